@@ -14,6 +14,23 @@ from .._model.types import Floats
 from .messages import listing
 
 _TRUTH = {"1": True, "0": False, "true": True, "false": False}
+DELIMITERS = ",;\t|"
+
+
+def decode(raw: bytes) -> str:
+    """Decode UTF-8 or marked UTF-16. A legacy code page cannot be told from its bytes."""
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        msg = f"byte {error.start} is not UTF-8 text; a spreadsheet must save it as CSV UTF-8"
+        raise ValueError(msg) from error
+
+
+def split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """Give the line number and the cells of each row that is not empty."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    return [(reader.line_num, row) for row in reader if "".join(row).strip()]
 
 
 class Table:
@@ -21,13 +38,13 @@ class Table:
 
     def __init__(self, path: Path, expected: Sequence[str]) -> None:
         self.path = path
-        text = self._decode(path.read_bytes())
-        for delimiter in ",;\t|":
-            reader = csv.reader(
-                io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
-            )
+        try:
+            text = decode(path.read_bytes())
+        except ValueError as error:
+            raise self.error(str(error)) from error
+        for delimiter in DELIMITERS:
             try:
-                rows = [(reader.line_num, row) for row in reader if "".join(row).strip()]
+                rows = split_rows(text, delimiter)
             except csv.Error:
                 continue
             names = [[cell.strip().lower() for cell in row] for _, row in rows[:10]]
@@ -98,12 +115,3 @@ class Table:
                 f'target_sum is "{cell}", which may or may not have a thousands separator'
             )
         return float(np.nanmax(self.numbers(name, optional=True))) if cell else None
-
-    def _decode(self, raw: bytes) -> str:
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        try:
-            return raw.decode("utf-16" if wide else "utf-8-sig")
-        except UnicodeDecodeError as error:
-            raise self.error(
-                f"byte {error.start} is not UTF-8 text; a spreadsheet must save it as CSV UTF-8"
-            ) from error

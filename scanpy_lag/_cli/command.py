@@ -1,0 +1,101 @@
+"""Parse the options, run the transform, and report."""
+
+import argparse
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.figure import Figure
+
+from .. import datasets, pl, pp
+from .._data.intake import ValueKind
+from .._data.memory import available_memory
+from .advice import with_flags
+from .files import check_destination, check_picture, read_counts, write_result
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {with_flags(str(message))}", file=sys.stderr
+        )
+        try:
+            _run(options)
+        except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
+            parser.exit(1, f"error: {with_flags(str(error))}\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m scanpy_lag", description="Run the latent logarithm on counts."
+    )
+    add = parser.add_argument
+    add(
+        "file",
+        nargs="?",
+        type=Path,
+        help="an .h5ad, .zarr, 10x .h5, 10x mtx folder, .csv or .tsv; by default, 700 blood cells "
+        "that ship with scanpy",
+    )
+    add("--transpose", action="store_true", help="the file's rows are genes, not cells")
+    add("--depth-key", help="the column of obs with library sizes; by default, row sums")
+    add("--layer", help="the layer with the counts; by default, X")
+    add("--raw", action="store_true", help="take the counts from .raw")
+    add("--values", choices=get_args(ValueKind), default="auto", help="what the values are")
+    add("--picture", type=Path, default=Path("scanpy_lag.png"), help="where to save the picture")
+    add("--out", type=Path, help="also write the result to this .h5ad or .zarr")
+    return parser
+
+
+def _run(options: argparse.Namespace) -> None:
+    check_picture(options.picture)
+    if options.out is not None:
+        check_destination(options.out, options.file)
+    if options.file is None:
+        adata, depth_key = datasets.pbmc700(), options.depth_key or "n_counts"
+    else:
+        depth_key = options.depth_key
+        adata = read_counts(
+            options.file, transpose=options.transpose, raw=options.raw, depth_key=depth_key
+        )
+    adata.var_names_make_unique()
+    name = options.file or "pbmc68k_reduced"
+    print(f"{name}: {adata.n_obs:,} cells × {adata.n_vars:,} genes", flush=True)
+    lazy = 8 * adata.n_obs * adata.n_vars > available_memory()  # the layer would take over half
+    start = time.perf_counter()
+    pp.latent_log(adata, depth_key, layer=options.layer, values=options.values, lazy=lazy)
+    print(f"latent_log took {time.perf_counter() - start:.1f} s")
+    pp.highly_variable_genes(adata, n_top_genes=min(2000, max(1, adata.n_vars // 3)))
+    _report(adata, options.picture)
+    if options.out is not None:
+        write_result(adata, options.out)
+        print(f"Saved {options.out}")
+
+
+def _report(adata: AnnData, picture: Path) -> None:
+    var = adata.var
+    low, middle, high = np.percentile(var["lag_sigma2"], [5, 50, 95])
+    print(
+        f"Median depth {np.median(adata.obs['lag_depth']):,.0f}; "
+        f"{var['lag_converged'].mean():.1%} of genes converged"
+    )
+    print(f"sigma2: median {middle:.2f}, 90% of genes between {low:.2f} and {high:.2f}")
+    top = var.sort_values("highly_variable_rank").head(10)
+    print("The most variable genes:")
+    print(top[["lag_mu", "lag_sigma2"]].round(2).to_string())
+
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    axes = figure.subplots(2, 2)
+    pl.gene(adata, top.index[0], ax=axes[0], show=False)
+    pl.prior(adata, ax=axes[1, 0], show=False)
+    if min(np.count_nonzero(adata.obs["lag_depth"]), var["highly_variable"].sum()) > 2:
+        pp.pca(adata)
+        pl.depth_dependence(adata, ax=axes[1, 1], show=False)
+    figure.savefig(picture, dpi=100)
+    print(f"Saved {picture}")

@@ -1,0 +1,143 @@
+"""The command line."""
+
+import gzip
+from pathlib import Path
+
+import anndata
+import h5py
+import numpy as np
+import pytest
+import scanpy as sc
+from matplotlib.image import imread
+from scipy import io, sparse
+
+from scanpy_lag._cli.command import main
+from scanpy_lag._cli.count_table import read_count_table
+from tests.checks import close
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def error(capsys):
+    def run(*arguments):
+        with pytest.raises(SystemExit, match="1"):
+            main(list(arguments))
+        return capsys.readouterr().err
+
+    return run
+
+
+def result(*arguments):
+    main([*arguments, "--out", "out.h5ad"])
+    return anndata.read_h5ad("out.h5ad")
+
+
+def test_the_shipped_cells(capsys):
+    main([])
+    assert "LYZ" in capsys.readouterr().out
+    assert imread("scanpy_lag.png").std() > 0
+
+
+def write_10x_h5(adata, name):
+    genes, cells = (np.array(names, "S") for names in (adata.var_names, adata.obs_names))
+    with h5py.File(name, "w") as file:
+        for key in ("data", "indices", "indptr"):
+            file[f"matrix/{key}"] = getattr(adata.X, key).astype(np.int32)
+        file["matrix/shape"], file["matrix/barcodes"] = adata.shape[::-1], cells
+        file["matrix/features/id"] = file["matrix/features/name"] = genes
+        file["matrix/features/feature_type"] = np.full(genes.size, b"Gene Expression")
+        file["matrix/features/genome"] = np.full(genes.size, b"none")
+
+
+def write_10x_folder(adata, name):
+    Path(name).mkdir()
+    io.mmwrite(f"{name}/matrix.mtx", sparse.coo_matrix(adata.X.T))
+    Path(name, "genes.tsv").write_text("".join(f"{g}\t{g}\n" for g in adata.var_names))
+    Path(name, "barcodes.tsv").write_text("\n".join(adata.obs_names))
+
+
+WRITERS = {
+    "in.h5ad": anndata.AnnData.write_h5ad,
+    "in.zarr": anndata.AnnData.write_zarr,
+    "in.h5": write_10x_h5,
+    "folder": write_10x_folder,
+    "in.csv": lambda adata, name: adata.to_df().to_csv(name),
+    "in.tsv.gz": lambda adata, name: adata.to_df().to_csv(name, sep="\t"),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_values(adata, expected, name):
+    WRITERS[name](adata, name)
+    saved = result(name)
+    close(saved.layers["lag"], expected)
+    assert (saved.obs_names[1], saved.var_names[2]) == ("cell1", "gene2")
+
+
+def test_genes_in_rows_and_a_row_of_depths(adata, expected, capsys):
+    table = adata.to_df()
+    table.assign(library=2 * table.sum(axis=1)).T.to_csv("in.csv")
+    main(["in.csv", "--transpose", "--depth-key", "library", "--out", "out.zarr"])
+    assert 'rows as genes: the first cell is "cell0"' in capsys.readouterr().out
+    close(anndata.read_zarr("out.zarr").layers["lag"], expected - np.log(2))
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        b"\xef\xbb\xbfcell,A,B,C\r\nx,1,0,2.5\r\ny,0,3,1\r\n",
+        b"Counts, run 7;;;\n\ncell;A;B;C\nx;1;0;2,5\n;;;\ny;0;3;1\n;;;\n",
+        b'"A" "B" "C"\n"x" 1 0 2.5\n"y" 0 3 1\n',
+        b"sep=;\n;A;B;C;\nx; 1;0;2,5;\ny;0;3 ;1;\n",
+        "\tA\tB\tC\nx\t1\t0\t2.5\ny\t0\t3\t1".encode("utf-16"),
+    ],
+)
+def test_tables_as_spreadsheets_save_them(raw):
+    Path("in.csv.gz").write_bytes(gzip.compress(raw))
+    table = read_count_table(Path("in.csv.gz")).to_df()
+    assert (list(table.index), list(table)) == (["x", "y"], ["A", "B", "C"])
+    close(table, [[1, 0, 2.5], [0, 3, 1]], 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "raw", "cause"),
+    [
+        ("in.csv", b",A,B\nx,1,n/a\ny,2,3", '"B" on line 2 is "n/a"'),
+        ("in.csv", b",A,B\nx,1,2\ny,2\nz,1,1", "line 3 has 2 cells"),
+        ("in.csv", b";A;B\nx;1.200;2\ny;2;3", "thousands separator"),
+        ("in.csv", b",A,B\nx,1,2\ny,2,3\nTotal,3,5", '"Total" holds sums'),
+        ("in.csv", b"x,1,1,2\ny,2,3,0", "no names"),
+        ("in.csv", b",A,\xe9\nx,1,2", "UTF-8"),
+        ("in.csv", b"", "no columns of numbers"),
+        ("in.h5ad", b"text", "damaged"),
+        ("in.rds", b"text", "no known format"),
+    ],
+)
+def test_unreadable_files_name_the_cause(error, name, raw, cause):
+    Path(name).write_bytes(raw)
+    assert cause in error(name)
+
+
+@pytest.mark.parametrize("out", ["out.csv", "missing/out.h5ad", "in.h5ad"])
+def test_out_is_checked_before_any_work(error, out):
+    Path("in.h5ad").touch()
+    assert error("in.h5ad", "--out", out).startswith("error: --out is")
+
+
+@pytest.mark.filterwarnings("ignore:.*densif")
+def test_advice_names_flags_that_work(adata, expected, error):
+    adata.raw = adata.copy()
+    sc.pp.scale(adata)
+    adata.write_h5ad("in.h5ad")
+    assert "pass --raw" in error("in.h5ad")
+    close(result("in.h5ad", "--raw").layers["lag"], expected)
+    adata.layers["umis"] = adata.raw.X
+    adata.write_h5ad("in.h5ad")
+    assert "pass --layer umis" in error("in.h5ad")
+    close(result("in.h5ad", "--layer", "umis").layers["lag"], expected)
+    assert '--depth-key: there is no "dept"' in error("in.h5ad", "--depth-key", "dept")
+    assert "--values rates needs --depth-key" in error("in.h5ad", "--raw", "--values", "rates")
