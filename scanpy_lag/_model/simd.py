@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic
+
+from .types import Floats
 
 
 def vector_adder(width: int) -> Callable[..., None]:
@@ -13,6 +15,9 @@ def vector_adder(width: int) -> Callable[..., None]:
     It does `target[at:at + width] += factor * source[start:start + width]` on contiguous vectors
     of one dtype, without checking bounds.
     """
+
+    def interpreted(target: Floats, at: int, factor: float, source: Floats, start: int) -> None:
+        target[at : at + width] += factor * source[start : start + width]
 
     def generate(context, builder, signature, arguments):  # type: ignore[no-untyped-def] # noqa: ANN001, ANN202
         target, _, factor, _, _ = signature.args
@@ -44,4 +49,4 @@ def vector_adder(width: int) -> Callable[..., None]:
             return None
         return types.void(target, at, factor, source, start), generate
 
-    return intrinsic(add)
+    return interpreted if config.DISABLE_JIT else intrinsic(add)  # type: ignore[attr-defined]
