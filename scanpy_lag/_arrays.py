@@ -16,7 +16,7 @@ from ._data.named_prior import NamedPrior
 from ._data.opened import Opened
 from ._data.options import check_hyperprior
 from ._data.scan import scan
-from ._data.source import Source, find_source, like_input
+from ._data.source import Source, find_source, like_input, with_known_shape
 from ._data.view import Output, View
 from ._model.fit import DEFAULT_HYPERPRIOR, Method
 from ._model.types import Floats
@@ -46,7 +46,7 @@ def fit_prior(
     hyperprior
         Mean and SD of the normal prior on log σ², for ``"marginal"``.
     n_jobs
-        Threads. The default is all available cores.
+        Threads. The default is ``sl.settings.n_jobs``.
 
     Returns
     -------
@@ -63,7 +63,7 @@ def fit_prior(
     1.0 0.25
     """
     require_choice(method, get_args(Method), "method")
-    source, counts, offset = _read(t, o, n_jobs)
+    source, counts, offset, _ = _read(t, o, n_jobs)
     fitted = learn(counts, offset, method, check_hyperprior(hyperprior))
     return wrap(Prior, NamedPrior(fitted, source.var_names, None, method), scalar=np.ndim(t) == 1)
 
@@ -136,14 +136,15 @@ def lag(
     return _evaluate("lag", t, o, prior, method, hyperprior, n_jobs)
 
 
-def _read(t: Matrix, o: ArrayLike, n_jobs: int | None) -> tuple[Source, Opened, Floats]:
+def _read(t: Matrix, o: ArrayLike, n_jobs: int | None) -> tuple[Source, Opened, Floats, Floats]:
     if np.ndim(t) < 2:
-        t = (t if hasattr(t, "reshape") else np.asarray(t)).reshape(-1, 1)
+        t = (with_known_shape(t) if hasattr(t, "reshape") else np.asarray(t)).reshape(-1, 1)
     source = find_source(t)
     counts = open_matrix(source.matrix, "t", n_jobs=n_jobs)
     depth = read_depth(source, np.full(counts.shape[0], o) if np.ndim(o) == 0 else o, "o")
-    require_depth_where_counts(depth, scan(counts, "t", source.obs_names).total, source)
-    return source, counts, depth.values
+    totals = scan(counts, "t", source.obs_names).total
+    require_depth_where_counts(depth, totals, source)
+    return source, counts, depth.values, totals
 
 
 def _evaluate(
@@ -156,7 +157,7 @@ def _evaluate(
     n_jobs: int | None,
 ) -> Matrix:
     require_choice(method, get_args(Method), "method")
-    source, counts, offset = _read(t, o, n_jobs)
+    source, counts, offset, totals = _read(t, o, n_jobs)
     lazy = plan_dense(counts, np.float64, lazy=False)
     named = None if prior is None else unwrap(prior)
     if named is not None and named.covariates:
@@ -164,8 +165,8 @@ def _evaluate(
         raise ValueError(msg)
     fitted, _ = obtain(source, counts, offset, named, method, check_hyperprior(hyperprior))
     values = dense_values(
-        counts, *View(output=output).transform(fitted, offset, dtype=np.float64), lazy=lazy
+        counts, totals, *View(output=output).transform(fitted, offset, dtype=np.float64), lazy=lazy
     )
     if isinstance(t, pd.Series):
         return pd.Series(values[:, 0], index=t.index, name=t.name)
-    return like_input(t, values) if np.ndim(t) == 2 else values.reshape(np.shape(t))
+    return like_input(t, values) if np.ndim(t) == 2 else values.reshape(-1 if np.ndim(t) else ())

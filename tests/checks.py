@@ -11,7 +11,7 @@ from tests.data import dense
 
 
 def close(actual, desired, atol=1e-4):
-    np.testing.assert_allclose(dense(actual), dense(desired), atol=atol, rtol=0)
+    np.testing.assert_allclose(dense(actual), dense(desired), atol=atol, rtol=0, equal_nan=False)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import os
 import sys
 
 import anndata
+import dask
 import dask.array as da
 import h5py
 import numpy as np
@@ -15,9 +16,9 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 import scanpy_lag as sl
-from scanpy_lag._data import memory
+from scanpy_lag._data.matrix import open_matrix
 from tests import data
-from tests.checks import close, refused, round_trip
+from tests.checks import close, round_trip
 
 
 def analyse(adata, **options):
@@ -184,8 +185,8 @@ def test_more_than_2_to_the_31_entries():
     )
 
 
-def test_more_than_2_to_the_31_non_zeros(tmp_path):
-    """Rows that start beyond 2**31 in a file whose unwritten part takes no space."""
+def test_rows_that_start_beyond_non_zero_2_to_the_31(tmp_path):
+    """The part of the file before them is never written, and takes no space."""
     with h5py.File(tmp_path / "huge.h5", "w") as file:
         group = file.create_group("X")
         group.attrs.update(
@@ -200,43 +201,93 @@ def test_more_than_2_to_the_31_non_zeros(tmp_path):
         )
 
 
-@pytest.mark.parametrize("function", [sl.pp.latent_log, sl.pp.log1p])
-@pytest.mark.parametrize(
-    ("line", "folder", "files"),
-    [
-        ("0::/job/step", "job", ("memory.max", "memory.current")),
-        ("4:memory:/job", "memory", ("memory.limit_in_bytes", "memory.usage_in_bytes")),
-    ],
-)
-def test_container_limits_stop_the_call(
-    adata, tmp_path, monkeypatch, function, line, folder, files
-):
-    (tmp_path / folder).mkdir()
-    for name, text in zip(
-        (*files, "memory.stat"), ("1000000", "900000", "inactive_file 0"), strict=True
-    ):
-        (tmp_path / folder / name).write_text(text)
-    (tmp_path / "own").write_text(line)
-    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
-    with refused(adata, "0.5 MB.*0.1 MB.*lazy=True", MemoryError):
-        function(adata)
+def test_blocks_of_more_than_2_to_the_31_non_zeros(tmp_path):
+    """Every row is in one block, and no block overflows its 32-bit indices."""
+    n_cells, per_cell = 1_500_000, 2000
+    with h5py.File(tmp_path / "huge.h5", "w") as file:
+        group = file.create_group("X")
+        group.attrs.update(
+            {"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": (n_cells, 30_000)}
+        )
+        indptr = group["indptr"] = np.arange(n_cells + 1) * per_cell
+        assert indptr[-1] > 2**31
+        for name, values in (("indices", np.arange(per_cell)), ("data", 7)):
+            stored = group.create_dataset(name, (indptr[-1],), np.int32, chunks=(2**16,))
+            stored[-per_cell:] = values
+        counts = open_matrix(anndata.io.sparse_dataset(group), "X")
+        assert [rows.start for rows in counts.rows] == [0] + [r.stop for r in counts.rows[:-1]]
+        assert max(indptr[rows.stop] - indptr[rows.start] for rows in counts.rows) < 2**21
+        last = counts.read(len(counts.rows) - 1)
+    assert (counts.rows[-1].stop, last[[-1]].nnz, last.sum()) == (n_cells, per_cell, 7 * per_cell)
+
+
+def test_unknown_chunk_sizes(adata):
+    array, keep = da.from_array(data.dense(adata.X), (70, -1)), np.arange(300) % 3 > 0
+    filtered = array[da.from_array(keep, 70)]
+    close(sl.pp.latent_log(filtered), sl.pp.latent_log(adata.X[keep]))
+    close(sl.nlag(filtered[:, 3], 1), sl.nlag(data.dense(adata.X)[keep, 3], 1))
+
+
+def test_pure_delayed(adata):
+    with dask.config.set(delayed_pure=True):
+        assert_same(analyse(chunked(adata, (100, -1))), analyse(adata, lazy=True))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_plain_zarr_and_hdf5_arrays(adata, expected, tmp_path, lazy):
+    zarr.save_array(str(tmp_path / "x.zarr"), data.dense(adata.X))
+    close(sl.pp.latent_log(zarr.open(tmp_path / "x.zarr"), lazy=lazy), expected)
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file["x"] = data.dense(adata.X)
+    with h5py.File(tmp_path / "x.h5") as file:
+        close(sl.pp.latent_log(file["x"], lazy=lazy), expected)
+
+
+def test_no_task_joins_whole_column_chunks(adata, expected, monkeypatch):
+    heights, join = [], np.hstack
+    monkeypatch.setattr("scanpy_lag._data.dask_counts._MAX_DENSE_ENTRIES", 400 * 60)
+    monkeypatch.setattr(
+        np, "hstack", lambda parts: heights.append(np.shape(parts[0])[0]) or join(parts)
+    )
+    close(sl.pp.latent_log(da.from_array(data.dense(adata.X), (-1, 100))), expected)
+    assert max(heights) == 60
+
+
+def test_graph_has_as_many_layers_for_any_number_of_chunks(adata):
+    """Dask's time to pick out one gene grows with the square of the number of layers."""
+    few, many = (sl.pp.latent_log(chunked(adata, (rows, -1)).X) for rows in (150, 3))
+    assert len(few.dask.layers) == len(many.dask.layers)
+    close(many[:, 5], few[:, 5])
+
+
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+@pytest.mark.filterwarnings("ignore:Did not read zarr as consolidated")
+def test_records_that_were_opened_lazily(adata, tmp_path, kind):
+    sl.pp.latent_log(adata, covariates=["label", "depth"], base=2)
+    sl.pp.pca(adata, 5)
+    sc.tl.dendrogram(adata, "label", use_rep="X_pca")
+    round_trip(adata, tmp_path, kind)
+    stored = read_lazy(tmp_path / f"stored.{kind}")
+    query = sl.pp.latent_log(adata, prior=stored, base=2, copy=True)
+    sl.pp.pca(query, reference=stored)
+    close(query.layers["lag"], adata.layers["lag"])
+    close(round_trip(query, tmp_path / "..", kind).obsm["X_pca"], adata.obsm["X_pca"], 1e-3)
+    close(
+        *(
+            sl.pl.depth_dependence(a, 3, show=False).containers[1].datavalues
+            for a in (stored, adata)
+        )
+    )
+    ours, theirs = (
+        sl.pl.dotplot(a, ["gene1", "gene3"], "label", dendrogram=True, return_fig=True)
+        for a in (stored, adata)
+    )
+    assert list(ours.categories_order) == list(theirs.categories_order)
+    sl.pp.pca(stored, 5)
+    close(stored.obsm["X_pca"], adata.obsm["X_pca"], 1e-3)
 
 
 def test_missing_dask_is_explained(adata, monkeypatch):
     monkeypatch.setitem(sys.modules, "dask.array", None)
     with pytest.raises(ImportError, match=r"\[dask\]"):
         sl.pp.latent_log(adata, lazy=True)
-
-
-@pytest.mark.parametrize("on_dask", [False, True])
-def test_progress_bar(adata, capsys, monkeypatch, on_dask):
-    def output(delay):
-        monkeypatch.setattr("scanpy_lag._model.parallel.PROGRESS_DELAY", delay)
-        sl.pp.latent_log(chunked(adata, (100, -1)) if on_dask else adata)
-        return capsys.readouterr().err
-
-    assert output(1e6) == ""
-    assert "Summarising counts" in output(0)
-    monkeypatch.setattr(sl.settings, "progress", False)
-    assert output(0) == ""

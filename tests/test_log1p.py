@@ -5,6 +5,7 @@ import inspect
 import numpy as np
 import pytest
 import scanpy as sc
+from scipy import sparse
 
 import scanpy_lag as sl
 from tests import data, metrics, reference
@@ -129,3 +130,11 @@ def test_stock_tests_under_the_depth_null(public, target_sum):
     assert metrics.discoveries(ours, method="t-test") < 0.2 * metrics.discoveries(
         theirs, method="t-test"
     )
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
+def test_the_matrix_of_a_view(adata, container):
+    adata.X = container(data.dense(adata.X))
+    expected = sl.pp.log1p(adata[:100].copy().X)
+    with untouched(adata):
+        close(sl.pp.log1p(adata[:100].X), expected)

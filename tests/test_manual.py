@@ -6,9 +6,11 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from anndata import AnnData
 from nbclient import NotebookClient
 
 from tests import data
+from tests.checks import round_trip
 
 ROOT = Path(__file__).parents[1]
 # A fence of `python` is run; one of `py` shows code that needs the reader's own files or cluster.
@@ -27,6 +29,9 @@ def test_examples(page, tmp_path, monkeypatch):
     names = {}
     for example in EXAMPLE.findall(page.read_text("utf-8")):
         exec(example, names)
+        for each in names.values():
+            if isinstance(each, AnnData):
+                assert round_trip(each.copy(), tmp_path, "h5ad").uns.keys() == each.uns.keys()
     assert "lag_mu" in names["adata"].var
 
 

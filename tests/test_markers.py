@@ -6,7 +6,7 @@ from scipy import stats
 
 import scanpy_lag as sl
 from tests import data, metrics
-from tests.checks import close, refused
+from tests.checks import close, refused, round_trip
 
 OURS = {"test": sl.tl.rank_genes_groups}
 
@@ -38,7 +38,7 @@ def test_fields_come_from_the_counts(fitted, reference):
 
 
 def test_scanpy_plots_accept_the_result(fitted):
-    fitted.obs["cluster"] = fitted.obs["label"].cat.codes
+    fitted.obs["cluster"] = fitted.obs["label"].cat.codes.astype(str)
     sl.tl.rank_genes_groups(fitted, "cluster", n_genes=7)
     assert fitted.uns["rank_genes_groups"]["names"].shape == (7,)
     assert len(sc.pl.rank_genes_groups(fitted, n_genes=5, show=False)) == 4
@@ -101,3 +101,28 @@ def test_bad_groups(fitted):
     fitted.obs["lonely"] = ["a"] + ["b"] * 299
     with refused(fitted, "two cells"):
         sl.tl.rank_genes_groups(fitted, "lonely")
+
+
+def test_labels_are_converted_and_ordered_as_by_scanpy(fitted):
+    codes = fitted.obs["label"].cat.codes
+    fitted.obs = fitted.obs.assign(flag=codes == 0, number=codes * 4, text=(codes * 4).astype(str))
+    before = fitted.obs.copy()
+    for key, groups in (("flag", ("False", "True")), ("number", ("0", "4", "8", "12"))):
+        sl.tl.rank_genes_groups(fitted, key)
+        assert fitted.uns["rank_genes_groups"]["names"].dtype.names == groups
+    pd.testing.assert_frame_equal(fitted.obs, before)
+    theirs = sc.tl.rank_genes_groups(fitted, "text", layer="lag", copy=True)
+    sl.tl.rank_genes_groups(fitted, "text")
+    assert list(fitted.obs["text"].cat.categories) == list(theirs.obs["text"].cat.categories)
+    assert fitted.uns["rank_genes_groups"]["names"].dtype.names == ("0", "4", "8", "12")
+
+
+def test_a_slash_in_pts_is_reported(fitted, tmp_path):
+    fitted.obs["label"] = fitted.obs["label"].cat.rename_categories({"type0": "CD4/CD8"})
+    with pytest.warns(UserWarning, match="cannot save.*CD4/CD8"):
+        sl.tl.rank_genes_groups(fitted, "label", pts=True)
+    sl.tl.rank_genes_groups(fitted, "label")
+    assert (
+        "CD4/CD8"
+        in round_trip(fitted, tmp_path, "h5ad").uns["rank_genes_groups"]["names"].dtype.names
+    )

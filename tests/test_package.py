@@ -8,32 +8,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import anndata
-import pytest
-from matplotlib.image import imread
+import numpy as np
 
 import scanpy_lag as sl
-from scanpy_lag.__main__ import _main
 from tests.checks import close
 
 ROOT = Path(__file__).parents[1]
-
-
-def test_command_on_the_shipped_cells(tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    _main([])
-    assert "LYZ" in capsys.readouterr().out
-    assert imread("scanpy_lag.png").std() > 0
-
-
-def test_command_on_a_file(adata, expected, tmp_path, capsys, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    adata.write_h5ad("in.h5ad")
-    _main(["in.h5ad", "--out", "out.h5ad"])
-    close(anndata.read_h5ad("out.h5ad").layers["lag"], expected)
-    with pytest.raises(SystemExit, match="1"):
-        _main(["in.h5ad", "--depth-key", "dept"])
-    assert 'Did you mean "depth"' in capsys.readouterr().err
 
 
 def test_public_names_are_those_of_the_reference():
@@ -49,7 +29,7 @@ def test_public_names_are_those_of_the_reference():
 
 
 def test_imports_point_down():
-    allowed = {"_model": {"_settings"}, "_data": {"_model"}}
+    allowed = {"_model": {"_settings"}, "_data": {"_model", "_settings"}}
     for layer, below in allowed.items():
         for path in (ROOT / "scanpy_lag" / layer).glob("*.py"):
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
@@ -69,5 +49,23 @@ def test_without_any_writable_cache(tmp_path):
     env = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "__pycache__"))
     env.pop("NUMBA_CACHE_DIR", None)
     code = "import scanpy_lag as sl; print(sl.__file__, sl.nlag([0], 1, sl.Prior(0, 1)).round(4))"
-    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=env, text=True)
-    assert output.strip().endswith(f"{package / '__init__.py'} [-0.5671]")
+    run = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=tmp_path,
+        env=env,
+        text=True,
+        capture_output=True,
+        check=True,
+    )
+    assert run.stderr.count("is compiling its kernels") == 1
+    assert run.stdout.strip().endswith(f"{package / '__init__.py'} [-0.5671]")
+
+
+def test_a_small_fit_without_the_compiler():
+    counts = "np.random.default_rng(0).poisson([0.3, 2, 40], (60, 3))"
+    code = f"import numpy as np, scanpy_lag as sl; print(*sl.pp.latent_log({counts}).ravel())"
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    output = subprocess.check_output(
+        [sys.executable, "-W", "error::RuntimeWarning", "-c", code], env=env
+    )
+    close(np.array(output.split(), float), sl.pp.latent_log(eval(counts)).ravel())

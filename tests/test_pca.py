@@ -49,7 +49,8 @@ def test_masks_and_keys(fitted):
         sl.pp.pca(fitted, 101)
 
 
-def test_seeded_and_independent_of_threads():
+def test_seeded_and_independent_of_threads(monkeypatch):
+    monkeypatch.setattr("scanpy_lag._data.local._BLOCK_NON_ZEROS", 3000)  # some 15 blocks
     adata = data.simulate_types(200, 700)
     sl.pp.latent_log(adata)
     first, second, third = (

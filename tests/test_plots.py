@@ -23,20 +23,49 @@ def test_dotplot_values(adata, expected, transform):
     close(plot.dot_color_df, means)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"dendrogram": True},
-        {"swap_axes": True, "standard_scale": "var"},
-        {"mean_only_expressed": True},
-    ],
-)
-def test_dotplot_passes_options_on(fitted, options):
-    fitted.var["symbol"] = fitted.var_names.str.upper()
-    groups = {"first": ["GENE1", "GENE2"], "second": ["GENE2", "GENE5"]}
-    assert "mainplot_ax" in sl.pl.dotplot(
-        fitted, groups, "label", gene_symbols="symbol", show=False, **options
+def drawn(adata, genes=GENES, groupby="label", **options):
+    return sl.pl.dotplot(adata, genes, groupby, return_fig=True, **options)
+
+
+def test_dotplot_obeys_its_options(fitted):
+    plain, labels = drawn(fitted), fitted.obs["label"]
+    colors, counts = plain.dot_color_df, fitted.to_df()[GENES]
+    close(
+        drawn(fitted, standard_scale="var").dot_color_df,
+        (colors - colors.min()) / np.ptp(colors.to_numpy(), axis=0),
     )
+    close(
+        drawn(fitted, mean_only_expressed=True).dot_color_df,
+        fitted.to_df("lag")[GENES].where(counts > 0).groupby(labels, observed=True).mean(),
+    )
+    close(
+        drawn(fitted, expression_cutoff=1).dot_size_df,
+        (counts > 1).groupby(labels, observed=True).mean(),
+    )
+    axes = sl.pl.dotplot(fitted, GENES, "label", swap_axes=True, show=False)
+    assert [tick.get_text() for tick in axes["mainplot_ax"].get_yticklabels()] == GENES
+    fitted.var["symbol"] = fitted.var_names.str.upper()
+    groups = {"first": ["GENE3", "GENE1"], "second": ["GENE1", "GENE8"]}
+    close(drawn(fitted, groups, gene_symbols="symbol").dot_color_df, colors.iloc[:, [0, 1, 1, 2]])
+
+
+@pytest.mark.parametrize("kind", ["categories", "text", "unused category"])
+def test_dotplot_has_scanpys_dendrogram(fitted, kind):
+    fitted.obs["label"] = (np.resize(["a", "b"], 300) + fitted.obs["label"].astype(object)).astype(
+        "category"
+    )
+    sl.pp.pca(fitted, 5)
+    order = sc.tl.dendrogram(fitted, "label", use_rep="X_pca", inplace=False)["categories_ordered"]
+    sizes, label = drawn(fitted).dot_size_df, fitted.obs["label"]
+    assert list(order) != list(label.cat.categories)
+    fitted.obs["label"] = {
+        "text": label.astype(str),
+        "unused category": label.cat.add_categories("none"),
+    }.get(kind, label)
+    with untouched(fitted):
+        plot = drawn(fitted, dendrogram=True)
+    assert list(plot.categories_order) == list(order)
+    close(plot.dot_size_df, sizes)
 
 
 def test_gene(fitted):

@@ -1,6 +1,7 @@
 """Write several fields of an AnnData so that all change or none does."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
@@ -28,7 +29,17 @@ def commit(
         raise ValueError(msg)
     if copy:
         adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
-    elif adata.is_view:
+    with committed(adata, changes, x=x):
+        if genes is not None:
+            # The constructor is anndata's one public way to give an object new contents.
+            AnnData.__init__(adata, adata[:, genes].copy())
+    return adata if copy else None
+
+
+@contextmanager
+def committed(adata: AnnData, changes: Changes, *, x: object = None) -> Iterator[None]:
+    """Apply `changes`, and take them back if they or the enclosed code fail."""
+    if adata.is_view:
         adata.obs = adata.obs.copy()  # assigning makes a view own its data, without a warning
     frames = {name: getattr(adata, name) for name in ("obs", "var") if name in changes}
     mappings = {
@@ -40,14 +51,12 @@ def commit(
     try:
         for name, entries in changes.items():
             if name in frames:
-                setattr(adata, name, _changed(frames[name], entries))
+                setattr(adata, name, changed_frame(frames[name], entries))
             else:
                 _apply(getattr(adata, name), entries)
         if x is not None:
             adata.X = x
-        if genes is not None:
-            # The constructor is anndata's one public way to give an object new contents.
-            AnnData.__init__(adata, adata[:, genes].copy())
+        yield
     except BaseException:  # Ctrl-C included
         for name, frame in frames.items():
             setattr(adata, name, frame)
@@ -56,7 +65,6 @@ def commit(
         if x is not None and adata.X is not old_x:
             adata.X = old_x
         raise
-    return adata if copy else None
 
 
 def _apply(target: Any, entries: Mapping[str, Any]) -> None:  # noqa: ANN401
@@ -67,7 +75,7 @@ def _apply(target: Any, entries: Mapping[str, Any]) -> None:  # noqa: ANN401
             del target[key]
 
 
-def _changed(frame: pd.DataFrame, entries: Mapping[str, Any]) -> pd.DataFrame:
+def changed_frame(frame: pd.DataFrame, entries: Mapping[str, Any]) -> pd.DataFrame:
     """Return obs or var with new columns. They are new arrays, shared with nothing."""
     dropped = [key for key, value in entries.items() if value is None and key in frame.columns]
     if isinstance(frame, pd.DataFrame):

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._model.counts import Block, PerCell
 from .._model.transform import Values
+from .._model.types import Floats
 from .blocks import Matrix
 from .local import LocalCounts
 from .matrix import require_dask
@@ -26,12 +27,14 @@ def plan_dense(counts: Opened, dtype: type[np.floating], *, lazy: bool, n_layers
     return False
 
 
-def dense_values(counts: Opened, values: Values, *per_cell: PerCell, lazy: bool) -> Matrix:
-    """Evaluate `values` on all blocks."""
+def dense_values(
+    counts: Opened, totals: Floats, values: Values, *per_cell: PerCell, lazy: bool
+) -> Matrix:
+    """Evaluate `values` on all blocks. `totals` are the sums of their rows."""
     if lazy:
         from .lazy import lazy_values
 
-        return lazy_values(counts, values, *per_cell)
+        return lazy_values(counts, totals, values, *per_cell)
 
     def fill(block: Block, rows: np.ndarray, *rest: object) -> None:
         values(block, *rest, out=rows)

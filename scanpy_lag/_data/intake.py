@@ -25,6 +25,7 @@ _OWN_UNIT = 100.0  # with a target_sum below this, depths are not in reads
 class Intake:
     counts: Opened
     depth: Floats
+    totals: Floats
     #: Whether the counts are whole numbers.
     whole: bool
 
@@ -78,8 +79,8 @@ def take_in(
             )
             raise ValueError(msg)
         factor, whole = depth / _unit(rows, target_sum), False
-        opened = opened.through(Door(factor))
-    return Intake(opened, depth, whole)
+        opened, totals = opened.through(Door(factor)), totals * factor
+    return Intake(opened, depth, totals, whole)
 
 
 def _unit(rates: Rows, target_sum: float) -> float:

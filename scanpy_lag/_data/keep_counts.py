@@ -1,10 +1,10 @@
 """Make sure that the counts outlive `pp.log1p`, which overwrites their matrix."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import cache
 from itertools import count
 
 import numpy as np
-from anndata import AnnData
 from scipy import sparse
 
 from .._model.counts import Block, Counts
@@ -18,18 +18,27 @@ _EXACT_IN_FLOAT32 = 2**24
 
 
 def keep_counts(
-    adata: AnnData, layer: str | None, matrix: Matrix, intake: Intake
+    layer: str | None, matrix: Matrix, intake: Intake, *holders: Mapping[str, Matrix]
 ) -> tuple[str, Matrix]:
-    """Name the layer that will hold the counts, and give its new content if it needs any."""
-    if layer != "counts" and "counts" not in adata.layers:
-        return "counts", as_matrix(matrix, intake)
-    expected = _fingerprint(intake.counts)
+    """Name the layer that will hold the counts, and give its new content if it needs any.
+
+    `holders` are the layers in memory, and those of a backed file. Each must get the counts, and
+    none may lose anything else.
+    """
+    expected = cache(lambda: _fingerprint(intake.counts))
+
+    def has_room(layers: Mapping[str, Matrix], name: str) -> bool:
+        if name not in layers:
+            return True
+        found = _fingerprint(open_matrix(layers[name], name, n_jobs=intake.counts.n_jobs))
+        return np.allclose(found, expected(), rtol=1e-9, atol=0)
+
     names = (name for name in _layer_names() if name != layer)
-    while (name := next(names)) in adata.layers:
-        found = _fingerprint(open_matrix(adata.layers[name], name, n_jobs=intake.counts.n_jobs))
-        if np.allclose(found, expected, rtol=1e-9, atol=0):
-            return name, None
-    warn(f'adata.layers["counts"] is taken, so the counts are kept in adata.layers["{name}"].')
+    name = next(name for name in names if all(has_room(layers, name) for layers in holders))
+    if all(name in layers for layers in holders):
+        return name, None
+    if name != "counts":
+        warn(f'adata.layers["counts"] is taken, so the counts are kept in adata.layers["{name}"].')
     return name, as_matrix(matrix, intake)
 
 

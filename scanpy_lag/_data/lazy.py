@@ -1,73 +1,126 @@
 """Dense values as a Dask array that is computed on demand from the sparse counts."""
 
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import cast
 
 import dask.array as da
+import h5py
 import numpy as np
-from anndata.experimental import read_elem_lazy
-from dask.delayed import Delayed
+from anndata.io import sparse_dataset
 from scipy import sparse
 
 from .._model.counts import Block, PerCell, with_data
 from .._model.parallel import spans
 from .._model.transform import Values
 from .._model.types import Floats
-from .blocks import Door
-from .dask_counts import DaskCounts, opaque
+from .blocks import Door, Matrix
+from .dask_counts import DaskCounts
+from .dask_graph import Plan
 from .local import LocalCounts
+from .memory import require_memory
 from .opened import Opened
 
 _CHUNK_GENES = 1024  # narrow enough that one gene is quick, wide enough that all are
 _CHUNK_CELLS = 4096
+_BYTES_PER_NON_ZERO = 6  # in a compact copy
 
 
-def lazy_values(counts: Opened, values: Values, *per_cell: PerCell) -> da.Array:
-    """Plan `values(block, *per_cell)` in chunks of cells and genes."""
-    if isinstance(counts, LocalCounts) and not counts.in_memory and counts.genes is None:
-        element = getattr(counts.matrix, "group", counts.matrix)
-        array = read_elem_lazy(element, chunks=(_CHUNK_CELLS, counts.shape[1]))
-        counts = DaskCounts.open(array, n_jobs=counts.n_jobs).through(counts.door)
-    if isinstance(counts, DaskCounts):
-        blocks = counts.tasks(_pack, *per_cell)
-    elif isinstance(counts, LocalCounts):
-        # A compact copy, since scanpy's own steps overwrite X in place.
+def lazy_values(counts: Opened, totals: Floats, values: Values, *per_cell: PerCell) -> da.Array:
+    """Plan `values(block, *per_cell)` in chunks of cells and genes.
+
+    Counts that are read again later must still add up to `totals`.
+    """
+    if isinstance(counts, LocalCounts):
         counts = counts.in_blocks_of(_CHUNK_CELLS)
-        blocks = [opaque(packed) for packed in counts.map(_pack, *per_cell, label="Copying counts")]
+        if _can_reopen(counts):
+            counts = _reopened(counts)
+    if isinstance(counts, DaskCounts):
+        plan, keys = counts.tasks(_check_and_pack, totals, *per_cell)
+    else:
+        # A compact copy, since scanpy's own steps overwrite X in place.
+        _require_room(cast("LocalCounts", counts))
+        packed = list(counts.map(_pack, *per_cell, label="Copying counts"))
+        plan, keys = Plan.empty().add_values("counts", packed)
     genes = spans(counts.shape[1], _CHUNK_GENES)
-    columns = [opaque((values.select(span), span)) for span in genes]
+    by_gene, gene_keys = Plan.empty().add_values("genes", [(values.select(g), g) for g in genes])
+    rows, columns = plan.array(keys, counts.rows), by_gene.array(gene_keys, genes)
     meta = np.empty((0, 0), values.dtype)
-    return da.blockwise(
-        _chunk,
-        "ij",
-        _axis(blocks, counts.rows),
-        "i",
-        _axis(columns, genes),
-        "j",
-        meta=meta,
-        align_arrays=False,
-    )
+    return da.blockwise(_chunk, "ij", rows, "i", columns, "j", meta=meta, align_arrays=False)
 
 
 def lazy_counts(counts: Opened, dtype: type[np.floating]) -> da.Array:
     """Plan the counts themselves, as a Dask array of CSR chunks."""
-    counts = cast("DaskCounts", counts)
-    meta = sparse.csr_matrix((0, 0), dtype=dtype)
-    tasks = counts.tasks(partial(sparse.csr_matrix, dtype=dtype))
-    shapes = [(rows.stop - rows.start, counts.shape[1]) for rows in counts.rows]
-    return da.concatenate(
-        [da.from_delayed(task, shape, meta=meta) for task, shape in zip(tasks, shapes, strict=True)]
+    plan, keys = cast("DaskCounts", counts).tasks(_as_block)
+    return da.blockwise(
+        partial(sparse.csr_matrix, dtype=dtype),
+        "ij",
+        plan.array(keys, counts.rows),
+        "i",
+        new_axes={"j": counts.shape[1]},
+        meta=sparse.csr_matrix((0, 0), dtype=dtype),
     )
 
 
-def _axis(tasks: list[Delayed], extents: list[slice]) -> da.Array:
-    """Pose tasks as the chunks of a vector, for `blockwise` to cross with another."""
-    return da.concatenate(
-        [
-            da.from_delayed(task, (extent.stop - extent.start,), dtype=object)
-            for task, extent in zip(tasks, extents, strict=True)
-        ]
+def _can_reopen(counts: LocalCounts) -> bool:
+    """A file that is open for writing is locked against workers, and may be about to change."""
+    element = getattr(counts.matrix, "group", counts.matrix)
+    if isinstance(element, h5py.HLObject):
+        return element.file.mode == "r" and Path(element.file.filename).is_file()
+    return not counts.in_memory
+
+
+def _reopened(counts: LocalCounts) -> DaskCounts:
+    element = getattr(counts.matrix, "group", counts.matrix)
+    if isinstance(element, h5py.HLObject):
+        element = _InFile(Path(element.file.filename).absolute(), element.name)
+    plan, keys = Plan.empty().add("read", [(partial(_read, element, r),) for r in counts.rows])
+    parts = [([key], slice(None)) for key in keys]
+    return DaskCounts(
+        counts.shape, counts.n_jobs, counts.rows, plan, parts, genes=counts.genes, door=counts.door
     )
+
+
+@dataclass(frozen=True)
+class _InFile:
+    """An element of an HDF5 file, in a form that can be sent to a worker."""
+
+    path: Path
+    name: str
+
+
+def _read(element: Matrix, rows: slice) -> Matrix:
+    if isinstance(element, _InFile):
+        with h5py.File(element.path, "r") as file:
+            return _read(file[element.name], rows)
+    return (element if hasattr(element, "dtype") else sparse_dataset(element))[rows]
+
+
+def _require_room(counts: LocalCounts) -> None:
+    if not counts.in_memory:
+        head = counts.head()
+        require_memory(
+            _BYTES_PER_NON_ZERO * head.nnz * int(counts.shape[0]) // head.shape[0],
+            "A lazy layer of a file that is open for writing copies the counts. They",
+            'Open the file with backed="r".',
+        )
+
+
+def _as_block(block: Block) -> Block:
+    return block
+
+
+def _check_and_pack(
+    block: Block, totals: Floats, *per_cell: object
+) -> tuple[Block, tuple[object, ...]]:
+    if block.shape[0] != totals.size or not np.allclose(block.sum(axis=1), totals, rtol=1e-6):
+        msg = (
+            "This lazy layer reads its counts from a file, and they have changed there since "
+            "latent_log ran. Open the file anew, and run sl.pp.latent_log again."
+        )
+        raise ValueError(msg)
+    return _pack(block, *per_cell)
 
 
 def _pack(block: Block, *per_cell: object) -> tuple[Block, tuple[object, ...]]:

@@ -1,9 +1,6 @@
 """Open any supported matrix as counts."""
 
-from numbers import Integral
-
-import joblib
-
+from .._settings import count_threads
 from .blocks import Matrix
 from .local import LocalCounts
 from .opened import Opened
@@ -22,16 +19,6 @@ def require_dask(reason: str) -> None:
             'run `pip install ".[dask]"` in its checkout.'
         )
         raise ImportError(msg) from error
-
-
-def count_threads(n_jobs: int | None) -> int:
-    """Resolve `n_jobs`: None and -1 are all the cores this process may use, -2 all but one."""
-    if n_jobs is None:
-        n_jobs = -1
-    if not isinstance(n_jobs, Integral) or n_jobs == 0:
-        msg = f"n_jobs is {n_jobs!r}. Give a number of threads, or None for all available cores."
-        raise ValueError(msg)
-    return int(n_jobs) if n_jobs > 0 else max(1, joblib.cpu_count() + 1 + int(n_jobs))
 
 
 def open_matrix(

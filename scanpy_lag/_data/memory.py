@@ -5,17 +5,23 @@ from pathlib import Path
 
 import psutil
 
+from .._settings import settings
+
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
-# Folder, limit, usage, and the entry of memory.stat for cache that the kernel would drop.
-_CGROUP_V2 = ("", "memory.max", "memory.current", "inactive_file")
-_CGROUP_V1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+# Folder, limit, usage, and the prefix of the entries of memory.stat that count the whole subtree.
+_CGROUP_V2 = ("", "memory.max", "memory.current", "")
+_CGROUP_V1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+# Cache counts as usage, but the kernel drops it before it refuses memory. Shared memory is on
+# neither list.
+_CACHE = ("active_file", "inactive_file", "slab_reclaimable")
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:
     """Raise MemoryError unless `size` more bytes are available."""
-    if size > (free := available_memory()):
-        msg = f"{what} would take {_show(size)}, and {_show(free)} are available. {remedy}"
+    if settings.check_memory and size > (free := available_memory()):
+        msg = f"{what} would take {_show(size)}, and {_show(free)} are available. {remedy} "
+        msg += "To try anyway, set sl.settings.check_memory = False."
         raise MemoryError(msg)
 
 
@@ -42,7 +48,7 @@ def _cgroup_room() -> Iterator[int]:
     for _, controllers, path in (line.split(":", 2) for line in lines):
         if controllers and "memory" not in controllers.split(","):
             continue
-        folder, limit, usage, cache = _CGROUP_V1 if controllers else _CGROUP_V2
+        folder, limit, usage, prefix = _CGROUP_V1 if controllers else _CGROUP_V2
         own = Path(path.lstrip("/"))
         for level in (own, *own.parents):
             group = _CGROUP_ROOT / folder / level
@@ -51,4 +57,5 @@ def _cgroup_room() -> Iterator[int]:
                 stat = (group / "memory.stat").read_text().split()
             except (OSError, ValueError):  # not mounted here, or "max"
                 continue
-            yield room + int(dict(zip(stat[::2], stat[1::2], strict=True)).get(cache, 0))
+            sizes = dict(zip(stat[::2], stat[1::2], strict=True))
+            yield room + sum(int(sizes.get(prefix + name, 0)) for name in _CACHE)

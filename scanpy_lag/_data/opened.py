@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._model.counts import Counts
+from .._model.parallel import threads_for
 from .._model.types import Ints
 from .blocks import Door
 
@@ -25,6 +26,9 @@ class Opened(Counts):
             return self
         chosen = genes if self.genes is None else self.genes[genes]
         return replace(self, shape=(self.shape[0], len(genes)), genes=chosen)
+
+    def for_tasks_of(self, n_bytes: int) -> Self:
+        return replace(self, n_jobs=threads_for(n_bytes, self.n_jobs))
 
     def through(self, door: Door) -> Self:
         return replace(self, door=door)

@@ -43,8 +43,15 @@ def find_source(data: AnnData | Matrix, layer: str | None = None) -> Source:
     matrix = (
         data if hasattr(data, "dtype") and not isinstance(data, pd.Series) else np.asarray(data)
     )
-    n_rows = matrix.shape[0] if matrix.shape and matrix.shape[0] >= 0 else 0
+    matrix = with_known_shape(matrix)
+    n_rows = matrix.shape[0] if matrix.shape else 0
     return Source(matrix, "The matrix", pd.RangeIndex(n_rows), None)
+
+
+def with_known_shape(matrix: Matrix) -> Matrix:
+    """Count the rows and columns of a Dask array that a lazy filter has left unknown."""
+    unknown = hasattr(matrix, "compute_chunk_sizes") and np.isnan(matrix.shape).any()
+    return matrix.copy().compute_chunk_sizes() if unknown else matrix
 
 
 def require_anndata(adata: object) -> None:

@@ -14,6 +14,7 @@ from .commit import Changes
 from .covariates import Covariate, Covariates, term_scales
 from .messages import MissingKeyError, listing
 from .named_prior import NamedPrior
+from .records import in_memory
 from .source import column
 from .view import View
 
@@ -101,7 +102,7 @@ def read_result(adata: AnnData, key: str) -> Result:
         )
         msg = f'adata.uns["{key}"] holds no latent-log result. {remedy}'
         raise MissingKeyError(msg)
-    record = adata.uns[key]
+    record = in_memory(adata.uns[key])
     require_known_format(record["format_version"], f'adata.uns["{key}"]')
 
     def field(name: str, suffix: str) -> np.ndarray:

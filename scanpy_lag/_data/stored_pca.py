@@ -11,6 +11,7 @@ from .._model.embedding import DepthModel, Embedding
 from .._model.parameters import Parameters
 from .messages import MissingKeyError
 from .named_prior import NamedPrior
+from .records import in_memory
 from .stored import FORMAT_VERSION, read_covariates, require_known_format, store_covariates
 from .view import View
 
@@ -56,7 +57,7 @@ def require_space(adata: AnnData, key: str, name: str) -> None:
 
 def read_space(reference: AnnData, key: str) -> Space:
     require_space(reference, key, "reference")
-    record = reference.uns[key]["lag"]
+    record = in_memory(reference.uns[key]["lag"])
     require_known_format(record["format_version"], f'reference.uns["{key}"]["lag"]')
     genes, view = pd.Index(record["genes"]), View.from_dict(record)
     parameters = Parameters(**{"beta": np.zeros((len(genes), 0)), **record["prior"]})

@@ -72,6 +72,7 @@ def _scatter_matrix(
     counts: Counts, cells: Cells, matrix: SparsePlusLowRank
 ) -> tuple[Floats, float]:
     """Give the centred sums of products, and their trace."""
+    counts = counts.for_tasks_of(8 * (counts.shape[1] + len(matrix.table)) ** 2)
     if counts.in_memory and len(matrix.table):  # caching joins small blocks
         products = counts.cache(matrix.widen, cells, label="Preparing PCA").reduce(
             gram, add, label="Covariance"

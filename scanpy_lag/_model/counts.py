@@ -46,6 +46,10 @@ class Counts(ABC):
         """Keep the genes at these positions, which must be distinct."""
 
     @abstractmethod
+    def for_tasks_of(self, n_bytes: int) -> Self:
+        """Use no more threads than there is room for, if each task needs this much memory."""
+
+    @abstractmethod
     def cache(self, function: Callable[..., Block], *per_cell: PerCell, label: str) -> "Counts":
         """Turn each block into another with the same rows, and keep those for many passes."""
 

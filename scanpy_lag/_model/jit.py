@@ -5,15 +5,42 @@ threading layer is never started, because its default aborts the process when tw
 it, as Dask's do.
 """
 
+import sys
 from collections.abc import Callable
 from typing import TypeVar, cast
 
 import numba
+from numba.core import event
+
+from .._settings import settings
 
 F = TypeVar("F", bound=Callable[..., object])
 
 # Enough for SIMD. Reassociation stays off: it would undo the range reduction in `exp`.
 _FINITE_MATH = {"contract", "nnan", "ninf", "nsz"}
+
+
+class _CompilationNotice(event.Listener):
+    """Say once why the first call is slow. numba sends no event for a kernel in its cache."""
+
+    said = False
+
+    def on_start(self, started: event.Event) -> None:
+        function = getattr(started.data["dispatcher"], "py_func", None)
+        ours = str(getattr(function, "__module__", "")).startswith("scanpy_lag.")
+        if ours and settings.progress and not self.said:
+            self.said = True
+            print(
+                "scanpy_lag is compiling its kernels for this machine; later runs reuse them.",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompilationNotice())
 
 
 def _compile(function: F, **options: object) -> F:

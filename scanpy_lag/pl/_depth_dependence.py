@@ -9,6 +9,7 @@ from .._data.options import positive_integer
 from .._data.revisit import revisit
 from .._data.stored_pca import pca_keys, require_space
 from .._model.counts import Block, per_entry, with_data
+from .._model.parallel import blas_threads
 from .._model.types import Floats
 from ._style import BLUE, ORANGE, finish, legend, panels
 
@@ -63,7 +64,7 @@ def depth_dependence(
     result, counts = revisit(adata, lag_key)
     obsm_key, varm_key, uns_key = pca_keys(pca_key)
     require_space(adata, uns_key, "adata")
-    genes = np.flatnonzero(np.any(adata.varm[varm_key], axis=1))
+    genes = np.flatnonzero(np.asarray(adata.varm[varm_key]).any(axis=1))
     cells = np.flatnonzero(result.depth > 0)
     cells = np.sort(np.random.default_rng(0).permutation(cells)[:_MAX_CELLS])
     ours = np.asarray(adata.obsm[obsm_key])[cells]
@@ -73,7 +74,8 @@ def depth_dependence(
     factor = np.zeros(adata.n_obs)
     factor[cells] = (target_sum or np.median(result.depth[cells])) / result.depth[cells]
     logged = sparse.vstack(list(counts.select(genes).map(_log1p, factor, label="Computing log1p")))
-    theirs = sc.pp.pca(sparse.csr_matrix(logged), n_comps=n_comps)
+    with blas_threads(counts.n_jobs):
+        theirs = sc.pp.pca(sparse.csr_matrix(logged), n_comps=n_comps)
 
     (axes,) = panels(ax, 1)
     for shift, scores, color, label in (

@@ -10,6 +10,9 @@ from matplotlib.axes import Axes
 from .._data.covariates import as_names
 from .._data.gene_values import gene_values
 from .._data.genes import find_genes
+from .._data.labels import as_categories
+from .._data.messages import require_key
+from .._data.records import in_memory
 from .._data.revisit import revisit
 from .._data.source import obs_column
 
@@ -24,7 +27,7 @@ def dotplot(
     ax: Axes | None = None,
     show: bool | None = None,
     **kwargs: Any,  # noqa: ANN401
-) -> sc.pl.DotPlot | dict[str, Axes] | None:
+) -> "sc.pl.DotPlot | dict[str, Axes] | None":
     """Draw scanpy's dot plot with colour from the latent logs and dot size from the counts.
 
     scanpy reads a positive value as "detected", which makes every dot of latent values full size.
@@ -71,32 +74,51 @@ def dotplot(
     lists = var_names.values() if isinstance(var_names, Mapping) else [var_names]
     names = list(dict.fromkeys(name for each in lists for name in as_names(each)))
     genes = find_genes(adata, names, gene_symbols)
-    obs = pd.DataFrame({key: obs_column(adata, key, "groupby") for key in as_names(groupby)})
+    obs = pd.DataFrame({key: _grouping(adata, key) for key in as_names(groupby)})
     small = AnnData(
         counts.select(genes).to_csr(np.float32).toarray(),
         obs.set_axis(np.arange(adata.n_obs).astype(str)),
         pd.DataFrame(index=names),
         layers={"latent": gene_values(adata, result, counts, genes, result.view)},
-        uns={key: value for key, value in adata.uns.items() if key.startswith("dendrogram")},
     )
-    if kwargs.get("dendrogram"):  # scanpy would compute a missing one from the PCA
-        small.obsm["X_pca"] = adata.obsm.get("X_pca", small.layers["latent"])
-        if (
-            kwargs["dendrogram"] is True
-            and (key := "_".join(["dendrogram", *obs])) not in small.uns
-        ):
-            sc.tl.dendrogram(small, list(obs), use_rep="X_pca", key_added=key)
-        elif isinstance(kwargs["dendrogram"], str) and kwargs["dendrogram"] in adata.uns:
-            small.uns[kwargs["dendrogram"]] = adata.uns[kwargs["dendrogram"]]
+    if dendrogram := kwargs.get("dendrogram"):
+        kwargs["dendrogram"] = _add_dendrogram(small, adata, dendrogram)
 
+    plots = getattr(sc.pl, "legacy", sc.pl)  # scanpy 1.13 may have another kind of plot in sc.pl
     shared = {key: kwargs[key] for key in ("num_categories", "categories_order") if key in kwargs}
     if kwargs.pop("mean_only_expressed", False):
         cutoff = kwargs.get("expression_cutoff", 0)
         small.layers["latent"][cutoff >= small.X] = np.nan
     scale = kwargs.pop("standard_scale", None)
-    colors = sc.pl.DotPlot(
+    colors = plots.DotPlot(
         small, var_names, groupby, layer="latent", standard_scale=scale, **shared
     ).dot_color_df
     colors = colors.loc[:, ~colors.columns.duplicated()]
     kwargs.setdefault("colorbar_title", "Mean latent log\nin group")
-    return sc.pl.dotplot(small, var_names, groupby, dot_color_df=colors, ax=ax, show=show, **kwargs)
+    return plots.dotplot(small, var_names, groupby, dot_color_df=colors, ax=ax, show=show, **kwargs)
+
+
+def _grouping(adata: AnnData, key: str) -> pd.Categorical | np.ndarray:
+    """Give numbers as they are, for scanpy to bin, and all else as the labels that occur."""
+    column = obs_column(adata, key, "groupby")
+    if column.dtype.kind in "iuf":
+        return column.to_numpy()
+    return as_categories(column).rename_categories(str)
+
+
+def _add_dendrogram(small: AnnData, adata: AnnData, key: bool | str) -> str:
+    """Take the stored dendrogram if it is of these groups, or compute one; give its key."""
+    columns = list(small.obs)
+    if isinstance(key, str):
+        require_key(key, adata.uns, "adata.uns", "dendrogram")
+    else:
+        key = "_".join(["dendrogram", *columns])
+    stored = in_memory(adata.uns.get(key))
+    if stored and len(stored["categories_ordered"]) == len(small.obs.dropna().drop_duplicates()):
+        small.uns[key] = stored
+    else:
+        scores = np.asarray(adata.obsm.get("X_pca", small.layers["latent"]))
+        small.uns[key] = sc.tl.dendrogram(
+            AnnData(scores, small.obs), columns, n_pcs=0, inplace=False
+        )
+    return key

@@ -45,7 +45,7 @@ def highly_variable_genes(
     lag_key
         The `key_added` of :func:`latent_log`.
     n_jobs
-        Threads. The default is all available cores.
+        Threads. The default is ``sl.settings.n_jobs``.
 
     Returns
     -------

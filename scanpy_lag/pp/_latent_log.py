@@ -85,7 +85,7 @@ def latent_log(
     dtype
         ``"float32"``, or the slower ``"float64"``.
     n_jobs
-        Threads. The default is all available cores. Results do not depend on it.
+        Threads. The default is ``sl.settings.n_jobs``. Results do not depend on it.
     copy
         Return a changed copy, and leave `adata` alone.
     values
@@ -150,14 +150,16 @@ def latent_log(
     counts, offset = intake.counts, intake.depth / target_sum
     fitted, reused = obtain(source, counts, offset, given, method, hyperprior, design, pattern)
     transform, cells = view.transform(fitted, offset, design, pattern, precision)
-    latent = dense_values(counts, transform, cells, lazy=lazy)
+    latent = dense_values(counts, intake.totals, transform, cells, lazy=lazy)
     if source.adata is None:
         return like_input(adata, latent)
 
     sd = None
     if uncertainty:
         plain = replace(transform, remove_covariates=False, empty_log_offset=None, scale=1.0)
-        sd = dense_values(counts, ErrorBars(plain, transform.scale), cells, lazy=lazy)
+        sd = dense_values(
+            counts, intake.totals, ErrorBars(plain, transform.scale), cells, lazy=lazy
+        )
     named = NamedPrior(fitted, method=method if given is None else given.method, covariates=terms)
     result = Result(named, view, hyperprior, intake.depth, layer, intake.whole, intake.factor)
     changes = to_changes(adata, key_added, result, values=latent, sd=sd, reused=reused)

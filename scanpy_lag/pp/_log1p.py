@@ -4,7 +4,7 @@ import numpy as np
 from anndata import AnnData
 from scanpy import logging
 
-from .._data.backed import replace_x, require_writable
+from .._data.backed import layers_in_file, replace_x, require_writable
 from .._data.blocks import Matrix
 from .._data.commit import Changes, commit
 from .._data.dense import dense_values, plan_dense
@@ -48,7 +48,8 @@ def log1p(
     ----------
     data
         Counts, raw or after ``normalize_total``: an AnnData, or a matrix of cells × genes. Dask
-        input stays lazy. A backed file must be open with ``backed="r+"``, and is overwritten.
+        input stays lazy. A backed file must be open with ``backed="r+"``; all the fields below
+        are written to it.
     base
         The base of the logarithm. The default is e.
     copy
@@ -105,14 +106,11 @@ def log1p(
     tied = Tied(
         prior, float(np.log(np.median(offset[seen]))), float(np.median(factor[seen])), scale, dtype
     )
-    values = None if in_file else dense_values(intake.counts, tied, factor, lazy=lazy)
+    values = (
+        None if in_file else dense_values(intake.counts, intake.totals, tied, factor, lazy=lazy)
+    )
     if not isinstance(data, AnnData):
-        if (
-            not copy
-            and isinstance(data, np.ndarray)
-            and data.dtype.kind == "f"
-            and data.flags.writeable
-        ):
+        if not copy and _can_overwrite(data):
             data[...] = values
             return data
         return like_input(data, values)
@@ -125,7 +123,9 @@ def log1p(
         )
         changes: Changes = {"obsm": {obsm: like_input(data.obsm[obsm], values), **kept}, "uns": {}}
     else:
-        changes = _store(data, layer, source, intake, NamedPrior(prior, method="marginal"))
+        holders = [data.layers, *([layers_in_file(data)] if in_file else [])]
+        kept_counts = keep_counts(layer, source.matrix, intake, *holders)
+        changes = _store(data, *kept_counts, intake, NamedPrior(prior, method="marginal"))
     changes["uns"]["log1p"] = {"base": base}
     if in_file:
         replace_x(data, intake.counts, tied, factor, changes)
@@ -133,6 +133,13 @@ def log1p(
     if layer is not None:
         changes["layers"][layer] = values
     return commit(data, changes, x=values if layer is None and obsm is None else None, copy=copy)
+
+
+def _can_overwrite(data: Matrix) -> bool:
+    """The matrix of an AnnData's view sends writes to a copy, and keeps its own values."""
+    of_view = type(data).__module__.startswith("anndata")
+    floats = isinstance(data, np.ndarray) and data.dtype.kind == "f"
+    return floats and data.flags.writeable and not of_view
 
 
 def _find(data: AnnData | Matrix, layer: str | None, obsm: str | None) -> Source:
@@ -149,10 +156,9 @@ def _find(data: AnnData | Matrix, layer: str | None, obsm: str | None) -> Source
 
 
 def _store(
-    adata: AnnData, layer: str | None, source: Source, intake: Intake, prior: NamedPrior
+    adata: AnnData, counts_layer: str, counts: Matrix, intake: Intake, prior: NamedPrior
 ) -> Changes:
     """List the fields for the counts and the prior."""
-    counts_layer, counts = keep_counts(adata, layer, source.matrix, intake)
     result = Result(
         prior, View(), DEFAULT_HYPERPRIOR, intake.depth, counts_layer, intake.whole, None
     )

@@ -4,7 +4,6 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from .._data.commit import Changes, commit
 from .._data.covariates import encode
@@ -13,6 +12,7 @@ from .._data.memory import require_memory
 from .._data.messages import warn
 from .._data.opened import Opened
 from .._data.options import check_key, positive_integer
+from .._data.records import in_memory
 from .._data.revisit import revisit
 from .._data.source import require_anndata
 from .._data.stored import Result
@@ -20,6 +20,7 @@ from .._data.stored_pca import Space, pca_keys, read_space, store_space
 from .._data.view import View
 from .._model.axes import Axes, dense_bytes
 from .._model.embedding import MIN_COMPONENTS, embed, fit_depth_model, fit_embedding
+from .._model.parallel import blas_threads
 from .._model.types import Floats, Ints
 
 
@@ -63,7 +64,7 @@ def pca(
     lag_key
         The `key_added` of :func:`latent_log`.
     n_jobs
-        Threads. The default is all available cores.
+        Threads. The default is ``sl.settings.n_jobs``.
     copy
         Return a changed copy, and leave `adata` alone.
 
@@ -95,8 +96,7 @@ def pca(
         check_key(key_added, "key_added")
     obsm_key, varm_key, uns_key = pca_keys(key_added)
     result, counts = revisit(adata, lag_key, n_jobs)
-    # Our threads do the parallel work; those of BLAS would only spin beside them.
-    with threadpool_limits(1, user_api="blas"):
+    with blas_threads():
         if reference is None:
             mask_name, genes = read_mask(adata, mask_var)
             n_comps = _count_components(n_comps, min(adata.n_obs, genes.size))
@@ -114,7 +114,7 @@ def pca(
                 )
                 raise ValueError(msg)
             require_anndata(reference)
-            space, record = read_space(reference, uns_key), dict(reference.uns[uns_key])
+            space, record = read_space(reference, uns_key), in_memory(reference.uns[uns_key])
             n_comps = _count_components(n_comps or len(record["variance"]), len(record["variance"]))
             record |= {name: record[name][:n_comps] for name in ("variance", "variance_ratio")}
             genes, loadings, scores = _project(adata, result, counts, space)

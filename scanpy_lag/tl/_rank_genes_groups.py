@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from .._data.commit import Changes, commit
-from .._data.covariates import read_labels
 from .._data.genes import read_mask
-from .._data.messages import listing, require_key
+from .._data.labels import is_text, read_groups
+from .._data.messages import listing, require_key, warn
 from .._data.options import check_key, positive_integer
 from .._data.revisit import revisit
 from .._data.source import obs_column
@@ -69,7 +69,7 @@ def rank_genes_groups(
     lag_key
         The `key_added` of :func:`~scanpy_lag.pp.latent_log`.
     n_jobs
-        Threads. The default is all available cores.
+        Threads. The default is ``sl.settings.n_jobs``.
     copy
         Return a changed copy, and leave `adata` alone.
 
@@ -100,7 +100,7 @@ def rank_genes_groups(
     check_key(key_added, "key_added")
     n_genes = None if n_genes is None else positive_integer(n_genes, "n_genes")
     result, counts = revisit(adata, lag_key, n_jobs)
-    labels = read_labels(adata, groupby, "groupby")
+    labels = read_groups(adata, groupby, "groupby")
     levels, reference = list(labels.categories), str(reference)
     tested = _choose_groups(levels, groups, reference, groupby)
     _, genes = read_mask(adata, mask_var)
@@ -151,6 +151,12 @@ def rank_genes_groups(
         shown = [
             levels.index(name) for name in (tested if reference == "rest" else [*tested, reference])
         ]
+        if slashed := [levels[k] for k in shown if "/" in levels[k]]:
+            warn(
+                f'pts has a column for each group, and anndata cannot save a column with "/" in '
+                f"its name ({listing(slashed)}). Before saving, rename the groups and test again, "
+                "or omit pts."
+            )
         shares = {"pts": detected[shown] / sizes[shown, None]}
         if reference == "rest":
             shares["pts_rest"] = (detected.sum(axis=0) - detected[shown]) / (
@@ -161,10 +167,8 @@ def rank_genes_groups(
             for key, share in shares.items()
         }
     changes: Changes = {"uns": {key_added: record}}
-    if not isinstance(obs_column(adata, groupby, "groupby").dtype, pd.CategoricalDtype):
-        changes["obs"] = {
-            groupby: labels
-        }  # scanpy's plots need categories, and its test makes them too
+    if is_text(obs_column(adata, groupby, "groupby")):  # as scanpy's test does, for its plots
+        changes["obs"] = {groupby: labels}
     return commit(adata, changes, copy=copy)
 
 

@@ -1,0 +1,151 @@
+"""A backed file never loses data."""
+
+import errno
+import shutil
+from itertools import count
+
+import anndata
+import h5py
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from scipy import sparse
+
+import scanpy_lag as sl
+from tests import data
+from tests.checks import close, untouched
+
+
+@pytest.fixture
+def path(adata, tmp_path):
+    adata.raw = adata.copy()
+    adata.uns["note"] = "mine"
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    return tmp_path / "cells.h5ad"
+
+
+def read_after(path, change):
+    opened = anndata.read_h5ad(path, backed="r+")
+    try:
+        change(opened)
+    finally:
+        opened.file.close()
+    return anndata.read_h5ad(path)
+
+
+def test_the_file_gets_every_field_and_keeps_its_own(adata, path):
+    saved, expected = read_after(path, sl.pp.log1p), sl.pp.log1p(adata, copy=True)
+    close(saved.X, expected.X)
+    close(saved.raw.X, adata.X, 0)
+    close(saved.var.astype(float), expected.var.astype(float), 0)
+    assert list(saved.obs) == list(expected.obs)
+    assert saved.uns.keys() == {"note", "lag", "log1p"}
+    close(*(sl.pp.pca(each, 3, copy=True).obsm["X_pca"] for each in (saved, expected)))
+
+
+def test_counts_that_were_only_in_memory_reach_the_file(adata, path):
+    def change(opened):
+        opened.layers["counts"] = opened.X.to_memory()
+        sl.pp.log1p(opened)
+
+    close(read_after(path, change).layers["counts"], adata.X, 0)
+
+
+def test_a_layer_that_is_only_in_the_file_survives(adata, path):
+    def change(opened):
+        del opened.layers["counts"]
+        with pytest.warns(UserWarning, match="lag_counts"):
+            sl.pp.log1p(opened)
+
+    adata.layers["counts"] = 2 * adata.X
+    adata.write_h5ad(path)
+    saved = read_after(path, change)
+    close(saved.layers["counts"], 2 * adata.X, 0)
+    close(saved.layers["lag_counts"], adata.X, 0)
+
+
+def fail_at(monkeypatch, number, error):
+    """Raise `error` just after the write with this number."""
+    calls = count()
+
+    def failing(write):
+        def call(*args, **kwargs):
+            result = write(*args, **kwargs)
+            if next(calls) == number:
+                raise error
+            return result
+
+        return call
+
+    for owner, name in (
+        (h5py.Group, "move"),
+        (h5py.Group, "create_group"),
+        (h5py.Group, "create_dataset"),
+        (h5py.Dataset, "__setitem__"),
+        (h5py.File, "flush"),
+    ):
+        monkeypatch.setattr(owner, name, failing(getattr(owner, name)))
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
+def test_a_failure_at_any_write_leaves_all_or_nothing(tmp_path, error):
+    adata = data.simulate_types(20, 30)
+    sl.pp.latent_log(adata)
+    adata.write_h5ad(original := tmp_path / "original.h5ad")
+    expected, outcomes = sl.pp.log1p(adata, copy=True), []
+    for number in count():
+        path = shutil.copy(original, tmp_path / "copy.h5ad")
+        opened, failed = anndata.read_h5ad(path, backed="r+"), False
+        with pytest.MonkeyPatch.context() as patch:
+            fail_at(patch, number, error)
+            try:
+                sl.pp.log1p(opened)
+            except type(error):
+                failed = True
+        opened.file.close()
+        saved = anndata.read_h5ad(path)
+        right = expected if "log1p" in saved.uns else adata
+        close(saved.X, right.X)
+        for each in (saved, opened):
+            assert ({*each.layers} - {None}, {*each.uns}) == (
+                {*right.layers} - {None},
+                {*right.uns},
+            )
+        outcomes.append(right is expected)
+        if not failed:
+            break
+    assert outcomes.count(False) > 20
+    assert outcomes == sorted(outcomes)
+
+
+def test_a_disk_that_is_too_small_is_refused(adata, path, monkeypatch):
+    usage = shutil.disk_usage(path.parent)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=1000))
+    before = path.read_bytes()
+    with pytest.raises(OSError, match="Make room"):
+        read_after(path, sl.pp.log1p)
+    assert path.read_bytes() == before
+
+
+def test_a_lazy_layer_outlives_the_x_of_a_writable_file(path, expected, tmp_path):
+    opened = anndata.read_h5ad(path, backed="r+")
+    sl.pp.latent_log(opened, lazy=True, key_added="before")
+    sl.pp.log1p(opened)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster):
+        close(opened.layers["before"], expected)
+    opened.file.close()
+
+
+@pytest.mark.parametrize("container", [sparse.csr_matrix, np.asarray])
+def test_a_lazy_layer_notices_that_its_file_has_changed(adata, path, expected, container):
+    adata.X = container(data.dense(adata.X))
+    adata.write_h5ad(path)
+    opened = anndata.read_h5ad(path, backed="r")
+    with untouched(adata):
+        layer = sl.pp.latent_log(opened.X, lazy=True)
+    opened.file.close()
+    close(layer, expected)
+    read_after(path, sl.pp.log1p)
+    with pytest.raises(ValueError, match="have changed there"):
+        layer.compute()
