@@ -6,21 +6,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._data.blocks import Matrix
-from ._data.dense import dense_values, plan_dense
-from ._data.depth import read_depth, require_depth_where_counts
-from ._data.learn import learn, obtain
-from ._data.matrix import open_matrix
-from ._data.messages import require_choice
-from ._data.named_prior import NamedPrior
-from ._data.opened import Opened
-from ._data.options import check_hyperprior
-from ._data.scan import scan
-from ._data.source import Source, find_source, like_input, with_known_shape
-from ._data.view import Output, View
-from ._model.fit import DEFAULT_HYPERPRIOR, Method
+from ._analysis.get_prior import fit_all_genes, reuse_or_fit_prior
+from ._checks.messages import require_choice
+from ._checks.options import check_hyperprior
+from ._input.columns.depth import read_depth, require_depth_where_counts
+from ._input.source import Source, find_source, like_input, with_known_shape
+from ._input.values.scan import scan
+from ._matrix.block_matrix import BlockMatrix
+from ._matrix.blocks import Matrix
+from ._matrix.dense import dense_values, plan_dense
+from ._matrix.open import open_matrix
+from ._model.fit.prior import DEFAULT_HYPERPRIOR, Method
 from ._model.types import Floats
 from ._prior import Prior, unwrap, wrap
+from ._store.named_prior import NamedPrior
+from ._store.value_options import Output, ValueOptions
 
 
 def fit_prior(
@@ -64,7 +64,7 @@ def fit_prior(
     """
     require_choice(method, get_args(Method), "method")
     source, counts, offset, _ = _read(t, o, n_jobs)
-    fitted = learn(counts, offset, method, check_hyperprior(hyperprior))
+    fitted = fit_all_genes(counts, offset, method, check_hyperprior(hyperprior))
     return wrap(Prior, NamedPrior(fitted, source.var_names, None, method), scalar=np.ndim(t) == 1)
 
 
@@ -136,7 +136,9 @@ def lag(
     return _evaluate("lag", t, o, prior, method, hyperprior, n_jobs)
 
 
-def _read(t: Matrix, o: ArrayLike, n_jobs: int | None) -> tuple[Source, Opened, Floats, Floats]:
+def _read(
+    t: Matrix, o: ArrayLike, n_jobs: int | None
+) -> tuple[Source, BlockMatrix, Floats, Floats]:
     if np.ndim(t) < 2:
         t = (with_known_shape(t) if hasattr(t, "reshape") else np.asarray(t)).reshape(-1, 1)
     source = find_source(t)
@@ -163,9 +165,14 @@ def _evaluate(
     if named is not None and named.covariates:
         msg = "This prior has covariates, which are columns of obs. Use sl.pp.latent_log."
         raise ValueError(msg)
-    fitted, _ = obtain(source, counts, offset, named, method, check_hyperprior(hyperprior))
+    fitted, _ = reuse_or_fit_prior(
+        source, counts, offset, named, method, check_hyperprior(hyperprior)
+    )
     values = dense_values(
-        counts, totals, *View(output=output).transform(fitted, offset, dtype=np.float64), lazy=lazy
+        counts,
+        totals,
+        *ValueOptions(output=output).transform(fitted, offset, dtype=np.float64),
+        lazy=lazy,
     )
     if isinstance(t, pd.Series):
         return pd.Series(values[:, 0], index=t.index, name=t.name)

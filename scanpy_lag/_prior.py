@@ -10,13 +10,13 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from ._data.covariates import term_scales
-from ._data.named_prior import NamedPrior, require_unique
-from ._data.options import positive
-from ._data.prior_table import read_table, write_table
-from ._data.stored import read_result
+from ._checks.options import positive
+from ._input.columns.covariates import term_scales
 from ._model.parameters import Parameters
 from ._model.types import Floats, Mask
+from ._store.fit_fields import read_fit
+from ._store.named_prior import NamedPrior, require_unique
+from ._store.prior_table import read_table, write_table
 
 P = TypeVar("P", bound="Prior")
 
@@ -87,7 +87,7 @@ class Prior:
         key
             The `key_added` of that call.
         """
-        named = read_result(adata, key).prior
+        named = read_fit(adata, key).prior
         require_unique(adata.var_names, "The reference")
         return wrap(cls, named)
 

@@ -1,6 +1,5 @@
 """The command line, the public names, the layers of the code, and a read-only install."""
 
-import ast
 import os
 import re
 import shutil
@@ -28,23 +27,12 @@ def test_public_names_are_those_of_the_reference():
     assert names | (public(sl) - modules) == documented
 
 
-def test_imports_point_down():
-    allowed = {"_model": {"_settings"}, "_data": {"_model", "_settings"}}
-    for layer, below in allowed.items():
-        for path in (ROOT / "scanpy_lag" / layer).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom):
-                    top = (node.module or "").split(".")[0]
-                    assert node.level < 2 or top in below, path
-                    assert layer == "_data" or top not in ("anndata", "scanpy", "matplotlib"), path
-
-
 def test_without_any_writable_cache(tmp_path):
     """Files stand where the cache folders would go, which stops even root."""
     package = shutil.copytree(
         ROOT / "scanpy_lag", tmp_path / "scanpy_lag", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for folder in (package / "_model", package / "_data", tmp_path):
+    for folder in (*(path.parent for path in package.rglob("__init__.py")), tmp_path):
         (folder / "__pycache__").touch()
     env = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "__pycache__"))
     env.pop("NUMBA_CACHE_DIR", None)

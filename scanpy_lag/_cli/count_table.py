@@ -11,8 +11,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._data.table import DELIMITERS, decode, split_rows
 from .._model.types import Floats
+from .._store.prior_cells import DELIMITERS, decode, split_rows
 
 _SAMPLE_LINES = 30  # enough to get past title lines
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")

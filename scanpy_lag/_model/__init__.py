@@ -1,1 +1,1 @@
-"""The model, on arrays alone: nothing here knows of AnnData or plots."""
+"""The model, on arrays alone: nothing of AnnData or plots. It may import `_settings`."""

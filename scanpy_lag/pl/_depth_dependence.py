@@ -5,12 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
-from .._data.options import positive_integer
-from .._data.revisit import revisit
-from .._data.stored_pca import pca_keys, require_space
+from .._analysis.find_counts import find_counts
+from .._checks.options import positive_integer
 from .._model.counts import Block, per_entry, with_data
-from .._model.parallel import blas_threads
+from .._model.kernels.parallel import blas_threads
 from .._model.types import Floats
+from .._store.pca_record import pca_keys, require_space
 from ._style import BLUE, ORANGE, finish, legend, panels
 
 _MAX_CELLS = 20_000  # a correlation is then good to 0.01
@@ -61,7 +61,7 @@ def depth_dependence(
     >>> sl.pp.pca(adata)
     >>> ax = sl.pl.depth_dependence(adata, show=False)
     """
-    result, counts = revisit(adata, lag_key)
+    result, counts = find_counts(adata, lag_key)
     obsm_key, varm_key, uns_key = pca_keys(pca_key)
     require_space(adata, uns_key, "adata")
     genes = np.flatnonzero(np.asarray(adata.varm[varm_key]).any(axis=1))

@@ -7,14 +7,14 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._data.covariates import as_names
-from .._data.gene_values import gene_values
-from .._data.genes import find_genes
-from .._data.labels import as_categories
-from .._data.messages import require_key
-from .._data.records import in_memory
-from .._data.revisit import revisit
-from .._data.source import obs_column
+from .._analysis.find_counts import find_counts
+from .._analysis.gene_values import gene_values
+from .._checks.messages import require_key
+from .._input.columns.covariates import as_names
+from .._input.columns.genes import find_genes
+from .._input.columns.labels import as_categories
+from .._input.source import obs_column
+from .._store.records import in_memory
 
 
 def dotplot(
@@ -70,7 +70,7 @@ def dotplot(
             "sc.pl.dotplot."
         )
         raise TypeError(msg)
-    result, counts = revisit(adata, lag_key)
+    result, counts = find_counts(adata, lag_key)
     lists = var_names.values() if isinstance(var_names, Mapping) else [var_names]
     names = list(dict.fromkeys(name for each in lists for name in as_names(each)))
     genes = find_genes(adata, names, gene_symbols)

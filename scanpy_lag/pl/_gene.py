@@ -5,10 +5,10 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from scipy import stats
 
-from .._data.gene_values import gene_values
-from .._data.genes import find_genes
-from .._data.revisit import revisit
-from .._data.view import View
+from .._analysis.find_counts import find_counts
+from .._analysis.gene_values import gene_values
+from .._input.columns.genes import find_genes
+from .._store.value_options import ValueOptions
 from ._style import BLUE, GREY, ORANGE, finish, legend, panels, points
 
 
@@ -53,11 +53,11 @@ def gene(
     >>> sl.pp.latent_log(adata, depth_key="n_counts")
     >>> left, right = sl.pl.gene(adata, "CD3D", show=False)
     """
-    result, all_counts = revisit(adata, lag_key)
+    result, all_counts = find_counts(adata, lag_key)
     position = find_genes(adata, [name], gene_symbols)
     seen, target_sum = result.depth > 0, result.view.target_sum
     counts = all_counts.select(position).to_csr().toarray()[seen, 0]
-    nlag = gene_values(adata, result, all_counts, position, View(target_sum))[seen, 0]
+    nlag = gene_values(adata, result, all_counts, position, ValueOptions(target_sum))[seen, 0]
     depth, zero = result.depth[seen], counts == 0
     lag = nlag + np.log(depth / target_sum)
     left, right = panels(ax, 2)

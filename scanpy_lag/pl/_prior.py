@@ -2,10 +2,10 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._data.messages import require_key
-from .._data.source import column, require_anndata
-from .._data.stored import read_result
-from .._model.posterior import reliability
+from .._checks.messages import require_key
+from .._input.source import column, require_anndata
+from .._model.values.posterior import reliability
+from .._store.fit_fields import read_fit
 from ._labels import label_points
 from ._style import BLUE, GREY, finish, legend, panels, points
 
@@ -52,7 +52,7 @@ def prior(
     >>> ax = sl.pl.prior(adata, show=False)
     """
     require_anndata(adata)
-    result = read_result(adata, lag_key)
+    result = read_fit(adata, lag_key)
     mu, sigma2 = result.prior.parameters.mu, result.prior.parameters.sigma2
     names, var = adata.var_names.to_numpy(), adata.var
     if gene_symbols is not None:

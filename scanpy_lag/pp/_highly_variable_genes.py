@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._data.commit import Changes, commit
-from .._data.covariates import encode, learn_covariate
-from .._data.options import positive_integer
-from .._data.revisit import revisit
+from .._analysis.find_counts import find_counts
+from .._checks.options import positive_integer
+from .._input.columns.covariates import encode, learn_covariate
+from .._model.genes.variation import latent_variation
 from .._model.types import Floats, Ints
-from .._model.variation import latent_variation
+from .._store.commit import Changes, commit
 
 # Columns of an earlier call, ours or scanpy's, that would contradict the new ones.
 _STALE = ("highly_variable_nbatches", "highly_variable_intersection", "variances", "variances_norm")
@@ -68,7 +68,7 @@ def highly_variable_genes(
     [True, True]
     """
     n_top_genes = positive_integer(n_top_genes, "n_top_genes")
-    result, counts = revisit(adata, lag_key, n_jobs)
+    result, counts = find_counts(adata, lag_key, n_jobs)
     covariates = result.prior.covariates if result.view.remove_covariates else ()
     if batch_key is not None:
         batches = learn_covariate(adata, batch_key, "batch_key", as_labels=True)

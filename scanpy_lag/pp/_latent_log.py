@@ -6,22 +6,22 @@ from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 from scanpy import logging
 
-from .._data.blocks import Matrix
-from .._data.commit import commit
-from .._data.covariates import Covariates, as_names, encode, learn_covariates
-from .._data.dense import dense_values, plan_dense
-from .._data.intake import ValueKind, take_in
-from .._data.learn import obtain
-from .._data.matrix import open_matrix
-from .._data.messages import listing, require_choice
-from .._data.named_prior import NamedPrior
-from .._data.options import check_hyperprior, check_key, float_type
-from .._data.source import Source, find_source, like_input
-from .._data.stored import Result, to_changes
-from .._data.view import Output, View
-from .._model.fit import DEFAULT_HYPERPRIOR, Method
-from .._model.uncertainty import ErrorBars
+from .._analysis.get_prior import reuse_or_fit_prior
+from .._checks.messages import listing, require_choice
+from .._checks.options import check_hyperprior, check_key, float_type
+from .._input.columns.covariates import Covariates, as_names, encode, learn_covariates
+from .._input.source import Source, find_source, like_input
+from .._input.values.checked_counts import ValueKind, check_counts
+from .._matrix.blocks import Matrix
+from .._matrix.dense import dense_values, plan_dense
+from .._matrix.open import open_matrix
+from .._model.fit.prior import DEFAULT_HYPERPRIOR, Method
+from .._model.values.uncertainty import ErrorBars
 from .._prior import Prior, unwrap
+from .._store.commit import commit
+from .._store.fit_fields import StoredFit, to_changes
+from .._store.named_prior import NamedPrior
+from .._store.value_options import Output, ValueOptions
 
 
 def latent_log(
@@ -134,7 +134,7 @@ def latent_log(
     True
     """
     require_choice(method, get_args(Method), "method")
-    view = View(target_sum, output, base, remove_covariates)
+    view = ValueOptions(target_sum, output, base, remove_covariates)
     hyperprior, precision = check_hyperprior(hyperprior), float_type(dtype)
     source = find_source(adata, layer)
     _check_destination(source, layer, key_added, uncertainty=uncertainty)
@@ -144,13 +144,15 @@ def latent_log(
     opened = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
     lazy = plan_dense(opened, precision, lazy=lazy, n_layers=1 + bool(uncertainty))
 
-    intake = take_in(source, opened, depth_key, values=values, target_sum=target_sum)
-    if intake.recovered:
+    checked = check_counts(source, opened, depth_key, values=values, target_sum=target_sum)
+    if checked.recovered:
         logging.warning(f"{source.name} is normalised; recovered the whole counts behind it.")
-    counts, offset = intake.counts, intake.depth / target_sum
-    fitted, reused = obtain(source, counts, offset, given, method, hyperprior, design, pattern)
+    counts, offset = checked.counts, checked.depth / target_sum
+    fitted, reused = reuse_or_fit_prior(
+        source, counts, offset, given, method, hyperprior, design, pattern
+    )
     transform, cells = view.transform(fitted, offset, design, pattern, precision)
-    latent = dense_values(counts, intake.totals, transform, cells, lazy=lazy)
+    latent = dense_values(counts, checked.totals, transform, cells, lazy=lazy)
     if source.adata is None:
         return like_input(adata, latent)
 
@@ -158,10 +160,10 @@ def latent_log(
     if uncertainty:
         plain = replace(transform, remove_covariates=False, empty_log_offset=None, scale=1.0)
         sd = dense_values(
-            counts, intake.totals, ErrorBars(plain, transform.scale), cells, lazy=lazy
+            counts, checked.totals, ErrorBars(plain, transform.scale), cells, lazy=lazy
         )
     named = NamedPrior(fitted, method=method if given is None else given.method, covariates=terms)
-    result = Result(named, view, hyperprior, intake.depth, layer, intake.whole, intake.factor)
+    result = StoredFit(named, view, hyperprior, checked.depth, layer, checked.whole, checked.factor)
     changes = to_changes(adata, key_added, result, values=latent, sd=sd, reused=reused)
     return commit(adata, changes, copy=copy)
 

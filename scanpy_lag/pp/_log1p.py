@@ -4,22 +4,22 @@ import numpy as np
 from anndata import AnnData
 from scanpy import logging
 
-from .._data.backed import layers_in_file, replace_x, require_writable
-from .._data.blocks import Matrix
-from .._data.commit import Changes, commit
-from .._data.dense import dense_values, plan_dense
-from .._data.intake import Intake, take_in
-from .._data.keep_counts import as_matrix, keep_counts
-from .._data.learn import learn
-from .._data.matrix import open_matrix
-from .._data.messages import require_key, warn
-from .._data.named_prior import NamedPrior
-from .._data.options import log_scale, positive_integer
-from .._data.source import Source, find_source, like_input, require_anndata
-from .._data.stored import Result, read_result, result_keys, to_changes
-from .._data.view import View
-from .._model.fit import DEFAULT_HYPERPRIOR
-from .._model.tied import Tied
+from .._analysis.get_prior import fit_all_genes
+from .._analysis.keep_counts import as_matrix, keep_counts
+from .._checks.messages import require_key, warn
+from .._checks.options import log_scale, positive_integer
+from .._input.source import Source, find_source, like_input, require_anndata
+from .._input.values.checked_counts import CheckedCounts, check_counts
+from .._matrix.blocks import Matrix
+from .._matrix.dense import dense_values, plan_dense
+from .._matrix.open import open_matrix
+from .._model.fit.prior import DEFAULT_HYPERPRIOR
+from .._model.values.tied import Tied
+from .._store.backed import layers_in_file, replace_x, require_writable
+from .._store.commit import Changes, commit
+from .._store.fit_fields import StoredFit, fit_keys, read_fit, to_changes
+from .._store.named_prior import NamedPrior
+from .._store.value_options import ValueOptions
 
 _KEY = "lag"
 
@@ -96,18 +96,18 @@ def log1p(
         require_writable(data)
     lazy = not in_file and plan_dense(opened, dtype, lazy=False)
 
-    intake = take_in(source, opened)
-    if intake.recovered:
+    checked = check_counts(source, opened)
+    if checked.recovered:
         logging.info(f"{source.name} is normalised; recovered the whole counts behind it.")
-    view, seen = View(), intake.depth > 0
-    offset = intake.depth / view.target_sum
-    prior = learn(intake.counts, offset, "marginal", DEFAULT_HYPERPRIOR)
-    factor = np.ones(offset.size) if intake.factor is None else intake.factor
+    view, seen = ValueOptions(), checked.depth > 0
+    offset = checked.depth / view.target_sum
+    prior = fit_all_genes(checked.counts, offset, "marginal", DEFAULT_HYPERPRIOR)
+    factor = np.ones(offset.size) if checked.factor is None else checked.factor
     tied = Tied(
         prior, float(np.log(np.median(offset[seen]))), float(np.median(factor[seen])), scale, dtype
     )
     values = (
-        None if in_file else dense_values(intake.counts, intake.totals, tied, factor, lazy=lazy)
+        None if in_file else dense_values(checked.counts, checked.totals, tied, factor, lazy=lazy)
     )
     if not isinstance(data, AnnData):
         if not copy and _can_overwrite(data):
@@ -119,16 +119,16 @@ def log1p(
         kept = (
             {}
             if f"{obsm}_counts" in data.obsm
-            else {f"{obsm}_counts": as_matrix(source.matrix, intake)}
+            else {f"{obsm}_counts": as_matrix(source.matrix, checked)}
         )
         changes: Changes = {"obsm": {obsm: like_input(data.obsm[obsm], values), **kept}, "uns": {}}
     else:
         holders = [data.layers, *([layers_in_file(data)] if in_file else [])]
-        kept_counts = keep_counts(layer, source.matrix, intake, *holders)
-        changes = _store(data, *kept_counts, intake, NamedPrior(prior, method="marginal"))
+        kept_counts = keep_counts(layer, source.matrix, checked, *holders)
+        changes = _store(data, *kept_counts, checked, NamedPrior(prior, method="marginal"))
     changes["uns"]["log1p"] = {"base": base}
     if in_file:
-        replace_x(data, intake.counts, tied, factor, changes)
+        replace_x(data, checked.counts, tied, factor, changes)
         return None
     if layer is not None:
         changes["layers"][layer] = values
@@ -156,15 +156,15 @@ def _find(data: AnnData | Matrix, layer: str | None, obsm: str | None) -> Source
 
 
 def _store(
-    adata: AnnData, counts_layer: str, counts: Matrix, intake: Intake, prior: NamedPrior
+    adata: AnnData, counts_layer: str, counts: Matrix, checked: CheckedCounts, prior: NamedPrior
 ) -> Changes:
     """List the fields for the counts and the prior."""
-    result = Result(
-        prior, View(), DEFAULT_HYPERPRIOR, intake.depth, counts_layer, intake.whole, None
+    result = StoredFit(
+        prior, ValueOptions(), DEFAULT_HYPERPRIOR, checked.depth, counts_layer, checked.whole, None
     )
     changes = to_changes(adata, _KEY, result)
-    if _KEY in result_keys(adata) and _KEY in adata.layers:
-        earlier = read_result(adata, _KEY)
+    if _KEY in fit_keys(adata) and _KEY in adata.layers:
+        earlier = read_fit(adata, _KEY)
         if earlier.view == result.view and np.allclose(
             earlier.prior.parameters.mu, prior.parameters.mu
         ):

@@ -5,23 +5,23 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._data.commit import Changes, commit
-from .._data.covariates import encode
-from .._data.genes import UNSET, Unset, read_mask
-from .._data.memory import require_memory
-from .._data.messages import warn
-from .._data.opened import Opened
-from .._data.options import check_key, positive_integer
-from .._data.records import in_memory
-from .._data.revisit import revisit
-from .._data.source import require_anndata
-from .._data.stored import Result
-from .._data.stored_pca import Space, pca_keys, read_space, store_space
-from .._data.view import View
-from .._model.axes import Axes, dense_bytes
-from .._model.embedding import MIN_COMPONENTS, embed, fit_depth_model, fit_embedding
-from .._model.parallel import blas_threads
+from .._analysis.find_counts import find_counts
+from .._checks.messages import warn
+from .._checks.options import check_key, positive_integer
+from .._input.columns.covariates import encode
+from .._input.columns.genes import UNSET, Unset, read_mask
+from .._input.source import require_anndata
+from .._matrix.block_matrix import BlockMatrix
+from .._matrix.memory import require_memory
+from .._model.kernels.parallel import blas_threads
+from .._model.pca.axes import Axes, dense_bytes
+from .._model.pca.embedding import MIN_COMPONENTS, embed, fit_depth_model, fit_embedding
 from .._model.types import Floats, Ints
+from .._store.commit import Changes, commit
+from .._store.fit_fields import StoredFit
+from .._store.pca_record import PcaSpace, pca_keys, read_space, store_space
+from .._store.records import in_memory
+from .._store.value_options import ValueOptions
 
 
 def pca(
@@ -95,7 +95,7 @@ def pca(
     if key_added is not None:
         check_key(key_added, "key_added")
     obsm_key, varm_key, uns_key = pca_keys(key_added)
-    result, counts = revisit(adata, lag_key, n_jobs)
+    result, counts = find_counts(adata, lag_key, n_jobs)
     with blas_threads():
         if reference is None:
             mask_name, genes = read_mask(adata, mask_var)
@@ -143,14 +143,14 @@ def _count_components(n_comps: int | None, most: int) -> int:
 
 def _fit(
     adata: AnnData,
-    result: Result,
-    counts: Opened,
+    result: StoredFit,
+    counts: BlockMatrix,
     genes: Ints,
     n_comps: int,
     rng: np.random.Generator,
     *,
     correct: bool,
-) -> tuple[Space, Axes, Floats]:
+) -> tuple[PcaSpace, Axes, Floats]:
     if np.count_nonzero(result.depth) < 2:
         msg = (
             "PCA needs at least two cells with counts. To place one in another's PCA, pass "
@@ -168,7 +168,10 @@ def _fit(
             pattern,
             remove_covariates=view.remove_covariates,
         )
-        prior, view = depth.prior, View(view.target_sum, remove_covariates=view.remove_covariates)
+        prior, view = (
+            depth.prior,
+            ValueOptions(view.target_sum, remove_covariates=view.remove_covariates),
+        )
     transform, cells = view.transform(prior, result.offset, design, pattern)
     require_memory(
         dense_bytes(counts, transform),
@@ -179,11 +182,11 @@ def _fit(
     scores = embed(counts, cells, transform, embedding, np.arange(genes.size))
     embedding = replace(embedding, centre=scores.mean(axis=0))
     named = replace(result.prior, parameters=prior, genes=adata.var_names[genes])
-    return Space(named, view, embedding), axes, scores
+    return PcaSpace(named, view, embedding), axes, scores
 
 
 def _project(
-    adata: AnnData, result: Result, counts: Opened, space: Space
+    adata: AnnData, result: StoredFit, counts: BlockMatrix, space: PcaSpace
 ) -> tuple[Ints, Floats, Floats]:
     """Give the genes of `adata` that the space has, their loadings, and the cells' scores."""
     rows = space.prior.locate(adata.var_names, adata.n_vars)
@@ -202,7 +205,7 @@ def _project(
     return genes, space.embedding.loadings[rows], scores
 
 
-def _record(space: Space, axes: Axes, n_comps: int, mask_var: object) -> dict[str, Any]:
+def _record(space: PcaSpace, axes: Axes, n_comps: int, mask_var: object) -> dict[str, Any]:
     params = {
         "zero_center": True,
         "use_highly_variable": isinstance(mask_var, str) and mask_var == "highly_variable",

@@ -7,17 +7,17 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from .._data.commit import Changes, commit
-from .._data.genes import read_mask
-from .._data.labels import is_text, read_groups
-from .._data.messages import listing, require_key, warn
-from .._data.options import check_key, positive_integer
-from .._data.revisit import revisit
-from .._data.source import obs_column
-from .._model import markers
-from .._model.fit import fit
-from .._model.groups import group_totals
+from .._analysis.find_counts import find_counts
+from .._checks.messages import listing, require_key, warn
+from .._checks.options import check_key, positive_integer
+from .._input.columns.genes import read_mask
+from .._input.columns.labels import is_text, read_groups
+from .._input.source import obs_column
+from .._model.fit.prior import fit
+from .._model.genes import markers
+from .._model.genes.groups import group_totals
 from .._model.types import Floats
+from .._store.commit import Changes, commit
 
 _FIELDS = {
     "names": "O",
@@ -99,7 +99,7 @@ def rank_genes_groups(
     key_added = "rank_genes_groups" if key_added is None else key_added
     check_key(key_added, "key_added")
     n_genes = None if n_genes is None else positive_integer(n_genes, "n_genes")
-    result, counts = revisit(adata, lag_key, n_jobs)
+    result, counts = find_counts(adata, lag_key, n_jobs)
     labels = read_groups(adata, groupby, "groupby")
     levels, reference = list(labels.categories), str(reference)
     tested = _choose_groups(levels, groups, reference, groupby)

@@ -1,0 +1,1 @@
+"""Checks of plain arguments, and the wording of messages. It may import `_model`."""

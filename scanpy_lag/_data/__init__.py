@@ -1,1 +1,0 @@
-"""AnnData in and out: find and check counts, depths and covariates; store the result."""

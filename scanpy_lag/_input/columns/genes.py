@@ -1,0 +1,63 @@
+"""Choose genes by a mask or by name."""
+
+from collections.abc import Sequence
+from enum import Enum
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from ..._checks.messages import require_key
+from ..._model.types import Ints
+from ..source import column
+
+
+class Unset(Enum):
+    """The default of an argument for which None has a meaning of its own."""
+
+    UNSET = "default"
+
+    def __repr__(self) -> str:
+        return "<default>"
+
+
+UNSET = Unset.UNSET
+
+
+def read_mask(adata: AnnData, mask_var: ArrayLike | str | Unset | None) -> tuple[object, Ints]:
+    """Resolve scanpy's `mask_var`: give what to record of it, and the genes' positions."""
+    if mask_var is UNSET:
+        mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
+    if mask_var is None:
+        return None, np.arange(adata.n_vars)
+    if isinstance(mask_var, str):
+        require_key(mask_var, adata.var.columns, "adata.var", "mask_var")
+    mask = np.array(column(adata.var, mask_var) if isinstance(mask_var, str) else mask_var)
+    if mask.dtype != bool or mask.shape != (adata.n_vars,) or not mask.any():
+        msg = (
+            f"mask_var has dtype {mask.dtype} and shape {mask.shape}, or selects nothing. "
+            f"Give {adata.n_vars} booleans, at least one of them true."
+        )
+        raise ValueError(msg)
+    return mask_var if isinstance(mask_var, str) else mask, np.flatnonzero(mask)
+
+
+def find_genes(adata: AnnData, names: Sequence[str], gene_symbols: str | None = None) -> Ints:
+    """Give the position of each named gene."""
+    known, where = adata.var_names, "adata.var_names"
+    if gene_symbols is not None:
+        require_key(gene_symbols, adata.var.columns, "adata.var", "gene_symbols")
+        known, where = pd.Index(column(adata.var, gene_symbols)), f'adata.var["{gene_symbols}"]'
+    positions = []
+    for name in names:
+        if (found := np.flatnonzero(known == name)).size == 0:
+            require_key(name, known, where, "Gene")
+        if found.size > 1:
+            msg = (
+                f'"{name}" occurs {found.size} times in {where}. Call '
+                "adata.var_names_make_unique()."
+            )
+            raise ValueError(msg)
+        positions.append(found[0])
+    return np.array(positions, dtype=np.int64)

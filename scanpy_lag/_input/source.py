@@ -1,0 +1,102 @@
+"""What the user passed, as a matrix with names: an AnnData, a DataFrame or a bare matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._checks.messages import require_key
+from .._matrix.blocks import Matrix
+
+
+@dataclass(frozen=True)
+class Source:
+    matrix: Matrix
+    #: What to call the matrix in a message.
+    name: str
+    obs_names: pd.Index
+    #: None for a bare matrix.
+    var_names: pd.Index | None
+    adata: AnnData | None = None
+
+
+def find_source(data: AnnData | Matrix, layer: str | None = None) -> Source:
+    """Pick the matrix to work on."""
+    if isinstance(data, AnnData):
+        require_anndata(data)
+        if layer is not None:
+            require_key(layer, data.layers, "adata.layers", "layer")
+        matrix = data.X if layer is None else data.layers[layer]
+        if matrix is None:
+            msg = "adata.X is None. Name the layer that holds the counts with layer=."
+            raise ValueError(msg)
+        name = "adata.X" if layer is None else f'adata.layers["{layer}"]'
+        return Source(matrix, name, data.obs_names, data.var_names, data)
+    if hasattr(data, "mod") and hasattr(data, "obs"):
+        require_anndata(data)
+    if layer is not None:
+        msg = f"layer needs an AnnData, and got a {type(data).__name__}. Omit layer."
+        raise TypeError(msg)
+    if isinstance(data, pd.DataFrame):
+        return Source(_frame_values(data), "The DataFrame", data.index, data.columns.astype(str))
+    matrix = (
+        data if hasattr(data, "dtype") and not isinstance(data, pd.Series) else np.asarray(data)
+    )
+    matrix = with_known_shape(matrix)
+    n_rows = matrix.shape[0] if matrix.shape else 0
+    return Source(matrix, "The matrix", pd.RangeIndex(n_rows), None)
+
+
+def with_known_shape(matrix: Matrix) -> Matrix:
+    """Count the rows and columns of a Dask array that a lazy filter has left unknown."""
+    unknown = hasattr(matrix, "compute_chunk_sizes") and np.isnan(matrix.shape).any()
+    return matrix.copy().compute_chunk_sizes() if unknown else matrix
+
+
+def require_anndata(adata: object) -> None:
+    """Raise unless results can be written to `adata`."""
+    if not isinstance(adata, AnnData):
+        hint = (
+            'Pass one modality, such as mdata["rna"].'
+            if hasattr(adata, "mod")
+            else "Pass an AnnData."
+        )
+        msg = f"Got a {type(adata).__name__}. {hint}"
+        raise TypeError(msg)
+    if adata.isbacked and adata.is_view:
+        msg = (
+            "adata is a view of a backed file, and cannot hold results. Call adata.to_memory(), "
+            "or open the file with anndata.experimental.read_lazy and subset that."
+        )
+        raise ValueError(msg)
+
+
+def like_input(data: Matrix, values: Matrix) -> Matrix:
+    """Give a DataFrame its labels back."""
+    if isinstance(data, pd.DataFrame):
+        return pd.DataFrame(np.asarray(values), index=data.index, columns=data.columns, copy=False)
+    return values
+
+
+def column(frame: pd.DataFrame, key: str) -> pd.Series:
+    """Read one column of obs or var, which `read_lazy` leaves on disk."""
+    if not isinstance(frame, pd.DataFrame):
+        frame = frame[[key]].to_memory()
+    return frame[key]
+
+
+def obs_column(adata: AnnData, key: str, argument: str) -> pd.Series:
+    require_key(key, adata.obs.columns, "adata.obs", argument)
+    return column(adata.obs, key)
+
+
+def _frame_values(frame: pd.DataFrame) -> Matrix:
+    if text := [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
+        msg = f'Column "{text[0]}" of the DataFrame is not numeric. Drop it, or make it the index.'
+        raise TypeError(msg)
+    if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
+        values = frame.to_numpy()
+        if values.dtype != object:
+            return values
+    return frame.to_numpy(dtype=np.float64, na_value=np.nan)

@@ -1,0 +1,1 @@
+"""What the values of a matrix are, and the counts behind them. It may import `columns`."""

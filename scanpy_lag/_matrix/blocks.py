@@ -1,0 +1,104 @@
+"""The scaling: rows of any dense or sparse matrix become one kind of block."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from .._model.counts import Block
+from .._model.kernels.jit import kernel, strict_kernel
+from .._model.types import Floats, Ints
+
+#: A NumPy or Dask array, a SciPy sparse matrix, or one of anndata's backed datasets.
+Matrix: TypeAlias = Any
+
+
+@dataclass(frozen=True)
+class RowScaling:
+    """How to get counts from rows of the user's matrix, which is only ever read."""
+
+    #: What to multiply each row by.
+    factor: Floats | None = None
+    #: Whether to round the products.
+    whole: bool = False
+
+    def __getitem__(self, rows: slice) -> "RowScaling":
+        return self if self.factor is None else RowScaling(self.factor[rows], self.whole)
+
+    def __call__(
+        self, matrix: Matrix, rows: slice = slice(None), genes: Ints | None = None
+    ) -> Block:
+        """Make a block of some rows of an array in memory."""
+        block = _to_block(matrix, rows)
+        if genes is not None:
+            block = block[:, genes]
+            block.sort_indices()
+        if self.factor is not None:
+            _rescale(block.indptr, block.data, self.factor, self.whole)
+            block.eliminate_zeros()
+        return block
+
+
+def _to_block(matrix: Matrix, rows: slice) -> Block:
+    if not sparse.issparse(matrix):
+        dense = _readable(np.asarray(matrix)[rows])
+        shape, indptr = dense.shape, np.zeros(len(dense) + 1, np.int32)
+        size = np.count_nonzero(dense != 0) + 1
+        indices, data = np.empty(size, np.int32), np.empty(size)
+        _copy_dense(dense, indptr, indices, data)
+        ordered = True
+    else:
+        csr = matrix.tocsr()
+        start, stop, _ = rows.indices(csr.shape[0])
+        bounds = csr.indptr[start : stop + 1].astype(np.int64)
+        span = slice(bounds[0], bounds[-1])
+        shape, indptr = (stop - start, csr.shape[1]), (bounds - bounds[0]).astype(np.int32)
+        indices = csr.indices[span].astype(np.int32)
+        data = csr.data[span].astype(np.float64)
+        ordered = _is_clean(indptr, indices, data)
+    block = sparse.csr_array((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=shape)
+    if not ordered:
+        block.sum_duplicates()
+        block.eliminate_zeros()
+    return block
+
+
+def _readable(dense: np.ndarray) -> np.ndarray:
+    """Bring any dtype and layout to one of two, so that few variants are compiled."""
+    dtype = np.float32 if dense.dtype == np.float32 else np.float64
+    view = np.ascontiguousarray(dense, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+@strict_kernel
+def _copy_dense(dense: Floats, indptr: Ints, indices: Ints, data: Floats) -> None:
+    """Every entry is written and only non-zeros advance, so the outputs need one spare slot."""
+    at = np.uint64(0)
+    for row in range(dense.shape[0]):
+        for gene in range(dense.shape[1]):
+            indices[at], data[at] = gene, dense[row, gene]
+            at += np.uint64(dense[row, gene] != 0)
+        indptr[row + 1] = at
+
+
+@strict_kernel
+def _is_clean(indptr: Ints, indices: Ints, data: Floats) -> bool:
+    """Tell whether indices ascend within each row and no zero is stored."""
+    faults = 0
+    for row in range(indptr.size - 1):
+        genes = indices[indptr[row] : indptr[row + 1]]
+        for i in range(genes.size - 1):
+            faults += genes[i] >= genes[i + 1]
+    for at in range(data.size):
+        faults += data[at] == 0
+    return faults == 0
+
+
+@kernel
+def _rescale(indptr: Ints, data: Floats, factor: Floats, whole: bool) -> None:
+    for row in range(factor.size):
+        values = data[indptr[row] : indptr[row + 1]]
+        for i in range(values.size):
+            values[i] = np.rint(values[i] * factor[row]) if whole else values[i] * factor[row]

@@ -1,0 +1,102 @@
+"""Counts in this process: in memory, or in a backed file that is read a block at a time."""
+
+import threading
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Self, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from .._model.counts import Block, Counts, PerCell
+from .._model.kernels.parallel import map_in_threads, spans
+from .block_matrix import BlockMatrix
+from .blocks import Matrix
+
+R = TypeVar("R")
+
+# A block holds about this many non-zeros: enough to outweigh its table of statistics, and few
+# enough for the allocator to reuse its buffers. It never depends on the number of threads.
+_BLOCK_NON_ZEROS = 2**20
+_BLOCK_ENTRIES = 2**25  # caps a block's dense values at 128 MB
+_DENSE_BLOCK_ENTRIES = 2**23
+_FILE_LOCK = threading.Lock()  # anndata's backed datasets are not made for threads
+
+
+@dataclass(frozen=True)
+class _InThreads(BlockMatrix):
+    """Blocks that `read` returns, worked on by a pool of threads."""
+
+    @abstractmethod
+    def read(self, index: int) -> Block: ...
+
+    def head(self) -> Block:
+        return self.read(0)
+
+    def map(self, function: Callable[..., R], *per_cell: PerCell, label: str) -> Iterator[R]:
+        def task(index: int) -> R:
+            return function(self.read(index), *(each[self.rows[index]] for each in per_cell))
+
+        return map_in_threads(task, range(len(self.rows)), n_jobs=self.n_jobs, label=label)
+
+    def cache(self, function: Callable[..., Block], *per_cell: PerCell, label: str) -> Counts:
+        # Small blocks are joined, or the cost of a task would outweigh its work.
+        blocks: list[Block] = []
+        for block in self.map(function, *per_cell, label=label):
+            if blocks and blocks[-1].nnz + block.nnz <= _BLOCK_NON_ZEROS:
+                block = sparse.vstack([blocks.pop(), block], format="csr")
+            blocks.append(block)
+        edges = accumulate((block.shape[0] for block in blocks), initial=0)
+        rows = [slice(start, stop) for start, stop in pairwise(edges)]
+        return _Kept((self.shape[0], blocks[0].shape[1]), self.n_jobs, rows, blocks)
+
+
+@dataclass(frozen=True)
+class _Kept(_InThreads):
+    blocks: list[Block]
+
+    def read(self, index: int) -> Block:
+        return self.blocks[index] if self.genes is None else self.blocks[index][:, self.genes]
+
+
+@dataclass(frozen=True)
+class LocalCounts(_InThreads):
+    """The user's matrix, seen through a scaling."""
+
+    matrix: Matrix
+
+    @classmethod
+    def open(cls, matrix: Matrix, *, n_jobs: int, chunk_size: int | None = None) -> Self:
+        """Plan the blocks of a matrix. Sparse formats other than CSR are converted once."""
+        if getattr(matrix, "format", "csr") != "csr":
+            matrix = (matrix if sparse.issparse(matrix) else matrix.to_memory()).tocsr()
+        n_cells, n_genes = matrix.shape
+        if chunk_size is not None:
+            block = np.arange(n_cells) // chunk_size
+        elif hasattr(matrix, "format"):
+            indptr = matrix.indptr if sparse.issparse(matrix) else matrix.group["indptr"][...]
+            block = indptr[:-1] // _BLOCK_NON_ZEROS
+            within = np.arange(n_cells) - np.searchsorted(block, block)
+            block = block.astype(np.int64) * n_cells + within * n_genes // _BLOCK_ENTRIES
+        else:
+            block = np.arange(n_cells) * n_genes // _DENSE_BLOCK_ENTRIES
+        edges = [0, *(np.flatnonzero(np.diff(block)) + 1).tolist(), n_cells]
+        rows = [slice(start, stop) for start, stop in pairwise(edges)]
+        return cls((n_cells, n_genes), n_jobs, rows, matrix)
+
+    @property
+    def in_memory(self) -> bool:
+        return sparse.issparse(self.matrix) or isinstance(self.matrix, np.ndarray)
+
+    def in_blocks_of(self, n_rows: int) -> Self:
+        return replace(self, rows=spans(self.shape[0], n_rows))
+
+    def read(self, index: int) -> Block:
+        rows = self.rows[index]
+        if self.in_memory:
+            return self.scaling[rows](self.matrix, rows, self.genes)
+        with _FILE_LOCK:
+            part = self.matrix[rows]
+        return self.scaling[rows](part, genes=self.genes)

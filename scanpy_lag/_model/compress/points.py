@@ -1,0 +1,161 @@
+"""Each gene as a short list of weighted points that stands in for its cells in any smooth sum."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from operator import add
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from ..counts import Block, Counts
+from ..kernels.jit import kernel
+from ..kernels.parallel import map_in_threads, spans
+from ..types import Floats, Ints
+from . import statistics
+from .count_grid import NODES
+from .depth_basis import N_NODES, CellCoordinates, Strata
+from .statistics import N_COUNT_NODES, Statistics
+
+_POINTS_PER_TASK = 2**16  # a few milliseconds of work, and within the second-level cache
+_ENTRIES_PER_PASS = 2**26  # whole columns held at once: 0.8 GB
+
+
+class Points(NamedTuple):
+    """Points of consecutive genes; gene `g` has those from `start[g]` to `start[g + 1]`.
+
+    Weights come from polynomial interpolation, so some are negative.
+    """
+
+    start: Ints
+    counts: Floats
+    log_offset: Floats
+    weight: Floats
+    pattern: Ints
+
+    def gene(self) -> Ints:
+        """Number each point by its gene."""
+        return np.repeat(np.arange(self.start.size - 1), np.diff(self.start))
+
+    def total(self, values: Floats | float) -> Floats:
+        """Sum a function of the points over each gene's cells."""
+        return np.add.reduceat(self.weight * values, self.start[:-1])
+
+    def totals(self, group: Ints, n_groups: int, *values: Floats | float) -> Floats:
+        """Sum functions over each gene's cells in each group: functions × groups × genes."""
+        n_genes = self.start.size - 1
+        bins = group * n_genes + self.gene()
+        sums = [np.bincount(bins, self.weight * each, n_groups * n_genes) for each in values]
+        return np.reshape(sums, (len(values), n_groups, n_genes))
+
+
+R = TypeVar("R")
+#: Takes the points of some genes, and those genes' positions.
+PerGene = Callable[[Points, slice], R]
+
+
+def map_genes(
+    function: PerGene[R],
+    counts: Counts,
+    cells: CellCoordinates,
+    strata: Strata | None,
+    *,
+    label: str,
+) -> list[R]:
+    """Apply `function` to the points of all genes, a run of genes at a time.
+
+    Points are interpolation nodes where the strata allow it, and otherwise the cells themselves.
+    """
+    if strata is not None and strata.compress:
+        gather = partial(statistics.gather, n_strata=strata.pattern.size)
+        table = counts.reduce(gather, statistics.merge, cells, label="Summarising counts")
+        results = _map_table(function, table, strata, counts, label)
+    else:
+        results = _map_columns(function, counts, cells, label)
+    return list(results)
+
+
+def _map_table(
+    function: PerGene[R], table: Statistics, strata: Strata, counts: Counts, label: str
+) -> Iterator[R]:
+    n_genes = counts.shape[1]
+    gene, slot = np.divmod(table.keys, strata.pattern.size * N_COUNT_NODES)
+    first = np.searchsorted(gene, np.arange(n_genes + 1))
+
+    def task(genes: slice) -> R:
+        bounds = first[genes.start : genes.stop + 1]
+        start = (bounds - bounds[0] + np.arange(bounds.size) * strata.pattern.size) * N_NODES
+        size = start[-1]
+        points = Points(start, np.empty(size), np.empty(size), np.empty(size), np.empty(size, int))
+        _expand(bounds, slot, table.weights, table.all_cells, strata.nodes, strata.pattern, points)
+        return function(points, genes)
+
+    per_gene = (gene.size // n_genes + 1 + strata.pattern.size) * N_NODES
+    tasks = spans(n_genes, max(1, _POINTS_PER_TASK // per_gene))
+    return map_in_threads(task, tasks, n_jobs=counts.n_jobs, label=label)
+
+
+@kernel
+def _expand(
+    bounds: Ints,
+    slot: Ints,
+    weights: Floats,
+    all_cells: Floats,
+    nodes: Floats,
+    pattern: Ints,
+    points: Points,
+) -> None:
+    """Lay out each gene's points: the zeros of every stratum, then its rows of the table."""
+    n_strata = pattern.size
+    for gene in range(bounds.size - 1):
+        zeros = at = points.start[gene]
+        for i in range(-n_strata, bounds[gene + 1] - bounds[gene]):
+            row = bounds[gene] + i
+            stratum, node = divmod(slot[row], N_COUNT_NODES) if i >= 0 else (i + n_strata, 0)
+            for k in range(N_NODES):
+                points.counts[at] = NODES[node]
+                points.log_offset[at] = nodes[stratum, k]
+                points.pattern[at] = pattern[stratum]
+                if i < 0:
+                    points.weight[at] = all_cells[stratum, k]
+                else:
+                    points.weight[at] = weights[row, k]
+                    points.weight[zeros + stratum * N_NODES + k] -= weights[row, k]
+                at += 1
+
+
+def _map_columns(
+    function: PerGene[R], counts: Counts, cells: CellCoordinates, label: str
+) -> Iterator[R]:
+    seen = np.flatnonzero(~cells.empty)
+    cells = cells[seen]
+
+    def task(columns: sparse.csc_array, first: int, genes: slice) -> R:
+        n = genes.stop - genes.start
+        points = Points(
+            np.arange(n + 1) * seen.size,
+            columns[:, genes].T.toarray(order="C").ravel(),
+            np.tile(cells.log_offset, n),
+            np.ones(n * seen.size),
+            np.tile(cells.pattern, n),
+        )
+        return function(points, slice(first + genes.start, first + genes.stop))
+
+    for batch in _column_batches(counts):
+        columns = counts.select(batch).to_csr()[seen].tocsc()
+        tasks = spans(batch.size, max(1, _POINTS_PER_TASK // seen.size))
+        work = partial(task, columns, int(batch[0]))
+        yield from map_in_threads(work, tasks, n_jobs=counts.n_jobs, label=label)
+
+
+def _column_batches(counts: Counts) -> list[Ints]:
+    """Split the genes into runs whose non-zeros fit in memory together."""
+    genes = np.arange(counts.shape[1])
+    if counts.shape[0] * genes.size <= _ENTRIES_PER_PASS:
+        return [genes]
+    filled = np.cumsum(counts.reduce(_non_zeros, add, label="Sizing genes")) // _ENTRIES_PER_PASS
+    return np.split(genes, np.flatnonzero(np.diff(filled)) + 1)
+
+
+def _non_zeros(block: Block) -> Ints:
+    return np.bincount(block.indices, minlength=block.shape[1])

@@ -1,0 +1,1 @@
+"""From a gene's points to its prior. It may import `values` and all below that."""

@@ -1,0 +1,81 @@
+"""Run independent tasks on a pool of threads, in order, behind a progress bar."""
+
+import sys
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from ..._settings import settings
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # a notebook without ipywidgets gets the text bar
+    from tqdm.auto import tqdm
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+PROGRESS_DELAY = 3.0  # seconds of work before a bar appears
+# What the tasks in flight may hold together, however many threads there are.
+_BYTES_IN_FLIGHT = 2**29
+
+
+def progress_bar(label: str, total: int | None) -> tqdm:
+    """Make a bar that stays hidden unless the work is long and somebody is watching."""
+    shown = settings.progress and _is_watched()
+    return tqdm(desc=label, total=total, delay=PROGRESS_DELAY, leave=False, disable=not shown)
+
+
+def _is_watched() -> bool:
+    """Tell whether stderr is a terminal or a notebook, and not a log."""
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+def threads_for(task_bytes: int, n_jobs: int) -> int:
+    """Give the threads that can work on tasks of this size; each may have two in flight."""
+    return max(1, min(n_jobs, _BYTES_IN_FLIGHT // max(2 * task_bytes, 1)))
+
+
+def blas_threads(n: int = 1) -> AbstractContextManager[object]:
+    """Limit BLAS. Beside our own threads, those of BLAS would only spin."""
+    return _libraries().limit(limits=n, user_api="blas")
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, for the controller to find)
+
+    return ThreadpoolController()
+
+
+def map_in_threads(
+    function: Callable[[T], R], tasks: Sequence[T], *, n_jobs: int, label: str
+) -> Iterator[R]:
+    """Yield `function(task)` in the order of `tasks`, so that sums do not depend on `n_jobs`.
+
+    Few tasks are in flight at once, which bounds both memory and the wait after Ctrl-C.
+    """
+    pending: deque[Future[R]] = deque()
+    with progress_bar(label, len(tasks)) as bar, blas_threads(), ThreadPoolExecutor(n_jobs) as pool:
+        try:
+            for position in range(len(tasks)):
+                if min(n_jobs, len(tasks)) == 1:
+                    yield function(tasks[position])
+                else:
+                    for task in tasks[position + len(pending) : position + 2 * n_jobs]:
+                        pending.append(pool.submit(function, task))
+                    yield pending.popleft().result()
+                bar.update()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def spans(total: int, size: int) -> list[slice]:
+    """Cut `range(total)` into slices of `size`."""
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]

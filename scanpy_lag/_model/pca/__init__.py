@@ -1,0 +1,1 @@
+"""Depth-aware PCA. It may import `fit` and all below that."""

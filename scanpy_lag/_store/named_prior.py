@@ -1,0 +1,64 @@
+"""A prior with what it takes to apply it elsewhere: gene names, unit, method and covariates."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from .._checks.messages import listing
+from .._input.columns.covariates import Covariates
+from .._model.fit.prior import Method
+from .._model.parameters import Parameters
+from .._model.types import Ints
+
+_MIN_OVERLAP = 0.1  # of the shorter list of genes
+
+
+@dataclass(frozen=True)
+class NamedPrior:
+    parameters: Parameters
+    #: None if genes are matched by position.
+    genes: pd.Index | None = None
+    #: None if mu is in the unit of whatever offsets it meets.
+    target_sum: float | None = None
+    method: Method | None = None
+    covariates: Covariates = ()
+
+    def in_unit(self, target_sum: float) -> Self:
+        shift = 0.0 if self.target_sum is None else math.log(target_sum / self.target_sum)
+        shifted = replace(self.parameters, mu=self.parameters.mu + shift)
+        return replace(self, parameters=shifted, target_sum=target_sum)
+
+    def locate(self, genes: pd.Index | None, n_genes: int) -> Ints:
+        """Give the prior's row for each gene of some data, or -1."""
+        size = self.parameters.mu.size
+        if self.genes is None or genes is None:
+            if size == n_genes or (size == 1 and self.genes is None):
+                return np.arange(n_genes) % size
+            msg = (
+                f"The prior has {size:,} genes and the data has {n_genes:,}. Without names on both "
+                "sides they are matched by position: pass the same genes, or name them."
+            )
+            raise ValueError(msg)
+        require_unique(self.genes, "The prior")
+        require_unique(genes, "The data")
+        rows = self.genes.get_indexer(genes)
+        if (shared := np.count_nonzero(rows >= 0)) < max(1, _MIN_OVERLAP * min(size, n_genes)):
+            msg = (
+                f"The data and the prior have almost no overlap: {shared:,} gene names match. The "
+                f"data has {listing(genes)} and the prior {listing(self.genes)}. Use one kind of "
+                "name on both sides (symbols or Ensembl ids), from one species."
+            )
+            raise ValueError(msg)
+        return rows
+
+
+def require_unique(genes: pd.Index, owner: str) -> None:
+    if not genes.is_unique:
+        msg = (
+            f"{owner} has duplicate gene names ({listing(genes[genes.duplicated()].unique())}), so "
+            "genes cannot be matched. Call var_names_make_unique() on both data sets, or use ids."
+        )
+        raise ValueError(msg)

@@ -1,0 +1,69 @@
+"""The record in `uns["pca"]["lag"]` that lets other cells be projected into a PCA."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._checks.messages import MissingKeyError
+from .._model.parameters import Parameters
+from .._model.pca.embedding import DepthModel, Embedding
+from .fit_fields import FORMAT_VERSION, read_covariates, require_known_format, store_covariates
+from .named_prior import NamedPrior
+from .records import in_memory
+from .value_options import ValueOptions
+
+
+@dataclass(frozen=True)
+class PcaSpace:
+    """All that defines a PCA space. It stays whole when the reference is subset."""
+
+    prior: NamedPrior
+    view: ValueOptions
+    embedding: Embedding
+
+
+def store_space(space: PcaSpace) -> dict[str, Any]:
+    prior, embedding = space.prior, space.embedding
+    record = {
+        "format_version": FORMAT_VERSION,
+        "genes": np.asarray(prior.genes, dtype=object),
+        "prior": dict(vars(prior.parameters)),
+        "covariates": store_covariates(prior.covariates),
+        "loadings": embedding.loadings.astype(np.float32),
+        "centre": embedding.centre,
+        "weight": embedding.weight,
+        **space.view.to_dict(),
+    }
+    if (depth := embedding.depth) is not None:
+        record["depth"] = {name: value for name, value in vars(depth).items() if name != "prior"}
+    if not prior.covariates:
+        del record["prior"]["beta"]  # zarr cannot store an array with no columns
+    return record
+
+
+def pca_keys(key_added: str | None) -> tuple[str, str, str]:
+    """Give scanpy's keys in obsm, varm and uns."""
+    return ("X_pca", "PCs", "pca") if key_added is None else (key_added, key_added, key_added)
+
+
+def require_space(adata: AnnData, key: str, name: str) -> None:
+    if "lag" not in adata.uns.get(key, {}):
+        msg = f'{name}.uns["{key}"] holds no PCA from scanpy_lag. Run sl.pp.pca({name}) first.'
+        raise MissingKeyError(msg)
+
+
+def read_space(reference: AnnData, key: str) -> PcaSpace:
+    require_space(reference, key, "reference")
+    record = in_memory(reference.uns[key]["lag"])
+    require_known_format(record["format_version"], f'reference.uns["{key}"]["lag"]')
+    genes, view = pd.Index(record["genes"]), ValueOptions.from_dict(record)
+    parameters = Parameters(**{"beta": np.zeros((len(genes), 0)), **record["prior"]})
+    depth = DepthModel(parameters, **record["depth"]) if "depth" in record else None
+    embedding = Embedding(
+        record["loadings"].astype(float), record["centre"], record["weight"], depth
+    )
+    prior = NamedPrior(parameters, genes, view.target_sum, None, read_covariates(record))
+    return PcaSpace(prior, view, embedding)

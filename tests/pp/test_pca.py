@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+import scanpy as sc
+
+import scanpy_lag as sl
+from tests import data, metrics
+from tests.checks import close, refused, round_trip
+
+
+def up_to_sign(actual, desired, atol):
+    close(actual * np.sign((actual * desired).sum(axis=0)), desired, atol)
+
+
+@pytest.mark.parametrize(("n_cells", "n_genes"), [(300, 200), (300, 700), (30, 700)])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"output": "lag", "base": 2},
+        {"covariates": "label"},
+        {"covariates": ["label", "depth"], "remove_covariates": True},
+    ],
+)
+def test_uncorrected_equals_scanpy(n_cells, n_genes, options):
+    adata = data.simulate_types(n_cells, n_genes)
+    adata = data.thin(adata, np.arange(n_cells) > 1, np.random.default_rng(0))  # two empty cells
+    sl.pp.latent_log(adata, **options)
+    adata.layers["lag"] = adata.layers["lag"].astype(float)
+    theirs = sc.pp.pca(adata, 12, layer="lag", svd_solver="full", copy=True)
+    sl.pp.pca(adata, 12, correct=False)
+    up_to_sign(adata.obsm["X_pca"], theirs.obsm["X_pca"], 2e-3)
+    up_to_sign(adata.varm["PCs"], theirs.varm["PCs"], 1e-3)
+    for name in ("variance", "variance_ratio"):
+        np.testing.assert_allclose(adata.uns["pca"][name], theirs.uns["pca"][name], rtol=1e-4)
+
+
+def test_masks_and_keys(fitted):
+    sl.pp.highly_variable_genes(fitted, 100)
+    mask = fitted.var["highly_variable"].to_numpy()
+    sl.pp.pca(fitted)
+    sl.pp.pca(fitted, 7, mask_var=mask, key_added="masked", random_state=3)
+    sl.pp.pca(fitted, 7, mask_var=None, key_added="all")
+    assert fitted.obsm["X_pca"].shape == (300, 50)
+    close(fitted.obsm["masked"], fitted.obsm["X_pca"][:, :7])
+    close(sl.pp.pca(fitted[:, mask], 7, copy=True).obsm["X_pca"], fitted.obsm["masked"])
+    assert not fitted.varm["PCs"][~mask].any()
+    assert fitted.varm["all"][~mask].any()
+    with refused(fitted, "at most 100"):
+        sl.pp.pca(fitted, 101)
+
+
+def test_seeded_and_independent_of_threads(monkeypatch):
+    monkeypatch.setattr("scanpy_lag._matrix.local._BLOCK_NON_ZEROS", 3000)  # some 15 blocks
+    adata = data.simulate_types(200, 700)
+    sl.pp.latent_log(adata)
+    first, second, third = (
+        sl.pp.pca(adata, copy=True, **each).obsm["X_pca"]
+        for each in ({"n_jobs": 1}, {"n_jobs": 3}, {"random_state": 1})
+    )
+    close(first, second, 0)
+    close(first, third, 1e-3)
+
+
+@pytest.mark.parametrize("shape", [(2, 600), (7, 600), (100, 1), (100, 3)])
+def test_tiny_data(shape):
+    adata = data.simulate(shape[0], np.full(shape[1], 5.0), 1.0)
+    sl.pp.latent_log(adata, "depth")
+    sl.pp.pca(adata)
+    assert adata.obsm["X_pca"].shape == (shape[0], max(1, min(shape) - 1))
+    assert (adata.obsm["X_pca"].std(axis=0) > 0).all()
+
+
+def test_nearly_empty_cells_are_not_outliers(adata):
+    adata = data.thin(adata, np.r_[0, 0.003, 0.01, 0.03, np.ones(296)], np.random.default_rng(0))
+    sl.pp.latent_log(adata)
+    sl.pp.pca(adata, 10)
+    norms = np.linalg.norm(adata.obsm["X_pca"], axis=1)
+    assert norms[:4].max() < 2 * norms[4:].max()
+
+
+@pytest.mark.parametrize("source", ["simulated", "kang_ifnb"])
+def test_beats_log1p_at_uneven_depth(request, source):
+    if source == "simulated":
+        adata = data.simulate_types(800, 1500, n_types=12, median_depth=150)
+    else:
+        adata = request.getfixturevalue("public")(source, 3)
+    adata = data.split(adata, adata.n_obs // 2, 0.25, np.random.default_rng(0))
+    sl.pp.latent_log(adata, lazy=True)
+    ours = sl.pp.pca(adata, 30, copy=True).obsm["X_pca"]
+    sc.pp.normalize_total(adata)
+    theirs = sc.pp.pca(sc.pp.log1p(adata.X), 30)
+    assert metrics.purity(ours, adata.obs["label"]) > metrics.purity(theirs, adata.obs["label"]) + 2
+    assert metrics.mixing(ours, adata.obs["side"]) > metrics.mixing(theirs, adata.obs["side"])
+
+
+@pytest.mark.parametrize("correct", [True, False])
+@pytest.mark.parametrize("covariates", [None, "label"])
+def test_projecting_the_reference_gives_its_scores(adata, tmp_path, correct, covariates):
+    query = adata[[5, 250]].copy()[:, adata.var_names[::-1]].copy()
+    sl.pp.latent_log(adata, covariates=covariates)
+    sl.pp.highly_variable_genes(adata, 150)
+    sl.pp.pca(adata, 8, correct=correct)
+    reference = round_trip(adata, tmp_path, "h5ad")
+    sl.pp.latent_log(query, prior=reference, target_sum=1e4)
+    sl.pp.pca(query, reference=reference[:, :10])
+    close(query.obsm["X_pca"], adata.obsm["X_pca"][[5, 250]], 1e-3)
+    close(query.varm["PCs"][::-1], adata.varm["PCs"])
+
+
+def test_shallow_partial_queries_land_on_their_type():
+    adata = data.simulate_types(900, 1000, median_depth=3000)
+    reference = adata[:600].copy()
+    query = data.thin(adata[600:], 0.1, np.random.default_rng(0))
+    sl.pp.latent_log(reference)
+    sl.pp.pca(reference, 3)
+    sl.pp.latent_log(query, prior=reference)
+    query = query[:, :700].copy()
+    with pytest.warns(UserWarning, match="lacks 300"):
+        sl.pp.pca(query, reference=reference)
+    ours, theirs = (
+        each.obsm.to_df().groupby(each.obs["label"], observed=True).mean()
+        for each in (query, reference)
+    )
+    assert np.linalg.norm(ours - theirs) < 0.3 * np.linalg.norm(theirs)

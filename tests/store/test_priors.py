@@ -1,0 +1,151 @@
+"""Reusing, saving and loading priors."""
+
+import csv
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pytest
+
+import scanpy_lag as sl
+from tests import data, reference
+from tests.checks import close, refused
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+AWKWARD = [
+    "NA",
+    "=SUM(A1)",
+    "007",
+    "1e5",
+    "MARCH1",
+    "a,b;c",
+    'say "x"',
+    " pad ",
+    "'x",
+    "β",
+    "TRUE",
+    "",
+    "1-Mar",
+    "-",
+]
+
+
+def test_one_shuffled_cell_gets_its_values(fitted):
+    order = np.random.default_rng(0).permutation(fitted.n_vars)
+    cell = fitted[[3], order].copy()
+    sl.pp.latent_log(cell, prior=fitted)
+    close(cell.layers["lag"], fitted.layers["lag"][[3]][:, order])
+
+
+def test_depths_far_from_the_training_range(fitted):
+    prior, depth = sl.Prior.from_anndata(fitted), np.geomspace(1e-2, 1e12, fitted.n_obs)
+    exact = reference.omega_modes(
+        data.dense(fitted.X), depth[:, None] / 1e6, prior.mu, prior.sigma2
+    )
+    close(sl.pp.latent_log(fitted.X, depth, prior=prior), exact)
+
+
+def test_units_are_converted(adata, expected):
+    other = sl.pp.latent_log(adata, target_sum=1e4, copy=True)
+    close(sl.pp.latent_log(adata.X, prior=other), expected)
+
+
+def test_missing_genes_are_fitted_and_reported(fitted, expected):
+    with pytest.warns(UserWarning, match="lacks 100 of 400"):
+        sl.pp.latent_log(fitted, prior=fitted[:, 100:])
+    close(fitted.layers["lag"], expected)
+    close(fitted.var["lag_from_prior"], np.arange(400) >= 100, 0)
+
+
+@pytest.mark.filterwarnings("ignore:.*names are not unique")
+def test_names_that_cannot_be_matched(fitted):
+    prior = sl.Prior.from_anndata(fitted)
+    fitted.var_names = ["gene0"] + [f"ENSG{j}" for j in range(399)]
+    with refused(fitted, "almost no overlap.*Ensembl"):
+        sl.pp.latent_log(fitted, prior=prior)
+    fitted.var_names = ["gene0", *prior.var_names[:-1]]
+    with refused(fitted, 'duplicate.*"gene0"'):
+        sl.pp.latent_log(fitted, prior=prior)
+    with refused(fitted, "3 genes and the data has 400"):
+        sl.pp.latent_log(fitted, prior=sl.Prior([0, 0, 0], 1))
+
+
+@pytest.mark.parametrize(("mu", "sigma2"), [(0, 0), (np.nan, 1), ([0, 1], [1, 1, 1])])
+def test_bad_priors(mu, sigma2):
+    with pytest.raises(ValueError, match="sigma2"):
+        sl.Prior(mu, sigma2)
+
+
+@pytest.fixture
+def saved(adata, tmp_path):
+    adata.var_names = [*AWKWARD, *adata.var_names[len(AWKWARD) :]]
+    sl.pp.latent_log(adata, covariates=["label", "depth"], uncertainty=True)
+    sl.Prior.from_anndata(adata).save(path := tmp_path / "prior.csv")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("encoding", "delimiter"), [("utf-8", ","), ("utf-8-sig", ";"), ("utf-16", "\t")]
+)
+def test_round_trip_through_a_spreadsheet(adata, saved, encoding, delimiter):
+    with saved.open(encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert not any(row[0].startswith(("=", "-")) for row in rows)
+    if delimiter != ",":
+        rows = [[row[0], *(cell.replace(".", ",") for cell in row[1:-1]), row[-1]] for row in rows]
+    with saved.open("w", encoding=encoding, newline="") as file:
+        blank = [""] * len(header)
+        csv.writer(file, delimiter=delimiter).writerows(
+            row[::-1] for row in [header, blank, *rows[::-1], [], blank]
+        )
+    prior = sl.Prior.load(saved)
+    assert (list(prior.var_names[::-1]), prior.target_sum, prior.method) == (
+        list(adata.var_names),
+        1e6,
+        "marginal",
+    )
+    again = sl.pp.latent_log(adata, prior=prior, uncertainty=True, copy=True)
+    for key in ("lag", "lag_sd"):
+        close(again.layers[key], adata.layers[key], 1e-6)
+    close(again.var["lag_mu_se"], adata.var["lag_mu_se"], 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "match"),
+    [
+        ("sigma2", "variance", 'lacks the column "sigma2"'),
+        (",1000000,1,", ",1000000,2,", "format version 2"),
+        ("'MARCH1", "01-Mar", "line 6.*date"),
+        ("gene20,", "gene20,x", "mu on line 22"),
+        ('""name""', "name", "covariates cell"),
+        (",", " ", "no header"),
+    ],
+)
+def test_damaged_tables_name_the_cause(saved, old, new, match):
+    saved.write_text(saved.read_text("utf-8").replace(old, new), "utf-8")
+    with pytest.raises(ValueError, match=match):
+        sl.Prior.load(saved)
+
+
+def test_unnamed_prior_round_trip(tmp_path):
+    sl.Prior(0.25, 0.05).save(tmp_path / "prior.csv")
+    prior = sl.Prior.load(tmp_path / "prior.csv")
+    assert (prior.mu, prior.sigma2, prior.var_names, prior.target_sum) == (0.25, 0.05, None, None)
+
+
+def test_format_1_still_opens():
+    """The fixtures are never rewritten: they stand for what users have stored."""
+    stored = anndata.read_h5ad(FIXTURES / "format1.h5ad")
+    for prior in (stored, sl.Prior.load(FIXTURES / "format1.csv")):
+        again = sl.pp.latent_log(
+            stored, prior=prior, remove_covariates=True, uncertainty=True, copy=True
+        )
+        for key in ("lag", "lag_sd"):
+            close(again.layers[key], stored.layers[key])
+    close(sl.pp.pca(stored, reference=stored, copy=True).obsm["X_pca"], stored.obsm["X_pca"], 1e-3)
+
+
+def test_a_newer_format_is_refused(fitted):
+    fitted.uns["lag"]["format_version"] = 2
+    with refused(fitted, "Upgrade"):
+        sl.pp.pca(fitted)
