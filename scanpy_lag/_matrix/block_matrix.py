@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._model.counts import Counts
+from .._model.counts import Block, Counts
 from .._model.kernels.parallel import threads_for
 from .._model.types import Ints
 from .blocks import RowScaling
@@ -13,7 +13,7 @@ from .blocks import RowScaling
 
 @dataclass(frozen=True)
 class BlockMatrix(Counts):
-    """A matrix cut into blocks of rows, with a choice of genes, seen through a scaling."""
+    """A matrix cut into blocks of rows, with a choice of genes, and a way to make counts of it."""
 
     shape: tuple[int, int]
     n_jobs: int
@@ -27,8 +27,29 @@ class BlockMatrix(Counts):
         chosen = genes if self.genes is None else self.genes[genes]
         return replace(self, shape=(self.shape[0], len(genes)), genes=chosen)
 
+    @property
+    def n_cheap_rows(self) -> int:
+        """How many rows can be read without a pass: out of core, those of the first block."""
+        return self.shape[0] if self.in_memory else self.rows[0].stop
+
+    def sample_rows(self, n: int) -> Ints:
+        """Draw up to `n` of the cheap rows."""
+        reach = self.n_cheap_rows
+        if reach <= n:
+            return np.arange(reach)
+        return np.sort(np.random.default_rng(0).choice(reach, n, replace=False))
+
+    def take(self, rows: Ints) -> Block:
+        """Read some of the cheap rows."""
+        return self.head()[rows]
+
     def for_tasks_of(self, n_bytes: int) -> Self:
         return replace(self, n_jobs=threads_for(n_bytes, self.n_jobs))
 
     def scaled_by(self, scaling: RowScaling) -> Self:
         return replace(self, scaling=scaling)
+
+
+def shared_rows(n: int, *matrices: BlockMatrix) -> Ints:
+    """Draw up to `n` rows that are cheap to read in all the matrices."""
+    return min(matrices, key=lambda matrix: matrix.n_cheap_rows).sample_rows(n)

@@ -1,13 +1,15 @@
-"""The scaling: rows of any dense or sparse matrix become one kind of block."""
+"""Rows of any dense or sparse matrix become one kind of block."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from .._model.counts import Block
-from .._model.kernels.jit import kernel, strict_kernel
+from .._model.kernels.jit import strict_kernel
+from .._model.kernels.special import exp
 from .._model.types import Floats, Ints
 
 #: A NumPy or Dask array, a SciPy sparse matrix, or one of anndata's backed datasets.
@@ -22,9 +24,16 @@ class RowScaling:
     factor: Floats | None = None
     #: Whether to round the products.
     whole: bool = False
+    #: The base of a log1p that is undone first.
+    log_base: float | None = None
+    #: What to divide each row by in the end: its reads per molecule.
+    amplification: Floats | None = None
 
-    def __getitem__(self, rows: slice) -> "RowScaling":
-        return self if self.factor is None else RowScaling(self.factor[rows], self.whole)
+    def __getitem__(self, rows: slice | Ints) -> "RowScaling":
+        factor, amplification = (
+            None if each is None else each[rows] for each in (self.factor, self.amplification)
+        )
+        return replace(self, factor=factor, amplification=amplification)
 
     def __call__(
         self, matrix: Matrix, rows: slice = slice(None), genes: Ints | None = None
@@ -32,12 +41,27 @@ class RowScaling:
         """Make a block of some rows of an array in memory."""
         block = _to_block(matrix, rows)
         if genes is not None:
-            block = block[:, genes]
-            block.sort_indices()
-        if self.factor is not None:
-            _rescale(block.indptr, block.data, self.factor, self.whole)
+            block = _select(block, genes)
+        if self.log_base is not None:
+            _undo_log1p(block.data, math.log(self.log_base))
+        if self.factor is not None and _rescale(block.indptr, block.data, self.factor, self.whole):
             block.eliminate_zeros()
+        if self.amplification is not None:
+            _rescale(block.indptr, block.data, 1 / self.amplification, False)
         return block
+
+
+def _select(block: Block, genes: Ints) -> Block:
+    """Keep some columns, in the block's own buffers."""
+    position = np.full(block.shape[1], -1, np.int32)
+    position[genes] = np.arange(genes.size)
+    indptr, indices, data = block.indptr, block.indices, block.data
+    _keep_columns(indptr, indices, data, position)
+    shape, size = (block.shape[0], genes.size), indptr[-1]
+    block = sparse.csr_array((data[:size], indices[:size], indptr), shape=shape)
+    if (np.diff(genes) < 0).any():
+        block.sort_indices()
+    return block
 
 
 def _to_block(matrix: Matrix, rows: slice) -> Block:
@@ -96,9 +120,32 @@ def _is_clean(indptr: Ints, indices: Ints, data: Floats) -> bool:
     return faults == 0
 
 
-@kernel
-def _rescale(indptr: Ints, data: Floats, factor: Floats, whole: bool) -> None:
+@strict_kernel
+def _keep_columns(indptr: Ints, indices: Ints, data: Floats, position: Ints) -> None:
+    size = start = np.uint64(0)
+    for row in range(indptr.size - 1):
+        stop = np.uint64(indptr[row + 1])
+        for at in range(start, stop):
+            column = position[np.uint32(indices[at])]
+            indices[size], data[size] = column, data[at]
+            size += np.uint64(column >= 0)
+        start, indptr[row + 1] = stop, size
+
+
+@strict_kernel
+def _undo_log1p(data: Floats, log_base: float) -> None:
+    for at in range(data.size):
+        value = data[at]
+        data[at] = exp(value * log_base) - 1.0 if value == value else value
+
+
+@strict_kernel
+def _rescale(indptr: Ints, data: Floats, factor: Floats, whole: bool) -> int:
+    """Return how many entries have become 0."""
+    zeros = 0
     for row in range(factor.size):
-        values = data[indptr[row] : indptr[row + 1]]
+        values, multiple = data[indptr[row] : indptr[row + 1]], factor[row]
         for i in range(values.size):
-            values[i] = np.rint(values[i] * factor[row]) if whole else values[i] * factor[row]
+            values[i] = np.rint(values[i] * multiple) if whole else values[i] * multiple
+            zeros += values[i] == 0
+    return zeros

@@ -9,7 +9,7 @@ from typing import Self, TypeVar
 import numpy as np
 from scipy import sparse
 
-from .._model.counts import Block, Counts, PerCell
+from .._model.counts import Block, PerCell
 from .._model.kernels.parallel import spans
 from .._model.types import Ints
 from .block_matrix import BlockMatrix
@@ -80,14 +80,6 @@ class DaskCounts(BlockMatrix):
         while len(level) > 1:
             plan, level = plan.add("merge", [(join, *level[s]) for s in spans(len(level), _FAN_IN)])
         return plan.compute(level, leaves, n_jobs=self.n_jobs, label=label)[0]
-
-    def cache(self, function: Callable[..., Block], *per_cell: PerCell, label: str) -> Counts:
-        plan, keys = self.tasks(function, *per_cell)
-        kept = plan.array(keys, self.rows).persist()
-        plan, keys = Plan.of(kept)
-        parts = [([key], slice(None)) for key in keys]
-        cached = replace(self, plan=plan, parts=parts, genes=None, scaling=RowScaling())
-        return replace(cached, shape=(self.shape[0], cached.head().shape[1]))
 
 
 def _run(

@@ -1,5 +1,7 @@
 """Produce a dense result: now, or as a Dask array."""
 
+from typing import cast
+
 import numpy as np
 
 from .._model.counts import Block, PerCell
@@ -30,13 +32,13 @@ def plan_dense(
 
 
 def dense_values(
-    counts: BlockMatrix, totals: Floats, values: DenseRecipe, *per_cell: PerCell, lazy: bool
+    counts: BlockMatrix, totals: Floats | None, values: DenseRecipe, *per_cell: PerCell, lazy: bool
 ) -> Matrix:
-    """Evaluate `values` on all blocks. `totals` are the sums of their rows."""
+    """Evaluate `values` on all blocks. A lazy result needs the sums of their rows."""
     if lazy:
         from .lazy import lazy_values
 
-        return lazy_values(counts, totals, values, *per_cell)
+        return lazy_values(counts, cast("Floats", totals), values, *per_cell)
 
     def fill(block: Block, rows: np.ndarray, *rest: object) -> None:
         values(block, *rest, out=rows)

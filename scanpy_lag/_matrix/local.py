@@ -1,17 +1,17 @@
 """Counts in this process: in memory, or in a backed file that is read a block at a time."""
 
 import threading
-from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Self, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from .._model.counts import Block, Counts, PerCell
+from .._model.counts import Block, PerCell
 from .._model.kernels.parallel import map_in_threads, spans
+from .._model.types import Ints
 from .block_matrix import BlockMatrix
 from .blocks import Matrix
 
@@ -26,44 +26,8 @@ _FILE_LOCK = threading.Lock()  # anndata's backed datasets are not made for thre
 
 
 @dataclass(frozen=True)
-class _InThreads(BlockMatrix):
-    """Blocks that `read` returns, worked on by a pool of threads."""
-
-    @abstractmethod
-    def read(self, index: int) -> Block: ...
-
-    def head(self) -> Block:
-        return self.read(0)
-
-    def map(self, function: Callable[..., R], *per_cell: PerCell, label: str) -> Iterator[R]:
-        def task(index: int) -> R:
-            return function(self.read(index), *(each[self.rows[index]] for each in per_cell))
-
-        return map_in_threads(task, range(len(self.rows)), n_jobs=self.n_jobs, label=label)
-
-    def cache(self, function: Callable[..., Block], *per_cell: PerCell, label: str) -> Counts:
-        # Small blocks are joined, or the cost of a task would outweigh its work.
-        blocks: list[Block] = []
-        for block in self.map(function, *per_cell, label=label):
-            if blocks and blocks[-1].nnz + block.nnz <= _BLOCK_NON_ZEROS:
-                block = sparse.vstack([blocks.pop(), block], format="csr")
-            blocks.append(block)
-        edges = accumulate((block.shape[0] for block in blocks), initial=0)
-        rows = [slice(start, stop) for start, stop in pairwise(edges)]
-        return _Kept((self.shape[0], blocks[0].shape[1]), self.n_jobs, rows, blocks)
-
-
-@dataclass(frozen=True)
-class _Kept(_InThreads):
-    blocks: list[Block]
-
-    def read(self, index: int) -> Block:
-        return self.blocks[index] if self.genes is None else self.blocks[index][:, self.genes]
-
-
-@dataclass(frozen=True)
-class LocalCounts(_InThreads):
-    """The user's matrix, seen through a scaling."""
+class LocalCounts(BlockMatrix):
+    """The user's matrix, worked on by a pool of threads."""
 
     matrix: Matrix
 
@@ -92,6 +56,20 @@ class LocalCounts(_InThreads):
 
     def in_blocks_of(self, n_rows: int) -> Self:
         return replace(self, rows=spans(self.shape[0], n_rows))
+
+    def head(self) -> Block:
+        return self.read(0)
+
+    def take(self, rows: Ints) -> Block:
+        if not self.in_memory:
+            return super().take(rows)
+        return self.scaling[rows](self.matrix[rows], genes=self.genes)
+
+    def map(self, function: Callable[..., R], *per_cell: PerCell, label: str) -> Iterator[R]:
+        def task(index: int) -> R:
+            return function(self.read(index), *(each[self.rows[index]] for each in per_cell))
+
+        return map_in_threads(task, range(len(self.rows)), n_jobs=self.n_jobs, label=label)
 
     def read(self, index: int) -> Block:
         rows = self.rows[index]

@@ -49,10 +49,6 @@ class Counts(ABC):
     def for_tasks_of(self, n_bytes: int) -> Self:
         """Use no more threads than there is room for, if each task needs this much memory."""
 
-    @abstractmethod
-    def cache(self, function: Callable[..., Block], *per_cell: PerCell, label: str) -> "Counts":
-        """Turn each block into another with the same rows, and keep those for many passes."""
-
     def reduce(
         self, function: Callable[..., R], merge: Callable[[R, R], R], *per_cell: PerCell, label: str
     ) -> R:

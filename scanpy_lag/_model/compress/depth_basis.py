@@ -6,6 +6,7 @@ fixed combination of its values at a few Chebyshev nodes. A sum over cells then 
 weighted sum over nodes, and a gene's zeros become a short series.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -79,6 +80,21 @@ def stratify(offset: Floats, pattern: Ints | None = None) -> tuple[CellCoordinat
     compress = 0 < keys.size * _CELLS_PER_STRATUM < seen.sum()
     cells = CellCoordinates(log_offset, pattern, stratum, 2 * (place - panel) - 1)
     return cells, Strata(keys // n_panels, nodes, bool(compress))
+
+
+def over_depths(
+    function: Callable[[Floats], Floats], cells: CellCoordinates
+) -> Callable[[slice], Floats]:
+    """Interpolate a function from log offsets to rows; give its float32 rows for spans of cells.
+
+    Those of empty cells are 0.
+    """
+    by_depth, strata = stratify(np.where(cells.empty, 0, np.exp(cells.log_offset)))
+    at_nodes = function(strata.nodes.ravel()).astype(np.float32)
+    weights = np.zeros((cells.empty.size, *strata.nodes.shape), np.float32)
+    seen = np.flatnonzero(~cells.empty)
+    weights[seen, by_depth.stratum[seen]] = by_depth.basis()[seen]
+    return lambda rows: weights.reshape(len(weights), -1)[rows] @ at_nodes
 
 
 @kernel

@@ -5,14 +5,13 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from ..compress.depth_basis import stratify
-from ..compress.points import Points, map_genes
-from ..counts import Counts
+from ..compress.points import Points
 from ..design import Design
 from ..kernels.jit import kernel
 from ..kernels.special import exp, log
+from ..observations import Observations
 from ..parameters import Parameters
-from ..types import Floats, Ints
+from ..types import Floats
 from . import icm, marginal
 
 Method = Literal["marginal", "icm"]
@@ -31,27 +30,22 @@ _GAP = 2.5  # a mean log count of the non-zeros that leaves a gap above the zero
 
 
 def fit(
-    counts: Counts,
-    offset: Floats,
-    *,
+    data: Observations,
     method: Method = "marginal",
     hyperprior: tuple[float, float] = DEFAULT_HYPERPRIOR,
-    design: Design | None = None,
-    pattern: Ints | None = None,
 ) -> Parameters:
     """Fit each gene on its own. Cells with an offset of 0 take no part."""
-    design = design or Design.intercept()
-    cells, strata = stratify(offset, pattern)
+    design = data.design
 
     def solve(points: Points, _: slice) -> Parameters:
         return _fit_icm(points) if method == "icm" else fit_marginal(points, design, hyperprior)
 
-    prior = Parameters.concatenate(map_genes(solve, counts, cells, strata, label="Fitting genes"))
-    if strata.compress and method == "marginal":
-        count = np.exp(prior.mu) * offset.mean()
+    prior = Parameters.concatenate(data.map_genes(solve, label="Fitting genes"))
+    if data.strata.compress and method == "marginal":
+        count = np.exp(prior.mu) * data.offset.mean()
         redo = np.flatnonzero((count > _LARGE_COUNT) & (prior.sigma2 * count < _NEAR_POISSON))
         if redo.size:
-            exact = map_genes(solve, counts.select(redo), cells, None, label="Refining genes")
+            exact = data.select(redo).map_genes(solve, label="Refining genes", exact=True)
             prior.assign(redo, Parameters.concatenate(exact))
     return prior
 

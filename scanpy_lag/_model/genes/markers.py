@@ -9,15 +9,15 @@ the group's sum of d, less its share of everyone's. Three things set it apart fr
   gene's statistic is a handful of jumps and far from normal.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..compress.depth_basis import stratify
-from ..compress.points import Points, map_genes
-from ..counts import Counts
+from ..compress.points import Points
 from ..design import Design
+from ..observations import Observations
 from ..parameters import Parameters
 from ..types import Floats, Ints
 from ..values.posterior import at_points, reliability, thinning_slope
@@ -41,9 +41,7 @@ class Sums(NamedTuple):
     d4: Floats
 
 
-def group_sums(
-    counts: Counts, offset: Floats, group: Ints, n_groups: int, prior: Parameters
-) -> Floats:
+def group_sums(data: Observations, group: Ints, n_groups: int, prior: Parameters) -> Floats:
     """Give the fields of `Sums` as fields × groups × genes."""
 
     def summarise(points: Points, genes: slice) -> Floats:
@@ -64,7 +62,7 @@ def group_sums(
         )
         return points.totals(points.pattern, n_groups, *terms)
 
-    parts = map_genes(summarise, counts, *stratify(offset, group), label="Scoring genes")
+    parts = replace(data, pattern=group).map_genes(summarise, label="Scoring genes")
     return np.concatenate(parts, axis=2)
 
 

@@ -2,20 +2,15 @@
 
 import numpy as np
 
-from ..compress.depth_basis import stratify
-from ..compress.points import Points, map_genes
-from ..counts import Counts
-from ..design import Design
+from ..compress.points import Points
 from ..fit.prior import fit_marginal
+from ..observations import Observations
 from ..types import Floats, Ints
 from ..values.posterior import at_points, mode
 
 
 def latent_variation(
-    counts: Counts,
-    offset: Floats,
-    design: Design,
-    pattern: Ints | None,
+    data: Observations,
     batch_of_pattern: Ints,
     hyperprior: tuple[float, float],
 ) -> tuple[Floats, Floats, Floats]:
@@ -24,6 +19,7 @@ def latent_variation(
     The modes keep only the variation that the counts give evidence of, so a gene scores highly
     only if it both varies and is measured. The prior is fitted to these very cells.
     """
+    design = data.design
     n_batches = int(batch_of_pattern.max()) + 1
 
     def summarise(points: Points, _: slice) -> Floats:
@@ -33,9 +29,9 @@ def latent_variation(
         batch = batch_of_pattern[points.pattern]
         n, total, squares = points.totals(batch, n_batches, 1.0, shift, shift**2)
         variance = (squares - total**2 / np.maximum(n, 1)) / np.maximum(n - 1, 1)
-        mean_count = points.total(points.counts) / offset.size
+        mean_count = points.total(points.counts) / data.offset.size
         return np.vstack([mean_count, prior.sigma2, np.where(mean_count > 0, variance, 0)])
 
-    parts = map_genes(summarise, counts, *stratify(offset, pattern), label="Measuring variation")
+    parts = data.map_genes(summarise, label="Measuring variation")
     table = np.maximum(np.hstack(parts), 0)
     return table[0], table[1], table[2:]

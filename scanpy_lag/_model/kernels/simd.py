@@ -1,9 +1,12 @@
-"""A fused multiply-add on short rows, which numba's loop vectoriser would leave scalar."""
+"""Fused multiply-adds on short rows, which numba's loop vectoriser would leave scalar."""
 
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import config, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..types import Floats
@@ -30,11 +33,7 @@ def vector_adder(width: int) -> Callable[..., None]:
             offset = context.cast(builder, arguments[start], signature.args[start], types.int64)
             pointers.append(builder.bitcast(builder.gep(data, [offset]), vector.as_pointer()))
         scalar = context.cast(builder, arguments[2], factor, target.dtype)
-        first = builder.insert_element(vector(ir.Undefined), scalar, ir.IntType(32)(0))
-        spread = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), width)(None))
-        old, row = (builder.load(pointer, align=1) for pointer in pointers)
-        product = builder.fmul(spread, row, flags=("contract",))
-        builder.store(builder.fadd(old, product, flags=("contract",)), pointers[0], align=1)
+        _add_multiple(builder, pointers[0], scalar, pointers[1])
         return context.get_dummy_value()
 
     def add(
@@ -50,3 +49,85 @@ def vector_adder(width: int) -> Callable[..., None]:
         return types.void(target, at, factor, source, start), generate
 
     return interpreted if config.DISABLE_JIT else intrinsic(add)  # type: ignore[attr-defined]
+
+
+def row_gatherer(width: int) -> Callable[..., int]:
+    """Make `gather(indices, data, start, stop, limit, by_column, by_row, row)` for kernels.
+
+    For the entries of a sparse row from `start` on, it adds `data` times row `indices` of
+    `by_column` to row `row` of `by_row`; both are flat, with rows of `width`. It ends at `stop` or
+    at the first index that reaches `limit`, and returns that position. The sum stays in registers.
+    """
+    return _sparse_row(width, scatter=False)
+
+
+def row_scatterer(width: int) -> Callable[..., int]:
+    """Make the transpose of `row_gatherer`, which adds to the rows of `by_column`."""
+    return _sparse_row(width, scatter=True)
+
+
+def _sparse_row(width: int, *, scatter: bool) -> Callable[..., int]:
+    def interpreted(*arguments: Any) -> int:  # noqa: ANN401
+        indices, data, start, stop, limit, by_column, by_row, row = arguments
+        span = slice(start, start + np.searchsorted(indices[start:stop], limit))
+        columns, own = by_column.reshape(-1, width), by_row.reshape(-1, width)[row]
+        if scatter:
+            np.add.at(columns, indices[span], np.outer(data[span], own))
+        else:
+            own += data[span] @ columns[indices[span]]
+        return span.stop
+
+    def generate(context, builder, signature, arguments):  # type: ignore[no-untyped-def] # noqa: ANN001, ANN202
+        def unpack(k: int) -> ir.Value:
+            kind = signature.args[k]
+            if isinstance(kind, types.Array):
+                return context.make_array(kind)(context, builder, arguments[k]).data
+            return context.cast(builder, arguments[k], kind, types.int64)
+
+        def row_of(array: ir.Value, index: ir.Value) -> ir.Value:
+            start = builder.gep(array, [builder.mul(index, integer(width))])
+            return builder.bitcast(start, vector.as_pointer())
+
+        indices, data, start, stop, limit, by_column, by_row, row = map(unpack, range(8))
+        vector, integer = ir.VectorType(ir.FloatType(), width), ir.IntType(64)
+        own = cgutils.alloca_once_value(builder, builder.load(row_of(by_row, row), align=4))
+        position = cgutils.alloca_once_value(builder, start)
+        test, peek, body, end = (builder.append_basic_block() for _ in range(4))
+        builder.branch(test)
+        builder.position_at_end(test)
+        at = builder.load(position)
+        builder.cbranch(builder.icmp_signed("<", at, stop), peek, end)
+        builder.position_at_end(peek)
+        index = builder.load(builder.gep(indices, [at]))
+        index = context.cast(builder, index, signature.args[0].dtype, types.int64)
+        builder.cbranch(builder.icmp_signed("<", index, limit), body, end)
+        builder.position_at_end(body)
+        other = row_of(by_column, index)
+        target, source = (other, own) if scatter else (own, other)
+        _add_multiple(builder, target, builder.load(builder.gep(data, [at])), source)
+        builder.store(builder.add(at, integer(1)), position)
+        builder.branch(test)
+        builder.position_at_end(end)
+        if not scatter:
+            builder.store(builder.load(own), row_of(by_row, row), align=4)
+        return builder.load(position)
+
+    def typed(_, indices, data, start, stop, limit, by_column, by_row, row):  # type: ignore[no-untyped-def] # noqa: ANN001, ANN202
+        if any(each.dtype != types.float32 for each in (data, by_column, by_row)):
+            return None
+        return types.int64(indices, data, start, stop, limit, by_column, by_row, row), generate
+
+    return interpreted if config.DISABLE_JIT else intrinsic(typed)  # type: ignore[attr-defined]
+
+
+def _add_multiple(
+    builder: ir.IRBuilder, target: ir.Value, factor: ir.Value, source: ir.Value
+) -> None:
+    """Emit `*target += factor * *source` for two pointers to vectors."""
+    old, row = (builder.load(pointer, align=1) for pointer in (target, source))
+    first = builder.insert_element(row.type(ir.Undefined), factor, ir.IntType(32)(0))
+    lanes = ir.VectorType(ir.IntType(32), row.type.count)
+    product = builder.fmul(
+        builder.shuffle_vector(first, first, lanes(None)), row, flags=("contract",)
+    )
+    builder.store(builder.fadd(old, product, flags=("contract",)), target, align=1)

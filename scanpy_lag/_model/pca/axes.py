@@ -1,26 +1,30 @@
-"""Principal axes of a sparse plus low-rank matrix, by SciPy's ARPACK or LAPACK."""
+"""Principal axes of the matrix of latent logs, in a few passes over the counts."""
 
+from collections.abc import Callable
 from functools import partial
-from operator import add
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.sparse.linalg import LinearOperator, eigsh
 
-from ..compress.depth_basis import CellCoordinates
-from ..counts import Block, Counts
 from ..kernels.parallel import progress_bar
 from ..types import Floats
-from ..values.latent_logs import LatentLogs
-from .low_rank import SparsePlusLowRank
-from .products import gram, gram_times, sums_and_squares
+from .krylov import leading_eigenvectors
+from .low_rank import WideBlock
+from .products import PANEL, from_panels, gram, sum_of_squares, times, to_panels, transposed_times
+from .wide_blocks import WideBlocks
 
-# Up to this many columns, one pass for the covariance beats hundreds of passes for products.
+# Out of core, one pass for the covariance beats several for products up to this many columns.
 _COVARIANCE_COLUMNS = 4096
-_CELLS_PER_COLUMN = 4  # in memory, the covariance pays only with more cells than this
 _FEW_GENES = 512  # a covariance this small is solved directly
-_TOLERANCE = 1e-7  # the values themselves are float32
+_SPARE_VECTORS = 8  # beyond those wanted, so that the last of them converge too
+
+
+class Accuracy(NamedTuple):
+    #: Passes after the first.
+    max_steps: int
+    #: Stop when every residual is below this share of its eigenvalue; 0 takes all steps.
+    tolerance: float = 0.0
 
 
 class Axes(NamedTuple):
@@ -30,84 +34,86 @@ class Axes(NamedTuple):
     total_variance: float
 
 
-def dense_bytes(counts: Counts, transform: LatentLogs) -> int:
-    """Give what the solver must hold of values that have no low-rank form; usually nothing."""
-    n_cells, n_genes = map(int, counts.shape)
-    return (
-        0 if transform.strata.compress or n_genes <= _COVARIANCE_COLUMNS else 8 * n_cells * n_genes
-    )
+class _Scatter(NamedTuple):
+    """The genes' sums of products, after centring."""
+
+    multiply: Callable[[Floats], Floats]
+    trace: float
+    #: Its product with the random vectors.
+    start: Floats
 
 
 def principal_axes(
-    counts: Counts,
-    cells: CellCoordinates,
-    matrix: SparsePlusLowRank,
-    n_comps: int,
-    rng: np.random.Generator,
+    blocks: WideBlocks, removed: Floats, n_comps: int, accuracy: Accuracy, rng: np.random.Generator
 ) -> Axes:
-    """Find the leading eigenvectors of the genes' covariance, in one pass over the counts."""
-    n_cells, n_genes = counts.shape
-    width = n_genes + len(matrix.table)
-    small = n_genes <= max(2 * n_comps, _FEW_GENES)
-    few_cells = counts.in_memory and n_cells < _CELLS_PER_COLUMN * width
-    if n_comps >= n_genes or (width <= _COVARIANCE_COLUMNS and (small or not few_cells)):
-        scatter, total = _scatter_matrix(counts, cells, matrix)
-    else:
-        scatter, total = _scatter_operator(counts, cells, matrix)
-    if small and isinstance(scatter, np.ndarray):
-        values, vectors = linalg.eigh(scatter, subset_by_index=(n_genes - n_comps, n_genes - 1))
-    else:
-        with progress_bar("Solving for components", None) as bar:
+    """Find the leading eigenvectors of the genes' covariance.
 
-            def multiply(vector: Floats) -> Floats:
+    `removed` has orthonormal columns, which span the constant and anything else to regress out.
+    """
+    n_cells, n_genes = blocks.counts.shape
+    if n_genes <= max(2 * n_comps, _FEW_GENES):
+        matrix = _scatter_matrix(blocks, removed)
+        values, vectors = linalg.eigh(matrix, subset_by_index=(n_genes - n_comps, n_genes - 1))
+        values, vectors, trace = values[::-1], vectors[:, ::-1], matrix.trace()
+    else:
+        random = rng.standard_normal((n_genes, PANEL * -(-(n_comps + _SPARE_VECTORS) // PANEL)))
+        if blocks.counts.in_memory or blocks.matrix.width > _COVARIANCE_COLUMNS:
+            scatter = _scatter_operator(blocks, removed, random)
+        else:
+            matrix = _scatter_matrix(blocks, removed)
+            scatter = _Scatter(matrix.dot, matrix.trace(), matrix @ random)
+        with progress_bar("Solving for components", accuracy.max_steps) as bar:
+
+            def multiply(vectors: Floats) -> Floats:
                 bar.update()
-                return scatter @ vector
+                return scatter.multiply(vectors)
 
-            operator = LinearOperator(scatter.shape, multiply, dtype=np.float64)
-            start = rng.normal(size=n_genes)
-            values, vectors = eigsh(operator, n_comps, v0=start, tol=_TOLERANCE)
-    order = np.argsort(-values)
-    vectors = vectors[:, order]
-    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(n_comps)])
-    return Axes(vectors, np.maximum(values[order], 0) / (n_cells - 1), total / (n_cells - 1))
+            values, vectors = leading_eigenvectors(multiply, scatter.start, n_comps, *accuracy)
+        trace = scatter.trace
+    vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(n_comps)])
+    return Axes(vectors, np.maximum(values, 0) / (n_cells - 1), trace / (n_cells - 1))
 
 
-def _scatter_matrix(
-    counts: Counts, cells: CellCoordinates, matrix: SparsePlusLowRank
-) -> tuple[Floats, float]:
-    """Give the centred sums of products, and their trace."""
-    counts = counts.for_tasks_of(8 * (counts.shape[1] + len(matrix.table)) ** 2)
-    if counts.in_memory and len(matrix.table):  # caching joins small blocks
-        products = counts.cache(matrix.widen, cells, label="Preparing PCA").reduce(
-            gram, add, label="Covariance"
-        )
-    else:
-        products = counts.reduce(partial(_widened_gram, matrix), add, cells, label="Covariance")
-    upper, sums = products[:-1], matrix.lower(products[-1])
+def _scatter_matrix(blocks: WideBlocks, removed: Floats) -> Floats:
+    matrix = blocks.matrix
+    upper, sums = blocks.sum(_gram, removed, task_bytes=8 * matrix.width**2, label="Covariance")
+    sums = matrix.lower(sums)
     scatter = matrix.lower(matrix.lower(upper + np.triu(upper, 1).T).T)
-    scatter -= np.outer(sums, sums / counts.shape[0])
-    return scatter, scatter.trace()
+    scatter -= sums @ sums.T
+    return scatter
 
 
-def _widened_gram(matrix: SparsePlusLowRank, block: Block, cells: CellCoordinates) -> Floats:
-    return gram(matrix.widen(block, cells))
+def _gram(wide: WideBlock, removed: Floats) -> tuple[Floats, Floats]:
+    return gram(wide), wide.T @ removed
 
 
-def _scatter_operator(
-    counts: Counts, cells: CellCoordinates, matrix: SparsePlusLowRank
-) -> tuple[LinearOperator, float]:
-    """Give the same as an operator on cached sparse blocks, and its trace."""
-    n_cells, n_genes = counts.shape
-    wide = counts.cache(matrix.widen, cells, label="Preparing PCA")
+def _scatter_operator(blocks: WideBlocks, removed: Floats, random: Floats) -> _Scatter:
+    """Take the first pass, which also finds the means and the trace."""
+    matrix = blocks.matrix
+    run = partial(blocks.sum, task_bytes=12 * matrix.width * random.shape[1], label="PCA")
     by_gene = np.ascontiguousarray(matrix.table.T)
-    sums = wide.reduce(
-        partial(sums_and_squares, by_gene, by_gene.T @ by_gene), add, label="Centring"
-    )
-    mean = matrix.lower(sums[:-1]) / n_cells
+    first = partial(_first_pass, to_panels(matrix.lift(random)), by_gene, by_gene.T @ by_gene)
+    product, sums, squares = run(first, removed)
+    sums = matrix.lower(sums)
 
-    def multiply(vector: Floats) -> Floats:
-        product = wide.reduce(partial(gram_times, matrix.lift(vector)), add, label="PCA")
-        return matrix.lower(product) - n_cells * mean * (mean @ vector)
+    def multiply(vectors: Floats) -> Floats:
+        panels = to_panels(matrix.lift(vectors))
+        (product,) = run(partial(_centred, panels, to_panels(sums.T @ vectors)), removed)
+        return matrix.lower(from_panels(product, vectors.shape[1]))
 
-    trace = sums[-1] - n_cells * mean @ mean
-    return LinearOperator((n_genes, n_genes), multiply, dtype=np.float64), trace
+    start = matrix.lower(from_panels(product, random.shape[1])) - sums @ (sums.T @ random)
+    return _Scatter(multiply, squares - np.sum(sums**2), start)
+
+
+def _first_pass(
+    panels: Floats, by_gene: Floats, table_gram: Floats, wide: WideBlock, removed: Floats
+) -> tuple[Floats, Floats, float]:
+    product = transposed_times(times(panels, wide), wide)
+    return product, wide.T @ removed, sum_of_squares(by_gene, table_gram, wide)
+
+
+def _centred(panels: Floats, means: Floats, wide: WideBlock, removed: Floats) -> tuple[Floats]:
+    """Centre between the two products: after them, float32 would lose too much."""
+    scores = times(panels, wide)
+    scores -= removed @ means
+    return (transposed_times(scores, wide),)

@@ -7,58 +7,24 @@ from typing import Self
 import numpy as np
 
 from ..compress.depth_basis import N_NODES, CellCoordinates, stratify
-from ..compress.points import Points, map_genes
-from ..counts import Block, Counts
-from ..design import Design
-from ..fit.prior import fit_mean
-from ..parameters import Parameters
+from ..observations import Observations
 from ..types import Floats, Ints
 from ..values.latent_logs import LatentLogs
-from ..values.posterior import at_points, reliability, thinning_slope
-from .axes import Axes, principal_axes
-from .low_rank import SparsePlusLowRank
+from .axes import Accuracy, Axes, principal_axes
+from .depth_model import DepthModel
+from .low_rank import SparsePlusLowRank, WideBlock
+from .products import from_panels, times, to_panels
+from .wide_blocks import WideBlocks
 
-# Each gene's log σ² is moved two thirds of the way to this, the variance of a clear marker.
-_REFERENCE_VARIANCE = 4.0
 # At least this many components are found, so that the first do not depend on how many are asked
 # for. The variance of the next one is taken as the level of the noise.
 MIN_COMPONENTS = 50
 # Caps the factor by which a nearly empty cell's scores, and so its noise, are scaled up.
 _RIDGE = 0.02
-
-
-@dataclass(frozen=True)
-class DepthModel:
-    """How each gene's latent log responds to depth."""
-
-    prior: Parameters
-    #: The mean mode's derivative in log depth that sequencing alone explains.
-    drift: Floats
-    #: The log of the mean rate. At mu, a marker's reliability would be that of its silent cells.
-    level: Floats
-    mean_reliability: Floats
-    mean_log_offset: float
-    #: Below 1 for genes that a removed covariate has a large effect on.
-    gene_weight: Floats
-
-    def select(self, genes: Ints) -> Self:
-        return replace(
-            self,
-            prior=self.prior[genes],
-            drift=self.drift[genes],
-            level=self.level[genes],
-            gene_weight=self.gene_weight[genes],
-            mean_reliability=self.mean_reliability[genes],
-        )
-
-    def gain(self, log_offset: Floats) -> Floats:
-        """Give how much of a true difference shows at these depths, relative to the mean cell."""
-        log_count = log_offset[:, None] + self.level
-        return reliability(log_count, self.prior.sigma2) / self.mean_reliability
-
-    def trend(self, log_offset: Floats) -> Floats:
-        """Give the drift away from the mean depth. Like all else, it fades in shallow cells."""
-        return self.drift * (log_offset - self.mean_log_offset)[:, None] * self.gain(log_offset)
+# Components that stand clear of the noise converge in this many passes; the others are damped.
+_DAMPED = Accuracy(8)
+# Without damping, every component counts.
+_UNDAMPED = Accuracy(40, 1e-4)
 
 
 @dataclass(frozen=True)
@@ -71,118 +37,98 @@ class Embedding:
     #: None for plain PCA.
     depth: DepthModel | None
 
-
-def fit_depth_model(
-    counts: Counts,
-    offset: Floats,
-    sigma2: Floats,
-    design: Design,
-    pattern: Ints | None,
-    *,
-    remove_covariates: bool,
-) -> DepthModel:
-    """Temper the variances, refit the means to match, and measure the drift: one pass."""
-    tempered = np.cbrt(_REFERENCE_VARIANCE**2 * sigma2)
-    n_cells = np.count_nonzero(offset)
-
-    def measure(points: Points, genes: slice) -> tuple[Parameters, Floats]:
-        prior = fit_mean(points, design, tempered[genes])
-        mean, variance = at_points(points, prior, design)
-        modes, drift = thinning_slope(points, mean, variance)
-        level = prior.mu + np.log(points.total(np.exp(modes - mean)) / n_cells)
-        share = reliability(level[points.gene()] + points.log_offset, variance)
-        return prior, np.array(
-            [points.total(drift) / n_cells, level, points.total(share) / n_cells]
-        )
-
-    parts = map_genes(measure, counts, *stratify(offset, pattern), label="Measuring depth effects")
-    drift, level, share = np.hstack([means for _, means in parts])
-    prior = Parameters.concatenate([prior for prior, _ in parts])
-    weight = np.ones(sigma2.size)
-    if remove_covariates and pattern is not None:
-        # A large effect differs between cell types, and only its average can be removed.
-        # For two equal levels, this is 1 / (1 + β²).
-        weight /= 1 + 4 * design.effect_variance(prior.coefficients(design.centre), pattern)
-    return DepthModel(prior, drift, level, share, float(np.log(offset[offset > 0]).mean()), weight)
+    def select(self, genes: Ints) -> Self:
+        depth = None if self.depth is None else self.depth.select(genes)
+        return replace(self, loadings=self.loadings[genes], depth=depth)
 
 
 def fit_embedding(
-    counts: Counts,
-    cells: CellCoordinates,
-    transform: LatentLogs,
+    data: Observations,
+    logs: LatentLogs,
     depth: DepthModel | None,
     n_comps: int,
     rng: np.random.Generator,
-) -> tuple[Embedding, Axes]:
-    """Find the axes. The embedding's centre is still to be set."""
-    matrix = _matrix(transform, depth)
+    *,
+    keep: bool,
+    regress: Floats | None = None,
+) -> tuple[Embedding, Axes, Floats]:
+    """Find the axes and the cells' scores.
+
+    With `keep`, the matrix is held in memory between passes. The axes are those of what the
+    columns of `regress` leave unexplained.
+    """
+    n_cells, n_genes = data.counts.shape
+    blocks = WideBlocks(data, _matrix(logs, depth), keep=keep)
+    removed = _orthonormal_design(n_cells, regress)
     if depth is None:
-        axes = principal_axes(counts, cells, matrix, n_comps, rng)
-        return Embedding(axes.loadings, np.zeros(n_comps), np.ones(n_comps), None), axes
-    rank = min(counts.shape[0] - 1, counts.shape[1])
-    n_found = min(max(n_comps, MIN_COMPONENTS) + 1, rank)
-    axes = principal_axes(counts, cells, matrix, max(n_found, n_comps), rng)
-    # Wiener's filter. With no component to spare, there is no measure of noise.
-    noise = axes.variance[-1] if n_found > n_comps else 0.0
-    weight = 1 - noise / np.maximum(axes.variance, np.finfo(float).tiny)
-    return Embedding(axes.loadings, np.zeros(len(weight)), weight, depth), axes
+        axes = principal_axes(blocks, removed, n_comps, _UNDAMPED, rng)
+        weight = np.ones(n_comps)
+    else:
+        n_found = min(max(n_comps, MIN_COMPONENTS) + 1, n_cells - removed.shape[1], n_genes)
+        axes = principal_axes(blocks, removed, max(n_found, n_comps), _DAMPED, rng)
+        # Wiener's filter. With no component to spare, there is no measure of noise.
+        noise = axes.variance[-1] if n_found > n_comps else 0.0
+        weight = 1 - noise / np.maximum(axes.variance, np.finfo(float).tiny)
+    scores = _uncentred_scores(data, blocks, axes.loadings, depth)
+    centre = scores.mean(axis=0)
+    return Embedding(axes.loadings, centre, weight, depth), axes, (scores - centre) * weight
 
 
-def embed(
-    counts: Counts, cells: CellCoordinates, transform: LatentLogs, embedding: Embedding, genes: Ints
+def embed(data: Observations, logs: LatentLogs, embedding: Embedding) -> Floats:
+    """Give the scores of any cells, from their counts of the embedding's genes."""
+    blocks = WideBlocks(data, _matrix(logs, embedding.depth), keep=False)
+    scores = _uncentred_scores(data, blocks, embedding.loadings, embedding.depth)
+    return (scores - embedding.centre) * embedding.weight
+
+
+def _matrix(logs: LatentLogs, depth: DepthModel | None) -> SparsePlusLowRank:
+    if depth is None:
+        return SparsePlusLowRank(logs)
+    return SparsePlusLowRank(logs, depth.trend, depth.gene_weight)
+
+
+def _orthonormal_design(n_cells: int, regress: Floats | None) -> Floats:
+    constant = np.full((n_cells, 1), n_cells**-0.5)
+    if regress is None:
+        return constant
+    return np.hstack([constant, np.linalg.qr(regress - regress.mean(axis=0))[0]])
+
+
+def _uncentred_scores(
+    data: Observations, blocks: WideBlocks, loadings: Floats, depth: DepthModel | None
 ) -> Floats:
-    """Give scores before centring and weighting, for counts of the embedding's `genes`."""
-    loadings = embedding.loadings[genes]
-    depth = None if embedding.depth is None else embedding.depth.select(genes)
-    if depth is not None:  # the covariates' effect is not shrunk, so it is not to be undone
-        kept, transform = (
-            not transform.remove_covariates,
-            replace(transform, remove_covariates=True),
-        )
-    matrix = _matrix(transform, depth)
-    project = partial(_project, matrix, matrix.lift(loadings))
+    project = partial(_project, to_panels(blocks.matrix.lift(loadings)), loadings.shape[1])
     if depth is None:
-        return np.vstack(list(counts.map(project, cells, label="Projecting cells")))
+        return np.vstack(list(blocks.map(project, label="Projecting cells")))
 
-    by_depth, strata = stratify(np.where(cells.empty, 0, np.exp(cells.log_offset)))
+    # The effect of covariates that are kept is not shrunk, so it is not to be undone.
+    logs, effects = blocks.matrix.logs, np.zeros((data.offset.size, 1))
+    if data.pattern is not None and not logs.remove_covariates:
+        effects = logs.design.matrix(data.pattern) @ (logs.coefficients.T @ loadings)
+        effects -= logs.prior.mu @ loadings
+    by_depth, strata = stratify(data.offset)
     # A cell at depth o shows V' diag(gain(o)) V times its true scores. Invert that at the nodes.
     ridge = _RIDGE * np.eye(loadings.shape[1])
-    inverses = np.array(
-        [
-            np.linalg.inv((loadings.T * gain) @ loadings + ridge)
-            for gain in depth.gain(strata.nodes.ravel())
-        ]
-    ).reshape(len(strata.nodes), N_NODES, *ridge.shape)
-    work = partial(_project_and_undo, project, inverses * (1 + _RIDGE))
-    scores = np.vstack(list(counts.map(work, cells, by_depth, label="Projecting cells")))
-    if kept and transform.design.centre.size > 1:
-        effects = transform.coefficients.T @ loadings
-        scores += transform.design.matrix(cells.pattern) @ effects - transform.prior.mu @ loadings
-    return scores
+    shown = [(loadings.T * gain) @ loadings + ridge for gain in depth.gain(strata.nodes.ravel())]
+    inverses = np.linalg.inv(np.reshape(shown, (-1, N_NODES, *ridge.shape))) * (1 + _RIDGE)
+    work = partial(_project_and_undo, project, inverses)
+    return np.vstack(list(blocks.map(work, by_depth, effects, label="Projecting cells")))
 
 
-def _matrix(transform: LatentLogs, depth: DepthModel | None) -> SparsePlusLowRank:
-    if depth is None:
-        return SparsePlusLowRank(transform)
-    return SparsePlusLowRank(transform, depth.trend, depth.gene_weight)
-
-
-def _project(
-    matrix: SparsePlusLowRank, lifted: Floats, block: Block, cells: CellCoordinates
-) -> Floats:
-    return matrix.widen(block, cells) @ lifted
+def _project(panels: Floats, n_comps: int, wide: WideBlock) -> Floats:
+    return from_panels(times(panels, wide), n_comps).astype(np.float64)
 
 
 def _project_and_undo(
     project: partial[Floats],
     inverses: Floats,
-    block: Block,
-    cells: CellCoordinates,
+    wide: WideBlock,
     by_depth: CellCoordinates,
+    effects: Floats,
 ) -> Floats:
-    shrunk, basis = project(block, cells), by_depth.basis()
+    shrunk, basis = project(wide) - effects, by_depth.basis()
     scores = np.zeros_like(shrunk)
     for stratum, at_nodes in enumerate(inverses):
         rows = by_depth.stratum == stratum
         scores[rows] = np.einsum("kic,ik->ic", shrunk[rows] @ at_nodes, basis[rows])
-    return scores
+    return scores + effects

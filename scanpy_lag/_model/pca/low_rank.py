@@ -3,14 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from ..compress.depth_basis import N_NODES, CellCoordinates
-from ..counts import Block, with_data
-from ..types import Floats
+from ..compress.depth_basis import N_NODES, CellCoordinates, over_depths
+from ..counts import Block
+from ..kernels.jit import kernel
+from ..kernels.parallel import spans
+from ..kernels.special import log_omega
+from ..types import Floats, Ints, Mask
 from ..values.latent_logs import LatentLogs
+
+#: Rows of `[excess | basis]` in float32: sparse, or dense where there is no low-rank part.
+WideBlock: TypeAlias = sparse.csr_array | np.ndarray
+
+_TILE_ENTRIES = 2**21  # of a dense block, whose trend is computed at once
 
 
 @dataclass(frozen=True)
@@ -22,7 +31,7 @@ class SparsePlusLowRank:
     a prior mean, the table is empty and the excess is the whole value.
     """
 
-    transform: LatentLogs
+    logs: LatentLogs
     #: Takes log offsets and returns a row of genes for each; it must vanish as depth goes to 0.
     trend: Callable[[Floats], Floats] | None = None
     #: What each gene's column is multiplied by in the end.
@@ -31,50 +40,104 @@ class SparsePlusLowRank:
     @cached_property
     def table(self) -> Floats:
         """A zero's value at each node of each stratum, then an empty cell's for each pattern."""
-        transform = self.transform
-        if not transform.strata.compress:
+        logs = self.logs
+        if not self.is_sparse:
             return np.zeros((0, self.n_genes))
-        zeros = transform.zeros().reshape(-1, self.n_genes)
+        zeros = logs.zeros().reshape(-1, self.n_genes)
         if self.trend is not None:
-            zeros -= self.trend(transform.strata.nodes.ravel())
-        empties = transform.empties(np.arange(transform.design.n_patterns))
+            zeros -= self.trend(logs.strata.nodes.ravel())
+        empties = logs.empties(np.arange(logs.design.n_patterns))
         return (np.vstack([zeros, empties]) - self._origin) * self.weight
 
     @property
+    def is_sparse(self) -> bool:
+        return self.logs.strata.compress
+
+    @property
     def n_genes(self) -> int:
-        return self.transform.prior.mu.size
+        return self.logs.prior.mu.size
+
+    @property
+    def width(self) -> int:
+        return self.n_genes + len(self.table)
 
     @property
     def _origin(self) -> Floats:
-        return self.transform.prior.mu * self.transform.scale
+        return self.logs.prior.mu * self.logs.scale
 
-    def widen(self, block: Block, cells: CellCoordinates) -> Block:
-        """Turn a block of counts into a wide block, in float32."""
-        transform = self.transform
-        if not transform.strata.compress:
-            values = transform(block, cells, np.empty(block.shape)) - self._origin
-            if self.trend is not None:
-                values[~cells.empty] -= self.trend(cells.log_offset[~cells.empty])
-            return sparse.csr_array((values * self.weight).astype(np.float32))
-        excess = transform.non_zeros(block, cells)
-        excess -= transform.non_zeros(block, cells, np.zeros(block.nnz))
-        excess *= np.broadcast_to(self.weight, self.n_genes)[block.indices]
-        columns = np.where(
-            cells.empty[:, None],
-            transform.strata.nodes.size + cells.pattern[:, None],
-            cells.stratum[:, None] * N_NODES + np.arange(N_NODES),
-        ).astype(np.int32)  # an empty cell's weights all fall on one row, and add up to 1
-        indptr = np.arange(0, columns.size + 1, N_NODES, dtype=np.int32)
-        basis = sparse.csr_array(
-            (cells.basis().astype(np.float32).ravel(), columns.ravel(), indptr),
-            shape=(len(columns), len(self.table)),
+    def widen(self, block: Block, cells: CellCoordinates) -> WideBlock:
+        """Turn a block of counts into a wide block."""
+        if not self.is_sparse:
+            return self._dense(block, cells)
+        logs, n_rows = self.logs, block.shape[0]
+        first = self.n_genes + np.where(
+            cells.empty, logs.strata.nodes.size + cells.pattern, cells.stratum * N_NODES
         )
-        return sparse.hstack([with_data(block, excess.astype(np.float32)), basis], format="csr")
+        indptr = block.indptr + N_NODES * np.arange(n_rows + 1, dtype=np.int32)
+        indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32)
+        _widen(
+            (block.indptr, block.indices, block.data),
+            (cells.log_offset, cells.pattern, cells.empty, first, cells.basis()),
+            *self._per_gene,
+            indices,
+            data,
+        )
+        return sparse.csr_array((data, indices, indptr), shape=(n_rows, self.width))
+
+    @cached_property
+    def _per_gene(self) -> tuple[Floats, Floats, Floats]:
+        """σ², the column's factor, and for each pattern log σ² plus the prior mean."""
+        logs = self.logs
+        factor = np.broadcast_to(self.weight, self.n_genes) * logs.scale
+        means = logs.means(np.arange(logs.design.n_patterns)) + np.log(logs.prior.sigma2)
+        return np.array(logs.prior.sigma2), factor, np.ascontiguousarray(means)
+
+    def _dense(self, block: Block, cells: CellCoordinates) -> Floats:
+        values = self.logs(block, cells, np.empty(block.shape, np.float32))
+        values -= self._origin.astype(np.float32)
+        if self.trend is not None:
+            trend = over_depths(self.trend, cells)
+            for rows in spans(len(values), max(1, _TILE_ENTRIES // self.n_genes)):
+                values[rows] -= trend(rows)
+        values *= np.asarray(self.weight, np.float32)
+        return values
 
     def lift(self, vectors: Floats) -> Floats:
         """Give `[I; table] @ vectors`."""
         return np.concatenate([vectors, self.table @ vectors])
 
     def lower(self, wide: Floats) -> Floats:
-        """Give `wide @ [I; table]`."""
-        return wide[..., : self.n_genes] + wide[..., self.n_genes :] @ self.table
+        """Give `[I; table]' @ wide`."""
+        return wide[: self.n_genes] + self.table.T @ wide[self.n_genes :]
+
+
+@kernel
+def _widen(
+    matrix: tuple[Ints, Ints, Floats],
+    cells: tuple[Floats, Ints, Mask, Ints, Floats],
+    sigma2: Floats,
+    factor: Floats,
+    means: Floats,
+    indices: Ints,
+    data: Floats,
+) -> None:
+    """A mode is log omega less terms that cancel between a count and a zero."""
+    indptr, all_genes, all_counts = matrix
+    log_offset, pattern, empty, first, basis = cells
+    argument, solved = np.empty(2 * sigma2.size), np.empty(2 * sigma2.size)
+    for row in range(log_offset.size):
+        span = slice(indptr[row], indptr[row + 1])
+        genes, counts, mean = all_genes[span], all_counts[span], means[pattern[row]]
+        n, at = genes.size, indptr[row] + row * N_NODES
+        of_zero, of_count = argument[:n], argument[n : 2 * n]
+        for i in range(n):
+            gene = np.uint32(genes[i])
+            of_zero[i] = log_offset[row] + mean[gene]
+            of_count[i] = of_zero[i] + sigma2[gene] * counts[i]
+        log_omega(argument[: 2 * n], solved, 1)
+        columns, values, with_count = indices[at:], data[at:], solved[n:]
+        for i in range(n):
+            columns[i] = genes[i]
+            values[i] = (with_count[i] - solved[i]) * factor[np.uint32(genes[i])]
+        for k in range(N_NODES):  # an empty cell's weights all fall on one row, and add up to 1
+            columns[n + k], values[n + k] = first[row] + (0 if empty[row] else k), basis[row, k]

@@ -3,48 +3,106 @@
 import numpy as np
 
 from ..compress.depth_basis import N_NODES
-from ..counts import Block
 from ..kernels.jit import kernel
 from ..kernels.parallel import spans
+from ..kernels.simd import row_gatherer, row_scatterer, vector_adder
 from ..types import Floats, Ints
+from .low_rank import WideBlock
 
+#: Vectors that are multiplied at once: in float32 they fill eight AVX2 registers.
+PANEL = 64
 _DENSE = 0.25  # from this density on, BLAS beats the sparse product
 _TILE_ENTRIES = 2**22
+# A tile of the sparse product touches this many rows of each panel: 128 kB and 256 kB, which stay
+# in the second-level cache.
+_TILE_CELLS, _TILE_GENES = 512, 1024
+_CACHE_LINE = 64
+
+_gather, _scatter, _add_row = row_gatherer(PANEL), row_scatterer(PANEL), vector_adder(N_NODES)
 
 
-def gram(wide: Block) -> Floats:
-    """Give the upper triangle of M'M, with the column sums in one more row."""
-    n_rows, width = wide.shape
-    out = np.zeros((width + 1, width))
-    if wide.nnz > _DENSE * n_rows * width:
-        for rows in spans(n_rows, max(1, _TILE_ENTRIES // width)):
-            tile = wide[rows].toarray().astype(np.float64)
-            out[:-1] += tile.T @ tile
-        out[:-1] = np.triu(out[:-1])
-    else:
-        wide.sum_duplicates()  # an empty cell's weights share a column
-        _sparse_gram(wide.indptr, wide.indices, wide.data, out)
-    out[-1] = np.bincount(wide.indices, wide.data, width)
+def to_panels(vectors: Floats) -> Floats:
+    """Cut columns into float32 panels, padded with zeros: panels × rows × PANEL."""
+    panels = _aligned_zeros((-(-vectors.shape[1] // PANEL), len(vectors), PANEL))
+    for panel, columns in zip(panels, spans(vectors.shape[1], PANEL), strict=True):
+        panel[:, : columns.stop - columns.start] = vectors[:, columns]
+    return panels
+
+
+def from_panels(panels: Floats, n_columns: int) -> Floats:
+    return panels.swapaxes(0, 1).reshape(panels.shape[1], -1)[:, :n_columns]
+
+
+def times(panels: Floats, wide: WideBlock) -> Floats:
+    """Give M V, as panels."""
+    if isinstance(wide, np.ndarray):
+        return wide @ panels
+    out = _aligned_zeros((len(panels), wide.shape[0], PANEL))
+    for panel, product in zip(panels, out, strict=True):
+        _multiply(wide.indptr, wide.indices, wide.data, panel.ravel(), product.ravel(), False)
     return out
 
 
-def gram_times(vector: Floats, wide: Block) -> Floats:
-    """Give M'(M v)."""
-    unsigned = wide.indices.view(f"u{wide.indices.itemsize}")
-    return _gram_times(wide.indptr, unsigned, wide.data, vector)
+def transposed_times(panels: Floats, wide: WideBlock) -> Floats:
+    """Give M' Y, as panels."""
+    if isinstance(wide, np.ndarray):
+        return wide.T @ panels
+    out = _aligned_zeros((len(panels), wide.shape[1], PANEL))
+    for panel, product in zip(panels, out, strict=True):
+        _multiply(wide.indptr, wide.indices, wide.data, product.ravel(), panel.ravel(), True)
+    return out
 
 
-def sums_and_squares(by_gene: Floats, table_gram: Floats, wide: Block) -> Floats:
-    """Give the column sums, then the sum of the squared values that the block stands for.
+def gram(wide: WideBlock) -> Floats:
+    """Give the upper triangle of M'M."""
+    n_rows, width = wide.shape
+    out = np.zeros((width, width))
+    if isinstance(wide, np.ndarray) or wide.nnz > _DENSE * n_rows * width:
+        for rows in spans(n_rows, max(1, _TILE_ENTRIES // width)):
+            tile = wide[rows] if isinstance(wide, np.ndarray) else wide[rows].toarray()
+            tile = tile.astype(np.float64)
+            out += tile.T @ tile
+        return np.triu(out)
+    wide = wide.copy()
+    wide.sum_duplicates()  # an empty cell's weights share a column
+    _sparse_gram(wide.indptr, wide.indices, wide.data, out)
+    return out
+
+
+def sum_of_squares(by_gene: Floats, table_gram: Floats, wide: WideBlock) -> float:
+    """Sum the squares of the values that the block stands for.
 
     `by_gene` is the transposed table, and `table_gram` the table times that.
     """
-    basis = wide[:, len(by_gene) :].astype(np.float64)
-    of_zeros = (basis.T @ basis).multiply(table_gram).sum()
-    return np.append(
-        np.bincount(wide.indices, wide.data, wide.shape[1]),
-        of_zeros + _excess_squares(wide.indptr, wide.indices, wide.data, by_gene),
-    )
+    if isinstance(wide, np.ndarray):
+        return float(np.einsum("ij,ij->i", wide, wide).sum(dtype=np.float64))
+    return _sum_of_squares(wide.indptr, wide.indices, wide.data, by_gene, table_gram)
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> Floats:
+    """Start at a cache line, so that a row of a panel takes four lines and not five."""
+    size = int(np.prod(shape))
+    buffer = np.zeros(size + _CACHE_LINE // 4, np.float32)
+    skip = -buffer.ctypes.data % _CACHE_LINE // 4
+    return buffer[skip : skip + size].reshape(shape)
+
+
+@kernel
+def _multiply(
+    indptr: Ints, indices: Ints, data: Floats, by_column: Floats, by_row: Floats, transposed: bool
+) -> None:
+    """Add M times `by_column` to `by_row`, or M' times `by_row` to `by_column`."""
+    cursor, n_rows = indptr[:-1].copy(), indptr.size - 1
+    for first in range(0, n_rows, _TILE_CELLS):
+        for limit in range(_TILE_GENES, by_column.size // PANEL + _TILE_GENES, _TILE_GENES):
+            for row in range(first, min(first + _TILE_CELLS, n_rows)):
+                start, stop = cursor[row], indptr[row + 1]
+                if transposed:
+                    cursor[row] = _scatter(
+                        indices, data, start, stop, limit, by_column, by_row, row
+                    )
+                else:
+                    cursor[row] = _gather(indices, data, start, stop, limit, by_column, by_row, row)
 
 
 @kernel
@@ -72,38 +130,22 @@ def _sparse_gram(indptr: Ints, indices: Ints, data: Floats, out: Floats) -> None
 
 
 @kernel
-def _gram_times(indptr: Ints, indices: Ints, data: Floats, vector: Floats) -> Floats:
-    """Read each row once from memory. Unsigned indices spare the checks for negative ones."""
-    out = np.zeros(vector.size)
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
-    for row in range(indptr.size - 1):
-        at, stop = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
-        a = b = c = d = 0.0  # four sums, so that no addition waits for the one before
-        while at + four <= stop:
-            a += data[at] * vector[indices[at]]
-            b += data[at + one] * vector[indices[at + one]]
-            c += data[at + two] * vector[indices[at + two]]
-            d += data[at + three] * vector[indices[at + three]]
-            at += four
-        while at < stop:
-            a += data[at] * vector[indices[at]]
-            at += one
-        product = (a + b) + (c + d)
-        for entry in range(np.uint64(indptr[row]), stop):
-            out[indices[entry]] += data[entry] * product
-    return out
-
-
-@kernel
-def _excess_squares(indptr: Ints, indices: Ints, data: Floats, by_gene: Floats) -> float:
-    """Sum (zero + excess)² - zero² over the non-zeros."""
+def _sum_of_squares(
+    indptr: Ints, indices: Ints, data: Floats, by_gene: Floats, table_gram: Floats
+) -> float:
+    """Sum zero² over all entries, and (zero + excess)² - zero² over the non-zeros."""
     n_genes, n_nodes = by_gene.shape
-    total = 0.0
+    total, cross, table = 0.0, np.empty(N_NODES), by_gene.ravel()
     for row in range(indptr.size - 1):
-        basis = indptr[row + 1] - (N_NODES if n_nodes else 0)
+        basis = indptr[row + 1] - N_NODES
+        first = indices[basis] - n_genes
+        cross[:] = 0.0
         for at in range(np.uint64(indptr[row]), np.uint64(basis)):
-            zero = 0.0
-            for k in range(np.uint64(basis), np.uint64(indptr[row + 1])):
-                zero += data[k] * by_gene[np.uint32(indices[at]), np.uint32(indices[k] - n_genes)]
-            total += data[at] * (data[at] + 2.0 * zero)
+            total += data[at] * data[at]
+            _add_row(cross, 0, data[at], table, indices[at] * n_nodes + first)
+        for k in range(N_NODES):
+            zeros = 2.0 * cross[k]
+            for j in range(basis, basis + N_NODES):
+                zeros += data[j] * table_gram[indices[basis + k] - n_genes, indices[j] - n_genes]
+            total += data[basis + k] * zeros
     return total

@@ -14,12 +14,12 @@ from ..kernels.jit import kernel
 from ..kernels.parallel import spans
 from ..kernels.special import log_omega
 from ..parameters import Parameters
-from ..types import Floats, Ints
+from ..types import Floats, Ints, Mask
 from .posterior import mode
 
 _TILE = 256  # genes whose series coefficients fit in the first-level cache
 _TILE_ROWS = 8  # rows that share a tile while it is there
-_DIRECT_ENTRIES = 2**16  # entries solved at once where there is no series
+_DIRECT_ENTRIES = 2**19  # entries solved at once where there is no series
 
 
 class DenseRecipe(Protocol):
@@ -56,20 +56,18 @@ class LatentLogs:
 
     def means(self, patterns: Ints) -> Floats:
         """Give the prior means of these design patterns, patterns × genes."""
-        return self.design.matrix(patterns) @ self.coefficients.T
+        return self.design.matrix(patterns) @ self._by_column
 
     def zeros(self) -> Floats:
         """Give the value of a zero count at every node, strata × nodes × genes."""
         mean, nodes = self.means(self.strata.pattern)[:, None], self.strata.nodes[:, :, None]
         return self._finish(mode(0.0, nodes, mean, self.prior.sigma2), mean, nodes)
 
-    def non_zeros(
-        self, block: Block, cells: CellCoordinates, counts: Floats | None = None
-    ) -> Floats:
-        """Give the values at the block's non-zeros, within 1e-6; or those of other `counts`."""
+    def non_zeros(self, block: Block, cells: CellCoordinates) -> Floats:
+        """Give the values at the block's non-zeros, within 1e-6."""
         out = np.empty(block.nnz)
         _non_zeros(
-            (block.indptr, block.indices, block.data if counts is None else counts),
+            (block.indptr, block.indices, block.data),
             cells.log_offset,
             self.design.columns[cells.pattern],
             self.design.values[cells.pattern],
@@ -80,13 +78,6 @@ class LatentLogs:
             out,
         )
         return out
-
-    def modes(self, block: Block, cells: CellCoordinates) -> tuple[Floats, Floats]:
-        """Solve for every entry of a few rows; return the modes and the prior means."""
-        mean = self.means(cells.pattern)
-        modes = mode(block.toarray(), cells.log_offset[:, None], mean, self.prior.sigma2)
-        modes[cells.empty] = mean[cells.empty]
-        return modes, mean
 
     def __call__(self, block: Block, cells: CellCoordinates, out: Floats | None = None) -> Floats:
         """Compute the dense values of a block."""
@@ -99,10 +90,18 @@ class LatentLogs:
             direct = direct[cells.empty]
         for span in spans(direct.size, max(1, _DIRECT_ENTRIES // out.shape[1])):
             rows = direct[span]
-            some = cells[rows]
-            shown = np.where(some.empty, self.empty_log_offset or 0.0, some.log_offset)
-            out[rows] = self._finish(*self.modes(block[rows], some), shown[:, None])
+            self._solve(block, rows, cells[rows], out)
         return out
+
+    def _solve(self, block: Block, rows: Ints, cells: CellCoordinates, out: Floats) -> None:
+        """Solve for every entry of a few rows."""
+        means = self.means(cells.pattern)
+        modes = means.copy() if self.remove_covariates else means
+        steps = 1 if out.dtype == np.float32 else 2
+        matrix, sigma2 = (block.indptr, block.indices, block.data), self._variances
+        _to_modes(matrix, rows, cells.log_offset, cells.empty, sigma2, steps, modes)
+        shown = np.where(cells.empty, self.empty_log_offset or 0.0, cells.log_offset)
+        out[rows] = self._finish(modes, means, shown[:, None])
 
     def empties(self, patterns: Ints) -> Floats:
         """Give the values of an empty cell, patterns × genes."""
@@ -111,11 +110,21 @@ class LatentLogs:
 
     def _finish(self, modes: Floats, mean: Floats, log_offset: Floats) -> Floats:
         if self.remove_covariates:
-            modes -= mean - self.prior.mu
+            modes -= mean
+            modes += self.prior.mu
         if self.empty_log_offset is not None:
             modes += log_offset
-        modes *= self.scale
+        if self.scale != 1:
+            modes *= self.scale
         return modes
+
+    @cached_property
+    def _by_column(self) -> Floats:
+        return np.ascontiguousarray(self.coefficients.T)
+
+    @cached_property
+    def _variances(self) -> Floats:
+        return np.array([self.prior.sigma2, np.log(self.prior.sigma2)])
 
     @cached_property
     def _per_gene(self) -> Floats:
@@ -129,6 +138,32 @@ class LatentLogs:
         starts = np.minimum(np.arange(0, n_genes, _TILE), n_genes - _TILE)
         tiles = self.zeros().astype(np.float32)[:, :, starts[:, None] + np.arange(_TILE)]
         return np.ascontiguousarray(tiles.swapaxes(1, 2)).reshape(-1, starts.size, N_NODES * _TILE)
+
+
+@kernel
+def _to_modes(
+    matrix: tuple[Ints, Ints, Floats],
+    rows: Ints,
+    log_offset: Floats,
+    empty: Mask,
+    variances: Floats,
+    steps: int,
+    means: Floats,
+) -> None:
+    """Replace the prior means of these rows by the modes. An empty cell keeps them."""
+    indptr, indices, data = matrix
+    sigma2, log_sigma2, argument = variances[0], variances[1], np.empty(means.shape[1])
+    for k in range(rows.size):
+        if empty[k]:
+            continue
+        values, x = means[k], log_offset[k]
+        for gene in range(values.size):
+            argument[gene] = log_sigma2[gene] + x + values[gene]
+        for at in range(np.uint64(indptr[rows[k]]), np.uint64(indptr[rows[k] + 1])):
+            argument[np.uint32(indices[at])] += sigma2[np.uint32(indices[at])] * data[at]
+        log_omega(argument, values, steps)
+        for gene in range(values.size):
+            values[gene] -= log_sigma2[gene] + x
 
 
 @kernel

@@ -1,0 +1,73 @@
+"""Passes over the matrix of latent logs."""
+
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
+from typing import TypeVar
+
+import numpy as np
+
+from ..compress.depth_basis import CellCoordinates
+from ..counts import Block, Counts, PerCell
+from ..kernels.parallel import map_in_threads
+from ..observations import Observations
+from .low_rank import SparsePlusLowRank, WideBlock
+
+R = TypeVar("R")
+
+_DENSE_BLOCK_BYTES = 2**27  # the most that a block's values take in float32
+
+
+class WideBlocks:
+    """The wide blocks of some counts: built once and kept, or built anew in every pass."""
+
+    def __init__(self, data: Observations, matrix: SparsePlusLowRank, *, keep: bool) -> None:
+        self.matrix, self.cells, self.counts = matrix, data.cells, data.counts
+        if not matrix.is_sparse:
+            self.counts = self.counts.for_tasks_of(_DENSE_BLOCK_BYTES // 2)
+        self._kept: list[tuple[WideBlock, slice]] | None = None
+        if keep:
+            rows = np.arange(self.counts.shape[0])
+            self._kept = list(self.map(_with_rows, rows, label="Preparing PCA"))
+
+    def map(self, function: Callable[..., R], *per_cell: PerCell, label: str) -> Iterable[R]:
+        return self._map(self.counts, function, per_cell, label)
+
+    def sum(
+        self, function: Callable[..., tuple], *per_cell: PerCell, task_bytes: int, label: str
+    ) -> tuple:
+        """Add up the tuples of arrays that `function` gives, in float64."""
+        counts = self.counts.for_tasks_of(task_bytes)
+        if self._kept is not None:
+            return reduce(_add, self._map(counts, function, per_cell, label))
+        work = partial(_on_wide_block, self.matrix, function)
+        return counts.reduce(work, _add, self.cells, *per_cell, label=label)
+
+    def _map(
+        self, counts: Counts, function: Callable[..., R], per_cell: tuple[PerCell, ...], label: str
+    ) -> Iterable[R]:
+        if self._kept is None:
+            work = partial(_on_wide_block, self.matrix, function)
+            return counts.map(work, self.cells, *per_cell, label=label)
+
+        def task(kept: tuple[WideBlock, slice]) -> R:
+            return function(kept[0], *(each[kept[1]] for each in per_cell))
+
+        return map_in_threads(task, self._kept, n_jobs=counts.n_jobs, label=label)
+
+
+def _with_rows(wide: WideBlock, rows: np.ndarray) -> tuple[WideBlock, slice]:
+    return wide, slice(rows[0], rows[-1] + 1)
+
+
+def _on_wide_block(
+    matrix: SparsePlusLowRank,
+    function: Callable[..., R],
+    block: Block,
+    cells: CellCoordinates,
+    *per_cell: object,
+) -> R:
+    return function(matrix.widen(block, cells), *per_cell)
+
+
+def _add(left: tuple, right: tuple) -> tuple:
+    return tuple(np.add(a, b, dtype=np.float64) for a, b in zip(left, right, strict=True))
