@@ -1,25 +1,25 @@
 """The latent logarithm of plain arrays, in the paper's notation."""
 
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._analysis.get_prior import fit_all_genes, reuse_or_fit_prior
+from ._analysis.model import LatentModel
 from ._checks.messages import require_choice
 from ._checks.options import check_hyperprior
 from ._input.columns.depth import read_depth, require_depth_where_counts
-from ._input.source import Source, find_source, like_input, with_known_shape
+from ._input.source import find_source, like_input, with_known_shape
+from ._input.values.checked_counts import CheckedCounts
 from ._input.values.scan import scan
-from ._matrix.block_matrix import BlockMatrix
 from ._matrix.blocks import Matrix
-from ._matrix.dense import dense_values, plan_dense
+from ._matrix.dense import plan_dense
 from ._matrix.open import open_matrix
 from ._model.fit.prior import DEFAULT_HYPERPRIOR, Method
-from ._model.types import Floats
 from ._prior import Prior, unwrap, wrap
-from ._store.named_prior import NamedPrior
+from ._store.fit_record import FitOptions
 from ._store.value_options import Output, ValueOptions
 
 
@@ -62,10 +62,8 @@ def fit_prior(
     >>> print(f"{prior.mu:.1f} {prior.sigma2:.2f}")
     1.0 0.25
     """
-    require_choice(method, get_args(Method), "method")
-    source, counts, offset, _ = _read(t, o, n_jobs)
-    fitted = fit_all_genes(counts, offset, method, check_hyperprior(hyperprior))
-    return wrap(Prior, NamedPrior(fitted, source.var_names, None, method), scalar=np.ndim(t) == 1)
+    fitted = _model(t, o, _options("nlag", method, hyperprior), None, n_jobs).prior
+    return wrap(Prior, replace(fitted, target_sum=None), scalar=np.ndim(t) == 1)
 
 
 def nlag(
@@ -98,7 +96,7 @@ def nlag(
     >>> sl.nlag([0, 0, 0], [0.01, 1, 100], sl.Prior(0, 1)).round(2).tolist()
     [-0.01, -0.57, -3.39]
     """
-    return _evaluate("nlag", t, o, prior, method, hyperprior, n_jobs)
+    return _values(t, _model(t, o, _options("nlag", method, hyperprior), prior, n_jobs))
 
 
 def lag(
@@ -133,47 +131,36 @@ def lag(
     >>> np.exp(sl.lag([0, 10_000], [1, 10_000], sl.Prior(0, 1))).round(2).tolist()
     [0.57, 10000.0]
     """
-    return _evaluate("lag", t, o, prior, method, hyperprior, n_jobs)
+    return _values(t, _model(t, o, _options("lag", method, hyperprior), prior, n_jobs))
 
 
-def _read(
-    t: Matrix, o: ArrayLike, n_jobs: int | None
-) -> tuple[Source, BlockMatrix, Floats, Floats]:
+def _options(output: Output, method: Method, hyperprior: tuple[float, float]) -> FitOptions:
+    require_choice(method, get_args(Method), "method")
+    return FitOptions(ValueOptions(output=output), method, check_hyperprior(hyperprior))
+
+
+def _model(
+    t: Matrix, o: ArrayLike, options: FitOptions, prior: Prior | None, n_jobs: int | None
+) -> LatentModel:
+    """Take counts and offsets as they are."""
+    given = None if prior is None else unwrap(prior)
+    if given is not None and given.covariates:
+        msg = "This prior has covariates, which are columns of obs. Use sl.pp.latent_log."
+        raise ValueError(msg)
     if np.ndim(t) < 2:
         t = (with_known_shape(t) if hasattr(t, "reshape") else np.asarray(t)).reshape(-1, 1)
     source = find_source(t)
     counts = open_matrix(source.matrix, "t", n_jobs=n_jobs)
-    depth = read_depth(source, np.full(counts.shape[0], o) if np.ndim(o) == 0 else o, "o")
-    totals = scan(counts, "t", source.obs_names).total
-    require_depth_where_counts(depth, totals, source)
-    return source, counts, depth.values, totals
+    offset = read_depth(source, np.full(counts.shape[0], o) if np.ndim(o) == 0 else o, "o")
+    rows = scan(counts, "t", source.obs_names)
+    require_depth_where_counts(offset, rows.total, source)
+    depth = offset.values * options.shown.target_sum
+    checked = CheckedCounts(counts, depth, rows.total, rows.whole, None, counts.shape[1])
+    return LatentModel(checked, options, None, source.var_names, given)
 
 
-def _evaluate(
-    output: Output,
-    t: Matrix,
-    o: ArrayLike,
-    prior: Prior | None,
-    method: Method,
-    hyperprior: tuple[float, float],
-    n_jobs: int | None,
-) -> Matrix:
-    require_choice(method, get_args(Method), "method")
-    source, counts, offset, totals = _read(t, o, n_jobs)
-    lazy = plan_dense(counts, np.float64, lazy=False)
-    named = None if prior is None else unwrap(prior)
-    if named is not None and named.covariates:
-        msg = "This prior has covariates, which are columns of obs. Use sl.pp.latent_log."
-        raise ValueError(msg)
-    fitted, _ = reuse_or_fit_prior(
-        source, counts, offset, named, method, check_hyperprior(hyperprior)
-    )
-    values = dense_values(
-        counts,
-        totals,
-        *ValueOptions(output=output).transform(fitted, offset, dtype=np.float64),
-        lazy=lazy,
-    )
+def _values(t: Matrix, model: LatentModel) -> Matrix:
+    values = model.values(np.float64, lazy=plan_dense(model.checked.counts, np.float64, lazy=False))
     if isinstance(t, pd.Series):
         return pd.Series(values[:, 0], index=t.index, name=t.name)
     return like_input(t, values) if np.ndim(t) == 2 else values.reshape(-1 if np.ndim(t) else ())

@@ -14,7 +14,7 @@ from ._checks.options import positive
 from ._input.columns.covariates import term_scales
 from ._model.parameters import Parameters
 from ._model.types import Floats, Mask
-from ._store.fit_fields import read_fit
+from ._store.fit_fields import read_prior
 from ._store.named_prior import NamedPrior, require_unique
 from ._store.prior_table import read_table, write_table
 
@@ -87,7 +87,7 @@ class Prior:
         key
             The `key_added` of that call.
         """
-        named = read_fit(adata, key).prior
+        named = read_prior(adata, key)
         require_unique(adata.var_names, "The reference")
         return wrap(cls, named)
 

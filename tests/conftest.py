@@ -1,6 +1,8 @@
 import functools
+import sys
 
 import pytest
+import scanpy as sc
 
 import scanpy_lag as sl
 from tests import data
@@ -38,3 +40,20 @@ def fitted(adata):
 def expected(_types):
     """The layer for the raw counts of `adata`."""
     return sl.pp.latent_log(_types.X)
+
+
+@pytest.fixture
+def log(monkeypatch):
+    """The lines that this package sends to scanpy's log, by level."""
+    lines = {"warning": [], "info": []}
+    for level, found in lines.items():
+        monkeypatch.setattr(
+            sc.logging, level, functools.partial(_record, found, getattr(sc.logging, level))
+        )
+    return lines
+
+
+def _record(found, emit, message, **options):
+    if sys._getframe(1).f_globals["__name__"].startswith("scanpy_lag"):
+        found.append(message)
+    return emit(message, **options)

@@ -6,6 +6,7 @@ from pathlib import Path
 import anndata
 import numpy as np
 import pandas as pd
+import scanpy as sc
 from scipy import sparse
 
 #: The public data sets listed in docs/benchmarks.md. They are not part of the repository.
@@ -87,4 +88,19 @@ def simulate_types(n_cells=300, n_genes=400, *, seed=0, n_types=4, median_depth=
     )
     adata.obs["label"] = pd.Categorical([f"type{k}" for k in label])
     adata.obsm["state"] = state @ np.linalg.qr(programs.T)[1].T  # same distances as `signal`
+    return adata
+
+
+def log_normalised(adata, target_sum=1e4, base=None, **options):
+    adata = adata.copy()
+    sc.pp.normalize_total(adata, target_sum=target_sum, **options)
+    sc.pp.log1p(adata, base=base)
+    return adata
+
+
+def ambient_corrected(adata):
+    """Subtract a share of the mean profile, which leaves counts that are not whole."""
+    adata, counts = adata.copy(), dense(adata.X).astype(float)
+    ambient = 0.08 * np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    adata.X = sparse.csr_matrix(np.maximum(counts - ambient, 0), dtype=np.float32)
     return adata

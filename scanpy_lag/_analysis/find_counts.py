@@ -1,89 +1,142 @@
-"""Find the counts behind a stored result again, after the user's other steps."""
+"""Find the counts in an object that other steps have worked on, and the fit of them."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-import numpy as np
 from anndata import AnnData
 from scanpy import logging
 
-from .._input.source import find_source, require_anndata
-from .._input.values.detect_transforms import is_log1p, looks_logged
-from .._input.values.recover import comes_out_whole, recover
-from .._input.values.scan import scan, scan_block
-from .._matrix.block_matrix import BlockMatrix
-from .._matrix.blocks import RowScaling
-from .._matrix.open import open_matrix
-from .._model.counts import Block
-from .._store.fit_fields import StoredFit, read_fit
+from .._checks.messages import MissingKeyError, listing, warn
+from .._input.columns.covariates import learn_covariates
+from .._input.source import Source, find_source, genes_in_raw, raw_source, require_anndata
+from .._store.commit import Changes
+from .._store.fit_fields import read_prior
+from .._store.fit_record import FitOptions, fit_keys
+from .._store.named_prior import NamedPrior
+from .count_places import CountsSearch, Place
+from .model import LatentModel
+
+
+@dataclass(frozen=True)
+class FoundCounts:
+    model: LatentModel
+    source: Source
+    key: str
+    #: Whether a step should store the fit, because the object has none or a stale one.
+    is_new: bool
+
+    def new_fields(self) -> Changes:
+        """List the fields of a fit that had to be made."""
+        if not self.is_new:
+            return {}
+        if self.key in self.source.adata.layers:  # type: ignore[union-attr]
+            warn(
+                f'The counts have changed since adata.layers["{self.key}"] was computed, so it was '
+                "removed. Run sl.pp.latent_log again to get it back."
+            )
+        return self.model.fields(self.key)
 
 
 def find_counts(
-    adata: AnnData, key: str, n_jobs: int | None = None
-) -> tuple[StoredFit, BlockMatrix]:
-    """Return the result stored under `key`, and its counts."""
+    adata: AnnData,
+    key: str = "lag",
+    *,
+    layer: str | None = None,
+    use_raw: bool = False,
+    n_jobs: int | None = None,
+    guess: bool = True,
+) -> FoundCounts:
+    """Look where the fit under `key` says, then in X, `layers["counts"]` and `.raw`.
+
+    With `use_raw`, the genes are those of `.raw`. Without `guess`, only values that are known to
+    be counts will do.
+    """
     require_anndata(adata)
-    result = read_fit(adata, key)
-    place = "adata.X" if result.layer is None else f'adata.layers["{result.layer}"]'
-    if _has_matrix(adata, result.layer):
-        opened = open_matrix(find_source(adata, result.layer).matrix, place, n_jobs=n_jobs)
-        if _unchanged(
-            opened.head(), result, logged_since=result.layer is None and "log1p" in adata.uns
-        ):
-            return result, opened.scaled_by(RowScaling(result.factor, result.whole))
-    if result.whole:
-        for name, opened in _candidates(adata, result, n_jobs):
-            if (counts := _as_counts(adata, opened, name, result)) is not None:
-                logging.info(f"{place} has changed; took the counts from {name}.")
-                return result, counts
-    msg = (
-        f'{place} no longer holds the counts that adata.uns["{key}"] was computed from. Keep them '
-        'in a layer (adata.layers["counts"] = adata.X.copy()) before transforming X, and run '
-        'sl.pp.latent_log(adata, layer="counts").'
-    )
-    raise ValueError(msg)
+    search = CountsSearch(adata, key, n_jobs)
+    if search.record is None and key != "lag":
+        read_prior(adata, key)  # raises, and names the keys that there are
+    layer = None if layer == key else layer  # the latent logs are what the steps work on anyway
+    place = search.first(_sources(adata, search, layer, use_raw=use_raw), guess=guess)
+    if place is None:
+        raise _no_counts(adata, key, search)
+    if place.source.is_raw and not use_raw:
+        place = replace(place, checked=place.checked.select(genes_in_raw(adata)))  # type: ignore[arg-type]
+    if (
+        place.source.layer != (search.record.layer if search.record else None)
+        or place.source.is_raw
+    ):
+        logging.info(f"Took the counts from {place.source.name}.")
+
+    named = layer is not None and layer != (search.record.layer if search.record else None)
+    belongs = search.record is not None and (place.same or (place.same is None and not named))
+    checked = search.with_stored_depths(place) if belongs else search.with_raw_depths(place)
+    prior = None if use_raw else _stored_prior(adata, key, search, same_counts=bool(belongs))
+    options = search.record.options if search.record and (belongs or not named) else FitOptions()
+    if prior is None or (named and not belongs):
+        names = [each.name for each in options.covariates]
+        prior, options = None, replace(options, covariates=learn_covariates(adata, names))
+    genes = place.source.var_names if use_raw else adata.var_names
+    model = LatentModel(checked, options, adata, genes, prior)
+    is_new = (prior is None or not belongs) and not use_raw and _may_store(search, place, named)
+    return FoundCounts(model, place.source, key, is_new)
 
 
-def _has_matrix(adata: AnnData, layer: str | None) -> bool:
-    return adata.X is not None if layer is None else layer in adata.layers
+def _sources(
+    adata: AnnData, search: CountsSearch, layer: str | None, *, use_raw: bool
+) -> list[Source]:
+    if use_raw:
+        if layer is not None or adata.raw is None:
+            found = "adata.raw is empty" if layer is None else "so is layer"
+            msg = f"use_raw is set, and {found}. Omit use_raw."
+            raise ValueError(msg)
+        return [raw_source(adata)]
+    return list(_usual_sources(adata, search)) if layer is None else [find_source(adata, layer)]
 
 
-def _unchanged(head: Block, result: StoredFit, *, logged_since: bool) -> bool:
-    rows = scan_block(head)
-    if not np.isfinite(rows.total).all() or (rows.smallest < 0).any():
-        return False
-    if not result.whole:
-        # Real values cannot be verified, but normalising or logging them shows.
-        depth = result.depth[: head.shape[0]]
-        normalised = (
-            result.factor is None and rows.common_total and np.ptp(depth) > 0.01 * depth.max()
-        )
-        return not (normalised or is_log1p(head) or (logged_since and looks_logged(rows)))
-    factor = np.ones(head.shape[0]) if result.factor is None else result.factor[: head.shape[0]]
-    return comes_out_whole(head, factor)
+def _usual_sources(adata: AnnData, search: CountsSearch) -> Iterator[Source]:
+    for layer in dict.fromkeys((search.record.layer if search.record else None, None, "counts")):
+        if adata.X is not None if layer is None else layer in adata.layers:
+            yield find_source(adata, layer)
+    if genes_in_raw(adata) is not None:
+        yield raw_source(adata)
 
 
-def _candidates(
-    adata: AnnData, result: StoredFit, n_jobs: int | None
-) -> Iterator[tuple[str, BlockMatrix]]:
-    for layer in dict.fromkeys((result.layer, "counts", None)):
-        if _has_matrix(adata, layer):
-            source = find_source(adata, layer)
-            yield source.name, open_matrix(source.matrix, source.name, n_jobs=n_jobs)
-    if adata.raw is not None and adata.raw.var_names.is_unique and adata.var_names.is_unique:
-        genes = adata.raw.var_names.get_indexer(adata.var_names)
-        if (genes >= 0).all():
-            yield "adata.raw", open_matrix(adata.raw.X, "adata.raw", n_jobs=n_jobs).select(genes)
-
-
-def _as_counts(
-    adata: AnnData, opened: BlockMatrix, name: str, result: StoredFit
-) -> BlockMatrix | None:
-    """Accept whole counts, or normalised ones."""
+def _stored_prior(
+    adata: AnnData, key: str, search: CountsSearch, *, same_counts: bool
+) -> NamedPrior | None:
+    """Give the stored prior, unless it was fitted to other counts or to a part of these cells."""
+    if search.record is None:
+        return None
+    fitted_here = f"{key}_from_prior" not in adata.var.columns
+    if fitted_here and (not same_counts or 0 < search.record.n_cells < adata.n_obs):
+        return None
     try:
-        rows = scan(opened, name, adata.obs_names)
+        return read_prior(adata, key)
     except ValueError:
         return None
-    if rows.whole:
-        return opened
-    factor = recover(opened, rows, [result.depth], adata.obs_names)
-    return None if factor is None else opened.scaled_by(RowScaling(factor, whole=True))
+
+
+def _may_store(search: CountsSearch, place: Place, named: bool) -> bool:
+    """A step's own fit must not displace a layer that is still right, or other counts' fit."""
+    adata, key = search.adata, search.key
+    if key in adata.uns and key not in fit_keys(adata):
+        return False
+    if named:
+        others = _usual_sources(adata, search)
+        alone = place.source.layer == "counts" or search.first(list(others), guess=False) is None
+        return search.record is None and alone and key not in adata.layers
+    if place.same is False:
+        logging.warning(f"The counts in {place.source.name} have changed, and are fitted anew.")
+    return place.same is False or key not in adata.layers
+
+
+def _no_counts(adata: AnnData, key: str, search: CountsSearch) -> ValueError:
+    cause = search.first_refusal or "There is no X."
+    if search.record is not None:
+        cause = f'adata no longer holds the counts of adata.uns["{key}"]. {cause}'
+    elif keys := fit_keys(adata):
+        cause = f"{cause} There are fits under other keys. Name one of {listing(keys)} as lag_key."
+    return MissingKeyError(
+        f"{cause} To keep the counts at hand, set "
+        'adata.layers["counts"] = adata.X.copy() before transforming X.'
+    )

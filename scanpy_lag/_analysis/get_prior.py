@@ -1,71 +1,83 @@
 """Get a prior for every gene: reuse the one given, and fit what it lacks."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
+from anndata import AnnData
 
 from .._checks.messages import listing, warn
-from .._input.source import Source
-from .._model.counts import Counts
-from .._model.design import Design
-from .._model.fit.prior import Method, fit
+from .._input.columns.covariates import Covariates, learn_covariates
+from .._model.fit.prior import fit
+from .._model.observations import Observations
 from .._model.parameters import Parameters
-from .._model.types import Floats, Ints, Mask
+from .._model.types import Mask
+from .._store.fit_record import FitOptions
 from .._store.named_prior import NamedPrior
 
 _COLLAPSED = 1e-3  # σ² below which a gene that ICM left unconverged counts as collapsed
 
 
-def fit_all_genes(
-    counts: Counts,
-    offset: Floats,
-    method: Method,
-    hyperprior: tuple[float, float],
-    design: Design | None = None,
-    pattern: Ints | None = None,
-) -> Parameters:
+def reuse_or_fit_prior(
+    data: Observations, genes: pd.Index | None, options: FitOptions, given: NamedPrior | None
+) -> tuple[NamedPrior, Mask | None]:
+    """Give a prior with a row for every gene, and if one was given, which genes it covered."""
+    if given is None:
+        unit, method = options.shown.target_sum, options.method or "marginal"
+        return NamedPrior(_fit(data, options), genes, unit, method, options.covariates), None
+    rows = given.locate(genes, data.counts.shape[1])
+    prior, missing = replace(given.select(rows), genes=genes), np.flatnonzero(rows < 0)
+    if missing.size and genes is not None:
+        warn(
+            f"The prior lacks {missing.size} of {rows.size} genes ({listing(genes[missing])}). "
+            "They are fitted to this data, so their values are not comparable with the reference."
+        )
+        options = replace(options, method=given.method or options.method)
+        prior.parameters.assign(missing, _fit(data.select(missing), options))
+    return prior, rows >= 0
+
+
+def _fit(data: Observations, options: FitOptions) -> Parameters:
     """Fit all genes, and warn of those that collapse."""
-    if not offset.any():
+    method = options.method or "marginal"
+    if not data.offset.any():
         msg = (
             "Every depth is 0, so there is nothing to learn a prior from. Pass counts, or a prior."
         )
         raise ValueError(msg)
-    if method == "icm" and pattern is not None:
+    if method == "icm" and data.pattern is not None:
         msg = 'method="icm" is the paper\'s fit, which has no covariates. Use method="marginal".'
         raise ValueError(msg)
-    fitted = fit(
-        counts, offset, method=method, hyperprior=hyperprior, design=design, pattern=pattern
-    )
+    fitted = fit(data, method, options.hyperprior)
     if method == "icm" and (n := np.sum(~fitted.converged & (fitted.sigma2 < _COLLAPSED))):
         warn(
-            f'method="icm" collapsed {n} of {counts.shape[1]} genes to constants (sigma² near 0). '
+            f'method="icm" collapsed {n} of {fitted.mu.size} genes to constants (sigma² near 0). '
             'That is usual on sparse counts; method="marginal" does not collapse.'
         )
     return fitted
 
 
-def reuse_or_fit_prior(
-    source: Source,
-    counts: Counts,
-    offset: Floats,
-    prior: NamedPrior | None,
-    method: Method,
-    hyperprior: tuple[float, float],
-    design: Design | None = None,
-    pattern: Ints | None = None,
-) -> tuple[Parameters, Mask | None]:
-    """Give a prior for every gene, and if `prior` was given, which genes it covered."""
-    if prior is None:
-        return fit_all_genes(counts, offset, method, hyperprior, design, pattern), None
-    rows = prior.locate(source.var_names, counts.shape[1])
-    parameters, missing = prior.parameters[rows], np.flatnonzero(rows < 0)
-    if missing.size and source.var_names is not None:
-        warn(
-            f"The prior lacks {missing.size} of {rows.size} genes "
-            f"({listing(source.var_names[missing])}). They are fitted to this data, so their "
-            "values are not comparable with the reference."
+def choose_covariates(
+    adata: AnnData | None, names: Sequence[str], given: NamedPrior | None, *, remove: bool
+) -> Covariates:
+    """Take the covariates of the given prior, or else describe the named columns."""
+    known = [] if given is None else [each.name for each in given.covariates]
+    if remove and not (names or known):
+        msg = (
+            "remove_covariates=True has nothing to remove. Name columns of obs with "
+            "covariates=[...]."
         )
-        method = prior.method or method
-        parameters.assign(
-            missing,
-            fit_all_genes(counts.select(missing), offset, method, hyperprior, design, pattern),
+        raise ValueError(msg)
+    if adata is None and (names or known):
+        msg = "Covariates are columns of obs, so they need an AnnData. Wrap the matrix in one."
+        raise TypeError(msg)
+    if given is None:
+        return learn_covariates(adata, names)
+    if names and set(names) != set(known):
+        msg = (
+            f"covariates names {listing(names)}, but the prior was fitted with "
+            f"{listing(known) or 'none'}. Omit covariates, or fit the prior with these."
         )
-    return parameters, rows >= 0
+        raise ValueError(msg)
+    return given.covariates

@@ -8,6 +8,7 @@ from anndata import AnnData
 
 from .._checks.messages import require_key
 from .._matrix.blocks import Matrix
+from .._model.types import Ints
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,9 @@ class Source:
     #: None for a bare matrix.
     var_names: pd.Index | None
     adata: AnnData | None = None
+    #: Where in `adata` the matrix is: X, unless one of these says otherwise.
+    layer: str | None = None
+    is_raw: bool = False
 
 
 def find_source(data: AnnData | Matrix, layer: str | None = None) -> Source:
@@ -32,7 +36,7 @@ def find_source(data: AnnData | Matrix, layer: str | None = None) -> Source:
             msg = "adata.X is None. Name the layer that holds the counts with layer=."
             raise ValueError(msg)
         name = "adata.X" if layer is None else f'adata.layers["{layer}"]'
-        return Source(matrix, name, data.obs_names, data.var_names, data)
+        return Source(matrix, name, data.obs_names, data.var_names, data, layer)
     if hasattr(data, "mod") and hasattr(data, "obs"):
         require_anndata(data)
     if layer is not None:
@@ -46,6 +50,24 @@ def find_source(data: AnnData | Matrix, layer: str | None = None) -> Source:
     matrix = with_known_shape(matrix)
     n_rows = matrix.shape[0] if matrix.shape else 0
     return Source(matrix, "The matrix", pd.RangeIndex(n_rows), None)
+
+
+def raw_source(adata: AnnData) -> Source:
+    raw = adata.raw
+    return Source(raw.X, "adata.raw", adata.obs_names, raw.var_names, adata, is_raw=True)
+
+
+def genes_in_raw(adata: AnnData) -> Ints | None:
+    """Give the position of each gene in `.raw`, if that has them all."""
+    if adata.raw is None or adata.raw.X is None:
+        return None
+    known = adata.raw.var_names
+    if known.equals(adata.var_names):
+        return np.arange(adata.n_vars)
+    if not (known.is_unique and adata.var_names.is_unique):
+        return None
+    genes = known.get_indexer(adata.var_names)
+    return genes if (genes >= 0).all() else None
 
 
 def with_known_shape(matrix: Matrix) -> Matrix:

@@ -13,6 +13,10 @@ from .._model.types import Mask
 Changes = dict[str, dict[str, Any]]
 
 
+def merged(first: Changes, second: Changes) -> Changes:
+    return {name: first.get(name, {}) | second.get(name, {}) for name in first | second}
+
+
 def commit(
     adata: AnnData,
     changes: Changes,

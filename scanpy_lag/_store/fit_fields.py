@@ -1,81 +1,59 @@
-"""The fields that hold a result in an AnnData. docs/formats.md describes them."""
+"""The fields that hold a fit in an AnnData. docs/formats.md describes them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .._checks.messages import MissingKeyError, listing
-from .._input.columns.covariates import Covariate, Covariates, term_scales
+from .._input.columns.covariates import term_scales
 from .._input.source import column
 from .._matrix.blocks import Matrix
 from .._model.parameters import Parameters
-from .._model.types import Floats, Mask
+from .._model.types import Floats, Ints, Mask
 from .commit import Changes
+from .fit_record import FitRecord, fit_keys, read_record
 from .named_prior import NamedPrior
-from .records import in_memory
-from .value_options import ValueOptions
-
-FORMAT_VERSION = 1
 
 
-@dataclass(frozen=True)
-class StoredFit:
-    """What later steps need to know of a call to `latent_log` or `log1p`."""
+class CellFields(NamedTuple):
+    """The columns of obs, each named by its key and this suffix."""
 
-    prior: NamedPrior
-    view: ValueOptions
-    hyperprior: tuple[float, float]
     depth: Floats
-    #: Where the counts are: a layer, or None for X.
-    layer: str | None
-    whole: bool
-    factor: Floats | None
-
-    @property
-    def offset(self) -> Floats:
-        return self.depth / self.view.target_sum
+    #: What turns each row of the input into counts.
+    factor: Floats | None = None
+    spot_check: Ints | None = None
 
 
-def to_changes(
+def fit_changes(
     adata: AnnData,
     key: str,
-    result: StoredFit,
+    record: FitRecord,
+    prior: NamedPrior,
+    cells: CellFields,
     *,
     values: Matrix = None,
     sd: Matrix = None,
     reused: Mask | None = None,
 ) -> Changes:
-    """List the fields to write, and to delete those of an earlier call that no longer apply."""
-    prior, covariates = result.prior.parameters, result.prior.covariates
-    record: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "method": result.prior.method,
-        **result.view.to_dict(),
-        "hyperprior": list(result.hyperprior),
-        "counts_layer": result.layer,
-        "whole_counts": result.whole,
-        "rescaled": result.factor is not None,
-        "covariates": store_covariates(covariates) or None,
-        "beta_columns": [term for each in covariates for term in each.terms] or None,
-    }
+    """List the fields to write, and to delete those of an earlier fit that no longer apply."""
+    fitted, covariates = prior.parameters, prior.covariates
     changes: Changes = {
         "layers": {key: values, f"{key}_sd": sd},
-        "obs": {f"{key}_depth": result.depth, f"{key}_factor": result.factor},
+        "obs": {f"{key}_{suffix}": values for suffix, values in cells._asdict().items()},
         "var": {
-            f"{key}_mu": prior.mu,
-            f"{key}_sigma2": prior.sigma2,
-            f"{key}_converged": prior.converged,
-            f"{key}_mu_bias": prior.mu_bias,
-            f"{key}_mu_se": None if sd is None else prior.mu_se,
+            f"{key}_mu": fitted.mu,
+            f"{key}_sigma2": fitted.sigma2,
+            f"{key}_converged": fitted.converged,
+            f"{key}_mu_bias": fitted.mu_bias,
+            f"{key}_mu_se": None if sd is None else fitted.mu_se,
             f"{key}_from_prior": reused,
         },
-        "varm": {f"{key}_beta": prior.beta / term_scales(covariates) if covariates else None},
-        "uns": {key: {name: value for name, value in record.items() if value is not None}},
+        "varm": {f"{key}_beta": fitted.beta / term_scales(covariates) if covariates else None},
+        "uns": {key: record.to_dict()},
     }
-    if key in fit_keys(adata):
+    if has_fit_fields(adata, key):
         return changes
     # Nothing under these names is ours, so nothing is deleted.
     return {
@@ -84,34 +62,38 @@ def to_changes(
     }
 
 
-def fit_keys(adata: AnnData) -> list[str]:
-    return [
-        key
-        for key, record in adata.uns.items()
-        if isinstance(record, Mapping) and "format_version" in record and "whole_counts" in record
-    ]
+def has_fit_fields(adata: AnnData, key: str) -> bool:
+    """Tell whether a fit was stored under this key, even if a join has dropped its record."""
+    in_frames = f"{key}_depth" in adata.obs.columns or f"{key}_mu_bias" in adata.var.columns
+    return in_frames or key in fit_keys(adata)
 
 
-def read_fit(adata: AnnData, key: str) -> StoredFit:
-    """Read a result for the cells and genes that `adata` has now."""
-    if key not in (keys := fit_keys(adata)):
-        remedy = (
-            f"Name one of {listing(keys)}."
-            if keys
-            else "Run sl.pp.latent_log or sl.pp.log1p first."
-        )
+def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
+    """Give None unless every cell has a depth. Any other column with gaps counts as absent."""
+    found = {name: _numbers(adata.obs, f"{key}_{name}") for name in CellFields._fields}
+    entries = found.pop("spot_check")
+    whole = {name: each for name, each in found.items() if _is_complete(each)}
+    if "depth" not in whole:
+        return None
+    entries = None if entries is None else np.nan_to_num(entries).astype(np.int64)
+    return CellFields(**whole, spot_check=entries)  # type: ignore[arg-type]
+
+
+def read_prior(adata: AnnData, key: str) -> NamedPrior:
+    """Read the prior of the genes that `adata` has now."""
+    if (record := read_record(adata, key)) is None:
+        keys = [each for each in fit_keys(adata) if each != key]
+        remedy = f"Name one of {listing(keys)}." if keys else "Run sl.pp.latent_log first."
         msg = f'adata.uns["{key}"] holds no latent-log result. {remedy}'
         raise MissingKeyError(msg)
-    record = in_memory(adata.uns[key])
-    require_known_format(record["format_version"], f'adata.uns["{key}"]')
 
-    def field(name: str, suffix: str) -> np.ndarray:
-        holder, full = getattr(adata, name), f"{key}_{suffix}"
-        if full not in getattr(holder, "columns", holder):
+    def field(name: str, suffix: str) -> Floats:
+        full = f"{key}_{suffix}"
+        values = _numbers(adata.var, full) if name == "var" else adata.varm.get(full)
+        if values is None:
             msg = f'adata.{name}["{full}"] is missing. Run sl.pp.latent_log again.'
             raise MissingKeyError(msg)
-        values = np.array(holder[full] if name == "varm" else column(holder, full), float)
-        if suffix != "mu_se" and not np.isfinite(values).all():
+        if not _is_complete(values := np.array(values, float)):
             msg = (
                 f'adata.{name}["{full}"] has missing values, as after an outer join. Run '
                 "sl.pp.latent_log again."
@@ -119,46 +101,25 @@ def read_fit(adata: AnnData, key: str) -> StoredFit:
             raise ValueError(msg)
         return values
 
-    covariates = read_covariates(record)
-    has_se = f"{key}_mu_se" in adata.var.columns
+    options, mu_se = record.options, _numbers(adata.var, f"{key}_mu_se")
+    scales = term_scales(options.covariates)
     parameters = Parameters(
         mu=field("var", "mu"),
         sigma2=field("var", "sigma2"),
         converged=field("var", "converged") > 0,
         mu_bias=field("var", "mu_bias"),
-        mu_se=field("var", "mu_se") if has_se else np.full(adata.n_vars, np.nan),
-        beta=field("varm", "beta") * term_scales(covariates)
-        if covariates
-        else np.zeros((adata.n_vars, 0)),
+        mu_se=np.full(adata.n_vars, np.nan) if mu_se is None else mu_se,
+        beta=field("varm", "beta") * scales if scales.size else np.zeros((adata.n_vars, 0)),
     )
-    view = ValueOptions.from_dict(record)
-    return StoredFit(
-        prior=NamedPrior(
-            parameters, adata.var_names.copy(), view.target_sum, record.get("method"), covariates
-        ),
-        view=view,
-        hyperprior=(float(record["hyperprior"][0]), float(record["hyperprior"][1])),
-        depth=field("obs", "depth"),
-        layer=record.get("counts_layer"),
-        whole=bool(record["whole_counts"]),
-        factor=field("obs", "factor") if record["rescaled"] else None,
-    )
+    genes, unit = adata.var_names.copy(), options.shown.target_sum
+    return NamedPrior(parameters, genes, unit, options.method, options.covariates)
 
 
-def store_covariates(covariates: Covariates) -> dict[str, Any]:
-    """Names and levels may contain "/", so they are values and never keys."""
-    return {str(k): each.to_dict() for k, each in enumerate(covariates)}
+def _numbers(frame: pd.DataFrame, name: str) -> Floats | None:
+    if name not in frame.columns:
+        return None
+    return column(frame, name).to_numpy(float, na_value=np.nan, copy=True)
 
 
-def read_covariates(record: Mapping[str, Any]) -> Covariates:
-    stored = record.get("covariates", {})
-    return tuple(Covariate.from_dict(stored[str(k)]) for k in range(len(stored)))
-
-
-def require_known_format(version: float, where: str) -> None:
-    if version != FORMAT_VERSION:
-        msg = (
-            f"{where} has format version {version:g}, and this scanpy_lag reads version "
-            f"{FORMAT_VERSION}. Upgrade scanpy_lag."
-        )
-        raise ValueError(msg)
+def _is_complete(values: Floats | None) -> bool:
+    return values is not None and bool(np.isfinite(values).all())

@@ -31,6 +31,10 @@ class NamedPrior:
         shifted = replace(self.parameters, mu=self.parameters.mu + shift)
         return replace(self, parameters=shifted, target_sum=target_sum)
 
+    def select(self, rows: Ints) -> Self:
+        genes = None if self.genes is None else self.genes[rows]
+        return replace(self, parameters=self.parameters[rows], genes=genes)
+
     def locate(self, genes: pd.Index | None, n_genes: int) -> Ints:
         """Give the prior's row for each gene of some data, or -1."""
         size = self.parameters.mu.size
@@ -42,6 +46,8 @@ class NamedPrior:
                 "sides they are matched by position: pass the same genes, or name them."
             )
             raise ValueError(msg)
+        if self.genes.equals(genes):
+            return np.arange(size)
         require_unique(self.genes, "The prior")
         require_unique(genes, "The data")
         rows = self.genes.get_indexer(genes)

@@ -9,10 +9,10 @@ from anndata import AnnData
 
 from .._checks.messages import MissingKeyError
 from .._model.parameters import Parameters
-from .._model.pca.embedding import DepthModel, Embedding
-from .fit_fields import FORMAT_VERSION, read_covariates, require_known_format, store_covariates
+from .._model.pca.depth_model import DepthModel
+from .._model.pca.embedding import Embedding
 from .named_prior import NamedPrior
-from .records import in_memory
+from .records import in_memory, read_covariates, require_known_format, store_covariates
 from .value_options import ValueOptions
 
 
@@ -21,21 +21,21 @@ class PcaSpace:
     """All that defines a PCA space. It stays whole when the reference is subset."""
 
     prior: NamedPrior
-    view: ValueOptions
+    shown: ValueOptions
     embedding: Embedding
 
 
 def store_space(space: PcaSpace) -> dict[str, Any]:
     prior, embedding = space.prior, space.embedding
     record = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,
         "genes": np.asarray(prior.genes, dtype=object),
         "prior": dict(vars(prior.parameters)),
         "covariates": store_covariates(prior.covariates),
         "loadings": embedding.loadings.astype(np.float32),
         "centre": embedding.centre,
         "weight": embedding.weight,
-        **space.view.to_dict(),
+        **space.shown.to_dict(),
     }
     if (depth := embedding.depth) is not None:
         record["depth"] = {name: value for name, value in vars(depth).items() if name != "prior"}
@@ -59,11 +59,11 @@ def read_space(reference: AnnData, key: str) -> PcaSpace:
     require_space(reference, key, "reference")
     record = in_memory(reference.uns[key]["lag"])
     require_known_format(record["format_version"], f'reference.uns["{key}"]["lag"]')
-    genes, view = pd.Index(record["genes"]), ValueOptions.from_dict(record)
+    genes, shown = pd.Index(record["genes"]), ValueOptions.from_dict(record)
     parameters = Parameters(**{"beta": np.zeros((len(genes), 0)), **record["prior"]})
     depth = DepthModel(parameters, **record["depth"]) if "depth" in record else None
     embedding = Embedding(
         record["loadings"].astype(float), record["centre"], record["weight"], depth
     )
-    prior = NamedPrior(parameters, genes, view.target_sum, None, read_covariates(record))
-    return PcaSpace(prior, view, embedding)
+    prior = NamedPrior(parameters, genes, shown.target_sum, None, read_covariates(record))
+    return PcaSpace(prior, shown, embedding)

@@ -11,9 +11,9 @@ import pandas as pd
 from .._input.columns.covariates import Covariate, term_scales
 from .._model.fit.prior import Method
 from .._model.parameters import Parameters
-from .fit_fields import FORMAT_VERSION, require_known_format
 from .named_prior import NamedPrior
 from .prior_cells import PriorCells
+from .records import require_known_format
 
 _REQUIRED = (
     "gene",
@@ -49,7 +49,7 @@ def write_table(prior: NamedPrior, path: Path) -> None:
         **{f"beta_{k + 1}": values for k, values in enumerate(beta.T)},
         "method": prior.method or "",
         "target_sum": "" if prior.target_sum is None else f"{prior.target_sum:.17g}",
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,
     }
     table = pd.DataFrame(columns)
     if prior.covariates:

@@ -1,9 +1,13 @@
-"""Read our records from `uns`, wherever anndata has left their parts."""
+"""What our records in `uns` share."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+
+from .._input.columns.covariates import Covariate, Covariates
+
+LATEST_FORMAT = 1
 
 
 def in_memory(record: Any) -> Any:  # noqa: ANN401
@@ -16,3 +20,22 @@ def in_memory(record: Any) -> Any:  # noqa: ANN401
         record = np.asarray(record.compute(scheduler="synchronous"))
         return record if record.ndim else record[()]
     return record
+
+
+def store_covariates(covariates: Covariates) -> dict[str, Any]:
+    """Names and levels may contain "/", so they are values and never keys."""
+    return {str(k): each.to_dict() for k, each in enumerate(covariates)}
+
+
+def read_covariates(record: Mapping[str, Any]) -> Covariates:
+    stored = record.get("covariates", {})
+    return tuple(Covariate.from_dict(stored[str(k)]) for k in range(len(stored)))
+
+
+def require_known_format(version: float, where: str) -> None:
+    if version not in range(1, LATEST_FORMAT + 1):
+        msg = (
+            f"{where} has format version {version:g}, and this scanpy_lag reads up to version "
+            f"{LATEST_FORMAT}. Upgrade scanpy_lag."
+        )
+        raise ValueError(msg)

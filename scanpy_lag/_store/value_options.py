@@ -9,10 +9,8 @@ import numpy as np
 
 from .._checks.messages import require_choice
 from .._checks.options import log_scale, positive
-from .._model.compress.depth_basis import CellCoordinates, stratify
-from .._model.design import Design
+from .._model.observations import Observations
 from .._model.parameters import Parameters
-from .._model.types import Floats, Ints
 from .._model.values.latent_logs import LatentLogs
 
 Output = Literal["nlag", "lag"]
@@ -30,23 +28,19 @@ class ValueOptions:
         require_choice(self.output, get_args(Output), "output")
         log_scale(self.base)
 
-    def transform(
-        self,
-        prior: Parameters,
-        offset: Floats,
-        design: Design | None = None,
-        pattern: Ints | None = None,
-        dtype: type[np.floating] = np.float32,
-    ) -> tuple[LatentLogs, CellCoordinates]:
-        """Give the recipe for these values, and the cells to call it with."""
-        cells, strata = stratify(offset, pattern)
+    @property
+    def scale(self) -> float:
+        """The factor from natural logs to those shown."""
+        return log_scale(self.base)
+
+    def latent_logs(
+        self, prior: Parameters, data: Observations, dtype: type[np.floating] = np.float32
+    ) -> LatentLogs:
+        """Give the recipe for these values."""
         # The log of an empty cell's latent count is -inf, so it is shown at a depth of one read.
         empty = -math.log(self.target_sum) if self.output == "lag" else None
-        design = design or Design.intercept()
-        scale = log_scale(self.base)
-        return LatentLogs(
-            prior, design, strata, bool(self.remove_covariates), empty, scale, dtype
-        ), cells
+        removed = bool(self.remove_covariates)
+        return LatentLogs(prior, data.design, data.strata, removed, empty, self.scale, dtype)
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -61,18 +61,19 @@ def depth_dependence(
     >>> sl.pp.pca(adata)
     >>> ax = sl.pl.depth_dependence(adata, show=False)
     """
-    result, counts = find_counts(adata, lag_key)
+    checked = find_counts(adata, lag_key).model.checked
+    counts, depth = checked.counts, checked.depth
     obsm_key, varm_key, uns_key = pca_keys(pca_key)
     require_space(adata, uns_key, "adata")
     genes = np.flatnonzero(np.asarray(adata.varm[varm_key]).any(axis=1))
-    cells = np.flatnonzero(result.depth > 0)
+    cells = np.flatnonzero(depth > 0)
     cells = np.sort(np.random.default_rng(0).permutation(cells)[:_MAX_CELLS])
     ours = np.asarray(adata.obsm[obsm_key])[cells]
     n_comps = min(
         positive_integer(n_comps, "n_comps"), ours.shape[1], genes.size - 1, cells.size - 1
     )
     factor = np.zeros(adata.n_obs)
-    factor[cells] = (target_sum or np.median(result.depth[cells])) / result.depth[cells]
+    factor[cells] = (target_sum or np.median(depth[cells])) / depth[cells]
     logged = sparse.vstack(list(counts.select(genes).map(_log1p, factor, label="Computing log1p")))
     with blas_threads(counts.n_jobs):
         theirs = sc.pp.pca(sparse.csr_matrix(logged), n_comps=n_comps)
@@ -82,7 +83,7 @@ def depth_dependence(
         (-0.2, theirs, ORANGE, "log1p"),
         (0.2, ours, BLUE, "latent log"),
     ):
-        correlation = _correlation(scores[:, :n_comps], np.log(result.depth[cells]))
+        correlation = _correlation(scores[:, :n_comps], np.log(depth[cells]))
         axes.bar(np.arange(1, n_comps + 1) + shift, correlation, 0.4, color=color, label=label)
     axes.set(xlabel="principal component", ylabel="|correlation with log depth|", ylim=(0, 1))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

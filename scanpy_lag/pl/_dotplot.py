@@ -8,12 +8,11 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._analysis.find_counts import find_counts
-from .._analysis.gene_values import gene_values
 from .._checks.messages import require_key
 from .._input.columns.covariates import as_names
-from .._input.columns.genes import find_genes
+from .._input.columns.genes import find_genes, gene_names
 from .._input.columns.labels import as_categories
-from .._input.source import obs_column
+from .._input.source import obs_column, require_anndata
 from .._store.records import in_memory
 
 
@@ -26,6 +25,8 @@ def dotplot(
     lag_key: str = "lag",
     ax: Axes | None = None,
     show: bool | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
     **kwargs: Any,  # noqa: ANN401
 ) -> "sc.pl.DotPlot | dict[str, Axes] | None":
     """Draw scanpy's dot plot with colour from the latent logs and dot size from the counts.
@@ -35,8 +36,8 @@ def dotplot(
     Parameters
     ----------
     adata
-        After :func:`~scanpy_lag.pp.latent_log` or :func:`~scanpy_lag.pp.log1p`. After the latter,
-        colour is the mean log latent count per million.
+        With counts, raw or log-normalised: see :doc:`/input`. Unless
+        :func:`~scanpy_lag.pp.latent_log` chose otherwise, colour is in log counts per million.
     var_names
         Genes, or named lists of genes.
     groupby
@@ -49,6 +50,10 @@ def dotplot(
         The axes to draw in.
     show
         Show the figure instead of returning the axes. The default is scanpy's `autoshow`.
+    layer
+        The layer with the counts, if they are not in `X`, ``layers["counts"]`` or `.raw`.
+    use_raw
+        Whether to take genes from `.raw`. By default, only those that `adata` lacks.
     **kwargs
         Passed to :func:`scanpy.pl.dotplot`, such as `standard_scale`, `dendrogram` or `return_fig`.
         `expression_cutoff` applies to the counts.
@@ -64,22 +69,21 @@ def dotplot(
     >>> sl.pp.latent_log(adata, depth_key="n_counts")
     >>> axes = sl.pl.dotplot(adata, ["CD3D", "CD79A", "LYZ"], "bulk_labels", show=False)
     """
-    if refused := {"layer", "use_raw", "log", "dot_color_df", "dot_size_df"} & kwargs.keys():
+    if refused := {"log", "dot_color_df", "dot_size_df"} & kwargs.keys():
         msg = (
             f"dotplot chooses its own values, so {refused.pop()} does not apply. Omit it, or use "
             "sc.pl.dotplot."
         )
         raise TypeError(msg)
-    result, counts = find_counts(adata, lag_key)
     lists = var_names.values() if isinstance(var_names, Mapping) else [var_names]
     names = list(dict.fromkeys(name for each in lists for name in as_names(each)))
-    genes = find_genes(adata, names, gene_symbols)
+    counts, latent = _gene_values(adata, names, gene_symbols, lag_key, layer, use_raw)
     obs = pd.DataFrame({key: _grouping(adata, key) for key in as_names(groupby)})
     small = AnnData(
-        counts.select(genes).to_csr(np.float32).toarray(),
+        counts,
         obs.set_axis(np.arange(adata.n_obs).astype(str)),
         pd.DataFrame(index=names),
-        layers={"latent": gene_values(adata, result, counts, genes, result.view)},
+        layers={"latent": latent},
     )
     if dendrogram := kwargs.get("dendrogram"):
         kwargs["dendrogram"] = _add_dendrogram(small, adata, dendrogram)
@@ -96,6 +100,30 @@ def dotplot(
     colors = colors.loc[:, ~colors.columns.duplicated()]
     kwargs.setdefault("colorbar_title", "Mean latent log\nin group")
     return plots.dotplot(small, var_names, groupby, dot_color_df=colors, ax=ax, show=show, **kwargs)
+
+
+def _gene_values(
+    adata: AnnData,
+    names: list[str],
+    gene_symbols: str | None,
+    key: str,
+    layer: str | None,
+    use_raw: bool | None,
+) -> np.ndarray:
+    """Give the counts and the latent logs of the named genes, each from wherever it is."""
+    require_anndata(adata)
+    in_raw = np.full(len(names), bool(use_raw))
+    if use_raw is None and layer in (None, key) and adata.raw is not None:
+        in_raw = ~pd.Index(names).isin(gene_names(adata, gene_symbols))
+    values = np.empty((2, adata.n_obs, len(names)), np.float32)
+    for from_raw in np.unique(in_raw):
+        model = find_counts(adata, key, layer=layer, use_raw=from_raw).model
+        columns = np.flatnonzero(in_raw == from_raw)
+        wanted = [names[k] for k in columns]
+        model = model.select(find_genes(adata.raw if from_raw else adata, wanted, gene_symbols))
+        values[0][:, columns] = model.checked.counts.to_csr().toarray()
+        values[1][:, columns] = model.gathered_values(model.options.shown)
+    return values
 
 
 def _grouping(adata: AnnData, key: str) -> pd.Categorical | np.ndarray:

@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from .._analysis.find_counts import find_counts
-from .._analysis.gene_values import gene_values
 from .._input.columns.genes import find_genes
 from .._store.value_options import ValueOptions
 from ._style import BLUE, GREY, ORANGE, finish, legend, panels, points
@@ -30,7 +29,7 @@ def gene(
     Parameters
     ----------
     adata
-        After :func:`~scanpy_lag.pp.latent_log` or :func:`~scanpy_lag.pp.log1p`.
+        With counts, raw or log-normalised.
     name
         The gene.
     gene_symbols
@@ -53,12 +52,11 @@ def gene(
     >>> sl.pp.latent_log(adata, depth_key="n_counts")
     >>> left, right = sl.pl.gene(adata, "CD3D", show=False)
     """
-    result, all_counts = find_counts(adata, lag_key)
-    position = find_genes(adata, [name], gene_symbols)
-    seen, target_sum = result.depth > 0, result.view.target_sum
-    counts = all_counts.select(position).to_csr().toarray()[seen, 0]
-    nlag = gene_values(adata, result, all_counts, position, ValueOptions(target_sum))[seen, 0]
-    depth, zero = result.depth[seen], counts == 0
+    model = find_counts(adata, lag_key).model.select(find_genes(adata, [name], gene_symbols))
+    seen, target_sum = model.checked.depth > 0, model.options.shown.target_sum
+    counts = model.checked.counts.to_csr().toarray()[seen, 0]
+    nlag = model.gathered_values(ValueOptions(target_sum))[seen, 0]
+    depth, zero = model.checked.depth[seen], counts == 0
     lag = nlag + np.log(depth / target_sum)
     left, right = panels(ax, 2)
 
@@ -68,7 +66,7 @@ def gene(
     left.set(xlabel="log(count + 1)", ylabel="lag", title=name)
     legend(left, "lower right")
 
-    prior = result.prior.parameters[position]
+    prior = model.prior.parameters
     mu, sigma = prior.mu[0], np.sqrt(prior.sigma2[0])
     grid = np.linspace(min(mu - 3 * sigma, nlag[zero].min(initial=mu)), mu + 3 * sigma, 200)
     density = stats.norm.pdf(grid, mu, sigma)

@@ -3,9 +3,9 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._checks.messages import require_key
-from .._input.source import column, require_anndata
+from .._input.source import column, obs_column, require_anndata
 from .._model.values.posterior import reliability
-from .._store.fit_fields import read_fit
+from .._store.fit_fields import read_prior
 from ._labels import label_points
 from ._style import BLUE, GREY, finish, legend, panels, points
 
@@ -52,8 +52,8 @@ def prior(
     >>> ax = sl.pl.prior(adata, show=False)
     """
     require_anndata(adata)
-    result = read_fit(adata, lag_key)
-    mu, sigma2 = result.prior.parameters.mu, result.prior.parameters.sigma2
+    fitted = read_prior(adata, lag_key)
+    mu, sigma2 = fitted.parameters.mu, fitted.parameters.sigma2
     names, var = adata.var_names.to_numpy(), adata.var
     if gene_symbols is not None:
         require_key(gene_symbols, var.columns, "adata.var", "gene_symbols")
@@ -64,7 +64,8 @@ def prior(
     if "highly_variable_rank" in var.columns:
         order = np.argsort(column(var, "highly_variable_rank").to_numpy(float))
     else:
-        order = np.argsort(-sigma2 * reliability(mu + np.log(result.offset.mean()), sigma2))
+        offset = obs_column(adata, f"{lag_key}_depth", "lag_key").mean() / fitted.target_sum
+        order = np.argsort(-sigma2 * reliability(mu + np.log(offset), sigma2))
     top = (order[marked[order]] if marked.any() else order)[:n_labels]
 
     (axes,) = panels(ax, 1)
@@ -72,6 +73,6 @@ def prior(
     if marked.any():
         points(axes, mu[marked], sigma2[marked], BLUE, "highly variable", among=mu.size // 4)
         legend(axes, "lower left")
-    axes.set(yscale="log", xlabel=f"μ (log counts per {result.view.target_sum:,.0f})", ylabel="σ²")
+    axes.set(yscale="log", xlabel=f"μ (log counts per {fitted.target_sum:,.0f})", ylabel="σ²")
     label_points(axes, mu[top], sigma2[top], names[top])
     return finish(axes, show)

@@ -1,27 +1,39 @@
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._analysis.find_counts import find_counts
 from .._checks.options import positive_integer
+from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.columns.covariates import encode, learn_covariate
 from .._model.genes.variation import latent_variation
+from .._model.observations import Observations
 from .._model.types import Floats, Ints
-from .._store.commit import Changes, commit
+from .._store.commit import Changes, commit, merged
 
 # Columns of an earlier call, ours or scanpy's, that would contradict the new ones.
 _STALE = ("highly_variable_nbatches", "highly_variable_intersection", "variances", "variances_norm")
+_IGNORED = ("span", "n_bins", "check_values", "filter_unexpressed_genes")
+_NO_CUT_OFFS = Rule((None,), "It ranks genes, and takes as many as n_top_genes.")
+_RULES = {
+    "flavor": Rule((None, "lag"), "It ranks genes by the variance of their latent logs."),
+    **dict.fromkeys(("min_mean", "max_mean", "min_disp", "max_disp"), _NO_CUT_OFFS),
+}
 
 
 def highly_variable_genes(
     adata: AnnData,
-    n_top_genes: int = 2000,
+    n_top_genes: int | None = 2000,
     *,
     batch_key: str | None = None,
     subset: bool = False,
     inplace: bool = True,
     lag_key: str = "lag",
     n_jobs: int | None = None,
+    layer: str | None = None,
+    **scanpy_arguments: Any,  # noqa: ANN401
 ) -> pd.DataFrame | None:
     """Select the genes whose latent logs vary most.
 
@@ -32,7 +44,7 @@ def highly_variable_genes(
     Parameters
     ----------
     adata
-        After :func:`latent_log` or :func:`log1p`.
+        With counts, raw or log-normalised: see :doc:`/input`. A prior is fitted if it has none.
     n_top_genes
         How many genes to select.
     batch_key
@@ -46,6 +58,10 @@ def highly_variable_genes(
         The `key_added` of :func:`latent_log`.
     n_jobs
         Threads. The default is ``sl.settings.n_jobs``.
+    layer
+        The layer with the counts, if they are not in `X`, ``layers["counts"]`` or `.raw`.
+    **scanpy_arguments
+        `flavor="lag"`, `span`, `n_bins` and `check_values` change nothing.
 
     Returns
     -------
@@ -67,23 +83,19 @@ def highly_variable_genes(
     >>> adata.var.loc[["LYZ", "NKG7"], "highly_variable"].tolist()
     [True, True]
     """
-    n_top_genes = positive_integer(n_top_genes, "n_top_genes")
-    result, counts = find_counts(adata, lag_key, n_jobs)
-    covariates = result.prior.covariates if result.view.remove_covariates else ()
+    check_scanpy_arguments("pp.highly_variable_genes", scanpy_arguments, _IGNORED, _RULES)
+    n_top_genes = positive_integer(2000 if n_top_genes is None else n_top_genes, "n_top_genes")
+    found = find_counts(adata, lag_key, layer=layer, n_jobs=n_jobs)
+    checked, options = found.model.checked, found.model.options
+    covariates = options.covariates if options.shown.remove_covariates else ()
     if batch_key is not None:
         batches = learn_covariate(adata, batch_key, "batch_key", as_labels=True)
         covariates = (*(each for each in covariates if each.name != batch_key), batches)
-    design, pattern = encode(adata, covariates)
+    offset = checked.depth / options.shown.target_sum
+    data = Observations(checked.counts, offset, *encode(adata, covariates))
     # The batch is the design's last slot, where each level has a column of its own.
-    batch = design.columns[:, -1 if batch_key is not None else 0]
-    mean, sigma2, variance = latent_variation(
-        counts,
-        result.offset,
-        design,
-        pattern,
-        np.unique(batch, return_inverse=True)[1],
-        result.hyperprior,
-    )
+    batch = np.unique(data.design.columns[:, -1 if batch_key else 0], return_inverse=True)[1]
+    mean, sigma2, variance = latent_variation(data, batch, options.hyperprior)
 
     rank, n_batches = _rank(variance, n_top_genes)
     selected = (rank < n_top_genes) & (mean > 0)
@@ -101,7 +113,7 @@ def highly_variable_genes(
         table = pd.DataFrame(columns, index=adata.var_names)
         return table[selected] if subset else table
     changes: Changes = {"var": dict.fromkeys(_STALE) | columns, "uns": {"hvg": {"flavor": "lag"}}}
-    commit(adata, changes, genes=selected if subset else None)
+    commit(adata, merged(found.new_fields(), changes), genes=selected if subset else None)
     return None
 
 

@@ -1,26 +1,25 @@
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import get_args
 
 from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 from scanpy import logging
 
-from .._analysis.get_prior import reuse_or_fit_prior
-from .._checks.messages import listing, require_choice
+from .._analysis.get_prior import choose_covariates
+from .._analysis.model import LatentModel
+from .._analysis.read_counts import describe_recovery, read_counts
+from .._checks.messages import require_choice
 from .._checks.options import check_hyperprior, check_key, float_type
-from .._input.columns.covariates import Covariates, as_names, encode, learn_covariates
+from .._input.columns.covariates import as_names
 from .._input.source import Source, find_source, like_input
-from .._input.values.checked_counts import ValueKind, check_counts
+from .._input.values.checked_counts import ValueKind
 from .._matrix.blocks import Matrix
-from .._matrix.dense import dense_values, plan_dense
+from .._matrix.dense import plan_dense
 from .._matrix.open import open_matrix
 from .._model.fit.prior import DEFAULT_HYPERPRIOR, Method
-from .._model.values.uncertainty import ErrorBars
 from .._prior import Prior, unwrap
 from .._store.commit import commit
-from .._store.fit_fields import StoredFit, to_changes
-from .._store.named_prior import NamedPrior
+from .._store.fit_record import FitOptions
 from .._store.value_options import Output, ValueOptions
 
 
@@ -61,11 +60,12 @@ def latent_log(
     Parameters
     ----------
     adata
-        Counts, raw or after ``normalize_total``: in memory, backed or Dask. A matrix or DataFrame
-        of cells × genes works too.
+        Counts, raw or after ``normalize_total`` and ``log1p``: in memory, backed or Dask. A matrix
+        or DataFrame of cells × genes works too.
     depth_key
         The column of `obs` that holds library sizes, or a vector of them. The default is each
-        row's sum, which is too small if many genes were dropped.
+        row's sum, what normalised rows were divided by, or an earlier call's depths if genes were
+        dropped since.
     layer
         Read this layer instead of `X`.
     key_added
@@ -112,8 +112,8 @@ def latent_log(
         The latent logs. An empty cell gets the prior mean.
     ``var["lag_mu"]``, ``var["lag_sigma2"]``, ``var["lag_converged"]``, ``var["lag_mu_bias"]``
         The prior.
-    ``obs["lag_depth"]``, ``uns["lag"]``
-        The depths and options used.
+    ``obs["lag_depth"]``, ``obs["lag_spot_check"]``, ``uns["lag"]``
+        The depths used, a mark by which later steps know the counts again, and the options.
     ``obs["lag_factor"]``
         For normalised input and rates: what turns each row into counts.
     ``var["lag_from_prior"]``
@@ -134,45 +134,29 @@ def latent_log(
     True
     """
     require_choice(method, get_args(Method), "method")
-    view = ValueOptions(target_sum, output, base, remove_covariates)
-    hyperprior, precision = check_hyperprior(hyperprior), float_type(dtype)
+    shown, precision = ValueOptions(target_sum, output, base, remove_covariates), float_type(dtype)
     source = find_source(adata, layer)
-    _check_destination(source, layer, key_added, uncertainty=uncertainty)
+    _check_destination(source, key_added, uncertainty=uncertainty)
     given = None if prior is None else unwrap(prior, key_added).in_unit(target_sum)
-    terms = _choose_covariates(source, as_names(covariates), given, remove=remove_covariates)
-    design, pattern = encode(source.adata, terms)
-    opened = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
-    lazy = plan_dense(opened, precision, lazy=lazy, n_layers=1 + bool(uncertainty))
+    terms = choose_covariates(source.adata, as_names(covariates), given, remove=remove_covariates)
+    options = FitOptions(shown, method, check_hyperprior(hyperprior), terms)
+    matrix = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
+    lazy = plan_dense(matrix, precision, lazy=lazy, n_layers=1 + bool(uncertainty))
 
-    checked = check_counts(source, opened, depth_key, values=values, target_sum=target_sum)
-    if checked.recovered:
-        logging.warning(f"{source.name} is normalised; recovered the whole counts behind it.")
-    counts, offset = checked.counts, checked.depth / target_sum
-    fitted, reused = reuse_or_fit_prior(
-        source, counts, offset, given, method, hyperprior, design, pattern
-    )
-    transform, cells = view.transform(fitted, offset, design, pattern, precision)
-    latent = dense_values(counts, checked.totals, transform, cells, lazy=lazy)
+    counts = read_counts(source, matrix, key_added, depth_key, values=values, target_sum=target_sum)
+    if recovery := describe_recovery(source, counts):
+        logging.warning(recovery)
+    model = LatentModel(counts, options, source.adata, source.var_names, given)
+    latent = model.values(precision, lazy=lazy)
     if source.adata is None:
         return like_input(adata, latent)
-
-    sd = None
-    if uncertainty:
-        plain = replace(transform, remove_covariates=False, empty_log_offset=None, scale=1.0)
-        sd = dense_values(
-            counts, checked.totals, ErrorBars(plain, transform.scale), cells, lazy=lazy
-        )
-    named = NamedPrior(fitted, method=method if given is None else given.method, covariates=terms)
-    result = StoredFit(named, view, hyperprior, checked.depth, layer, checked.whole, checked.factor)
-    changes = to_changes(adata, key_added, result, values=latent, sd=sd, reused=reused)
-    return commit(adata, changes, copy=copy)
+    sd = model.error_bars(precision, lazy=lazy) if uncertainty else None
+    return commit(adata, model.fields(key_added, values=latent, sd=sd), copy=copy)
 
 
-def _check_destination(
-    source: Source, layer: str | None, key_added: str, *, uncertainty: bool
-) -> None:
+def _check_destination(source: Source, key_added: str, *, uncertainty: bool) -> None:
     check_key(key_added, "key_added")
-    if layer in (key_added, f"{key_added}_sd"):
+    if source.layer in (key_added, f"{key_added}_sd"):
         msg = (
             f'key_added="{key_added}" would overwrite the input, {source.name}. Choose another '
             "name."
@@ -183,27 +167,3 @@ def _check_destination(
             "uncertainty=True adds a second layer, so it needs an AnnData. Wrap the matrix in one."
         )
         raise TypeError(msg)
-
-
-def _choose_covariates(
-    source: Source, names: list[str], prior: NamedPrior | None, *, remove: bool
-) -> Covariates:
-    known = [] if prior is None else [each.name for each in prior.covariates]
-    if remove and not (names or known):
-        msg = (
-            "remove_covariates=True has nothing to remove. Name columns of obs with "
-            "covariates=[...]."
-        )
-        raise ValueError(msg)
-    if source.adata is None and (names or known):
-        msg = "Covariates are columns of obs, so they need an AnnData. Wrap the matrix in one."
-        raise TypeError(msg)
-    if prior is None:
-        return learn_covariates(source.adata, names)
-    if names and set(names) != set(known):
-        msg = (
-            f"covariates names {listing(names)}, but the prior was fitted with "
-            f"{listing(known) or 'none'}. Omit covariates, or fit the prior with these."
-        )
-        raise ValueError(msg)
-    return prior.covariates

@@ -4,24 +4,21 @@ import numpy as np
 from anndata import AnnData
 from scanpy import logging
 
-from .._analysis.get_prior import fit_all_genes
-from .._analysis.keep_counts import as_matrix, keep_counts
-from .._checks.messages import require_key, warn
+from .._analysis.keep_counts import as_matrix, fit_and_keep_counts
+from .._analysis.model import LatentModel
+from .._analysis.read_counts import describe_recovery, read_counts
+from .._checks.messages import require_key
 from .._checks.options import log_scale, positive_integer
 from .._input.source import Source, find_source, like_input, require_anndata
-from .._input.values.checked_counts import CheckedCounts, check_counts
+from .._input.values.refusals import refuse_logging_twice
 from .._matrix.blocks import Matrix
 from .._matrix.dense import dense_values, plan_dense
 from .._matrix.open import open_matrix
-from .._model.fit.prior import DEFAULT_HYPERPRIOR
+from .._model.types import Floats
 from .._model.values.tied import Tied
-from .._store.backed import layers_in_file, replace_x, require_writable
+from .._store.backed import replace_x, require_writable
 from .._store.commit import Changes, commit
-from .._store.fit_fields import StoredFit, fit_keys, read_fit, to_changes
-from .._store.named_prior import NamedPrior
-from .._store.value_options import ValueOptions
-
-_KEY = "lag"
+from .._store.fit_record import FitOptions
 
 
 def log1p(
@@ -59,7 +56,8 @@ def log1p(
     chunk_size
         The rows in a block. The default is about a million non-zeros' worth.
     layer
-        Transform this layer instead of `X`.
+        Transform this layer instead of `X`. If it has other counts than the rest of the object,
+        they go to ``layers[f"{layer}_counts"]`` and their prior under ``f"lag_{layer}"``.
     obsm
         Transform this entry of `obsm` instead of `X`. Its counts are kept in
         ``obsm[f"{obsm}_counts"]``, and no prior is stored.
@@ -96,19 +94,15 @@ def log1p(
         require_writable(data)
     lazy = not in_file and plan_dense(opened, dtype, lazy=False)
 
-    checked = check_counts(source, opened)
-    if checked.recovered:
-        logging.info(f"{source.name} is normalised; recovered the whole counts behind it.")
-    view, seen = ValueOptions(), checked.depth > 0
-    offset = checked.depth / view.target_sum
-    prior = fit_all_genes(checked.counts, offset, "marginal", DEFAULT_HYPERPRIOR)
-    factor = np.ones(offset.size) if checked.factor is None else checked.factor
-    tied = Tied(
-        prior, float(np.log(np.median(offset[seen]))), float(np.median(factor[seen])), scale, dtype
-    )
-    values = (
-        None if in_file else dense_values(checked.counts, checked.totals, tied, factor, lazy=lazy)
-    )
+    counts = read_counts(source, opened, "lag")
+    refuse_logging_twice(source, logged=counts.logged)
+    if recovery := describe_recovery(source, counts):
+        logging.info(recovery)
+    model = LatentModel(counts, FitOptions(), source.adata, source.var_names)
+    tied, factor = _tied_values(model, scale, dtype)
+    values = None
+    if not in_file:
+        values = dense_values(counts.counts, counts.totals, tied, factor, lazy=lazy)
     if not isinstance(data, AnnData):
         if not copy and _can_overwrite(data):
             data[...] = values
@@ -119,20 +113,30 @@ def log1p(
         kept = (
             {}
             if f"{obsm}_counts" in data.obsm
-            else {f"{obsm}_counts": as_matrix(source.matrix, checked)}
+            else {f"{obsm}_counts": as_matrix(source.matrix, counts)}
         )
         changes: Changes = {"obsm": {obsm: like_input(data.obsm[obsm], values), **kept}, "uns": {}}
     else:
-        holders = [data.layers, *([layers_in_file(data)] if in_file else [])]
-        kept_counts = keep_counts(layer, source.matrix, checked, *holders)
-        changes = _store(data, *kept_counts, checked, NamedPrior(prior, method="marginal"))
+        changes = fit_and_keep_counts(source, model, in_file=in_file)
     changes["uns"]["log1p"] = {"base": base}
     if in_file:
-        replace_x(data, checked.counts, tied, factor, changes)
+        replace_x(data, counts.counts, tied, factor, changes)
         return None
     if layer is not None:
         changes["layers"][layer] = values
     return commit(data, changes, x=values if layer is None and obsm is None else None, copy=copy)
+
+
+def _tied_values(model: LatentModel, scale: float, dtype: type[np.floating]) -> tuple[Tied, Floats]:
+    """Give the recipe, and each cell's counts per unit of the input."""
+    prior, offset, factor = (
+        model.prior.parameters,
+        model.observations.offset,
+        model.checked.size_factor,
+    )
+    factor, seen = np.ones(offset.size) if factor is None else factor, offset > 0
+    typical = float(np.log(np.median(offset[seen]))), float(np.median(factor[seen]))
+    return Tied(prior, *typical, scale, dtype), factor
 
 
 def _can_overwrite(data: Matrix) -> bool:
@@ -153,27 +157,3 @@ def _find(data: AnnData | Matrix, layer: str | None, obsm: str | None) -> Source
     return replace(
         find_source(data.obsm[obsm]), name=f'adata.obsm["{obsm}"]', obs_names=data.obs_names
     )
-
-
-def _store(
-    adata: AnnData, counts_layer: str, counts: Matrix, checked: CheckedCounts, prior: NamedPrior
-) -> Changes:
-    """List the fields for the counts and the prior."""
-    result = StoredFit(
-        prior, ValueOptions(), DEFAULT_HYPERPRIOR, checked.depth, counts_layer, checked.whole, None
-    )
-    changes = to_changes(adata, _KEY, result)
-    if _KEY in fit_keys(adata) and _KEY in adata.layers:
-        earlier = read_fit(adata, _KEY)
-        if earlier.view == result.view and np.allclose(
-            earlier.prior.parameters.mu, prior.parameters.mu
-        ):
-            del changes["layers"][_KEY]  # it still agrees with the stored prior
-        else:
-            warn(
-                f'log1p stores a new prior, so adata.layers["{_KEY}"] of the old one was removed. '
-                "To keep both, give latent_log another key_added."
-            )
-    if counts is not None:
-        changes["layers"][counts_layer] = counts
-    return changes

@@ -1,27 +1,26 @@
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._analysis.changed_x import warn_if_corrected
 from .._analysis.find_counts import find_counts
-from .._checks.messages import warn
-from .._checks.options import check_key, positive_integer
-from .._input.columns.covariates import encode
+from .._analysis.pca import count_components, describe, fit_space, pca_changes, project
+from .._checks.options import check_key
+from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.columns.genes import UNSET, Unset, read_mask
 from .._input.source import require_anndata
-from .._matrix.block_matrix import BlockMatrix
-from .._matrix.memory import require_memory
-from .._model.kernels.parallel import blas_threads
-from .._model.pca.axes import Axes, dense_bytes
-from .._model.pca.embedding import MIN_COMPONENTS, embed, fit_depth_model, fit_embedding
-from .._model.types import Floats, Ints
-from .._store.commit import Changes, commit
-from .._store.fit_fields import StoredFit
-from .._store.pca_record import PcaSpace, pca_keys, read_space, store_space
+from .._store.commit import commit, merged
+from .._store.pca_record import pca_keys, read_space
 from .._store.records import in_memory
-from .._store.value_options import ValueOptions
+
+_IGNORED = ("svd_solver", "chunked", "chunk_size")
+_RULES = {
+    "zero_center": Rule((True, None), "Latent logs are always centred."),
+    "obsm": Rule((None,), "It works on the counts of genes."),
+    "return_info": Rule((False,), "All results are written to the AnnData."),
+}
 
 
 def pca(
@@ -36,17 +35,19 @@ def pca(
     lag_key: str = "lag",
     n_jobs: int | None = None,
     copy: bool = False,
+    layer: str | None = None,
+    **scanpy_arguments: Any,  # noqa: ANN401
 ) -> AnnData | None:
     """Compute principal components of the latent logs that do not follow depth.
 
     Shallow cells shrink toward the mean, so plain PCA of latent logs separates cells by depth.
     This undoes the shrinkage in each cell's scores, and damps components that are mostly noise.
-    It works from the sparse counts and the stored prior, never from the layer. See :doc:`/pca`.
+    It works from the counts, never from the layer or a corrected `X`. See :doc:`/pca`.
 
     Parameters
     ----------
     adata
-        After :func:`latent_log` or :func:`log1p`.
+        With counts, raw or log-normalised: see :doc:`/input`. A prior is fitted if it has none.
     n_comps
         How many components. The default is 50, or one less than the number of cells or genes.
     mask_var
@@ -60,13 +61,18 @@ def pca(
     key_added
         Store the result under this one key, instead of ``"X_pca"``, ``"PCs"`` and ``"pca"``.
     random_state
-        Seeds the solver's starting vector.
+        Seeds the solver's starting vectors.
     lag_key
         The `key_added` of :func:`latent_log`.
     n_jobs
         Threads. The default is ``sl.settings.n_jobs``.
     copy
         Return a changed copy, and leave `adata` alone.
+    layer
+        The layer with the counts, if they are not in `X`, ``layers["counts"]`` or `.raw`.
+    **scanpy_arguments
+        `use_highly_variable`, `dtype` and `rng` are obeyed. `svd_solver`, `chunked` and
+        `zero_center=True` change nothing.
 
     Returns
     -------
@@ -92,129 +98,38 @@ def pca(
     >>> query.obsm["X_pca"].shape
     (100, 20)
     """
+    dtype = scanpy_arguments.pop("dtype", "float32")
+    random_state = scanpy_arguments.pop("rng", random_state)
+    if (variable := scanpy_arguments.pop("use_highly_variable", None)) is not None:
+        if mask_var is not UNSET:
+            msg = "Both mask_var and use_highly_variable were given. Omit use_highly_variable."
+            raise ValueError(msg)
+        mask_var = "highly_variable" if variable else None
+    check_scanpy_arguments("pp.pca", scanpy_arguments, _IGNORED, _RULES)
     if key_added is not None:
         check_key(key_added, "key_added")
-    obsm_key, varm_key, uns_key = pca_keys(key_added)
-    result, counts = find_counts(adata, lag_key, n_jobs)
-    with blas_threads():
-        if reference is None:
-            mask_name, genes = read_mask(adata, mask_var)
-            n_comps = _count_components(n_comps, min(adata.n_obs, genes.size))
-            rng = np.random.default_rng(random_state)
-            space, axes, scores = _fit(
-                adata, result, counts.select(genes), genes, n_comps, rng, correct=correct
+
+    found = find_counts(adata, lag_key, layer=layer, n_jobs=n_jobs)
+    if reference is None:
+        mask_name, genes = read_mask(adata, mask_var)
+        n_comps = count_components(n_comps, min(adata.n_obs, genes.size))
+        if layer in (None, lag_key):
+            warn_if_corrected(adata, found, genes)
+        fields, rng = found.new_fields(), np.random.default_rng(random_state)
+        space, axes, scores = fit_space(found.model.select(genes), n_comps, rng, correct=correct)
+        record, loadings = describe(space, axes, n_comps, mask_name), axes.loadings
+    else:
+        if mask_var is not UNSET or not correct:
+            msg = (
+                "A projection takes its genes and corrections from reference. Omit mask_var and "
+                "correct."
             )
-            loadings = axes.loadings
-            record = _record(space, axes, n_comps, mask_name)
-        else:
-            if mask_var is not UNSET or not correct:
-                msg = (
-                    "A projection takes its genes and corrections from reference. Omit mask_var "
-                    "and correct."
-                )
-                raise ValueError(msg)
-            require_anndata(reference)
-            space, record = read_space(reference, uns_key), in_memory(reference.uns[uns_key])
-            n_comps = _count_components(n_comps or len(record["variance"]), len(record["variance"]))
-            record |= {name: record[name][:n_comps] for name in ("variance", "variance_ratio")}
-            genes, loadings, scores = _project(adata, result, counts, space)
-
-    scores = ((scores - space.embedding.centre) * space.embedding.weight)[:, :n_comps]
-    all_loadings = np.zeros((adata.n_vars, n_comps))
-    all_loadings[genes] = loadings[:, :n_comps]
-    changes: Changes = {
-        "obsm": {obsm_key: scores.astype(np.float32)},
-        "varm": {varm_key: all_loadings},
-        "uns": {uns_key: record},
-    }
-    return commit(adata, changes, copy=copy)
-
-
-def _count_components(n_comps: int | None, most: int) -> int:
-    if n_comps is None:
-        n_comps = max(1, min(MIN_COMPONENTS, most - 1))
-    if positive_integer(n_comps, "n_comps") > most:
-        msg = (
-            f"n_comps is {n_comps}, and these cells and genes allow at most {most}. Ask for fewer."
-        )
-        raise ValueError(msg)
-    return int(n_comps)
-
-
-def _fit(
-    adata: AnnData,
-    result: StoredFit,
-    counts: BlockMatrix,
-    genes: Ints,
-    n_comps: int,
-    rng: np.random.Generator,
-    *,
-    correct: bool,
-) -> tuple[PcaSpace, Axes, Floats]:
-    if np.count_nonzero(result.depth) < 2:
-        msg = (
-            "PCA needs at least two cells with counts. To place one in another's PCA, pass "
-            "reference."
-        )
-        raise ValueError(msg)
-    design, pattern = encode(adata, result.prior.covariates)
-    prior, view, depth = result.prior.parameters[genes], result.view, None
-    if correct:
-        depth = fit_depth_model(
-            counts,
-            result.offset,
-            prior.sigma2,
-            design,
-            pattern,
-            remove_covariates=view.remove_covariates,
-        )
-        prior, view = (
-            depth.prior,
-            ValueOptions(view.target_sum, remove_covariates=view.remove_covariates),
-        )
-    transform, cells = view.transform(prior, result.offset, design, pattern)
-    require_memory(
-        dense_bytes(counts, transform),
-        "With numeric covariates, PCA of this many genes",
-        "Select variable genes first, with sl.pp.highly_variable_genes.",
-    )
-    embedding, axes = fit_embedding(counts, cells, transform, depth, n_comps, rng)
-    scores = embed(counts, cells, transform, embedding, np.arange(genes.size))
-    embedding = replace(embedding, centre=scores.mean(axis=0))
-    named = replace(result.prior, parameters=prior, genes=adata.var_names[genes])
-    return PcaSpace(named, view, embedding), axes, scores
-
-
-def _project(
-    adata: AnnData, result: StoredFit, counts: BlockMatrix, space: PcaSpace
-) -> tuple[Ints, Floats, Floats]:
-    """Give the genes of `adata` that the space has, their loadings, and the cells' scores."""
-    rows = space.prior.locate(adata.var_names, adata.n_vars)
-    genes = np.flatnonzero(rows >= 0)
-    rows, n_known = rows[genes], len(space.embedding.loadings)
-    if rows.size < n_known:
-        warn(
-            f"adata lacks {n_known - rows.size} of the {n_known} genes of the reference's PCA; it "
-            "is projected without them."
-        )
-    offset = result.depth / space.view.target_sum
-    transform, cells = space.view.transform(
-        space.prior.parameters[rows], offset, *encode(adata, space.prior.covariates)
-    )
-    scores = embed(counts.select(genes), cells, transform, space.embedding, rows)
-    return genes, space.embedding.loadings[rows], scores
-
-
-def _record(space: PcaSpace, axes: Axes, n_comps: int, mask_var: object) -> dict[str, Any]:
-    params = {
-        "zero_center": True,
-        "use_highly_variable": isinstance(mask_var, str) and mask_var == "highly_variable",
-        "mask_var": mask_var,
-        "correct": space.embedding.depth is not None,
-    }
-    return {
-        "params": params,
-        "variance": axes.variance[:n_comps],
-        "variance_ratio": axes.variance[:n_comps] / max(axes.total_variance, np.finfo(float).tiny),
-        "lag": store_space(space),
-    }
+            raise ValueError(msg)
+        require_anndata(reference)
+        fields, uns_key = {}, pca_keys(key_added)[2]
+        space, record = read_space(reference, uns_key), in_memory(reference.uns[uns_key])
+        n_comps = count_components(n_comps or len(record["variance"]), len(record["variance"]))
+        record |= {name: record[name][:n_comps] for name in ("variance", "variance_ratio")}
+        genes, loadings, scores = project(found.model, space)
+    changes = pca_changes(adata, key_added, record, genes, loadings, scores.astype(dtype))
+    return commit(adata, merged(fields, changes), copy=copy)

@@ -1,31 +1,21 @@
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
-from scipy import special, stats
 
 from .._analysis.find_counts import find_counts
-from .._checks.messages import listing, require_key, warn
+from .._analysis.markers import Correction, choose_comparisons, rank_markers
+from .._checks.messages import require_choice, warn
 from .._checks.options import check_key, positive_integer
+from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.columns.genes import read_mask
 from .._input.columns.labels import is_text, read_groups
 from .._input.source import obs_column
-from .._model.fit.prior import fit
-from .._model.genes import markers
-from .._model.genes.groups import group_totals
-from .._model.types import Floats
-from .._store.commit import Changes, commit
+from .._store.commit import Changes, commit, merged
 
-_FIELDS = {
-    "names": "O",
-    "scores": "float32",
-    "logfoldchanges": "float32",
-    "pvals": "float64",
-    "pvals_adj": "float64",
-}
+_IGNORED = ("tie_correct", "mean_in_log_space")
+_RULES = {"method": Rule((None, "lag"), "It has one test, which accounts for depth.")}
 
 
 def rank_genes_groups(
@@ -41,6 +31,11 @@ def rank_genes_groups(
     lag_key: str = "lag",
     n_jobs: int | None = None,
     copy: bool = False,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    corr_method: Correction = "benjamini-hochberg",
+    rankby_abs: bool = False,
+    **scanpy_arguments: Any,  # noqa: ANN401
 ) -> AnnData | None:
     """Rank marker genes with a test that accounts for depth.
 
@@ -51,7 +46,7 @@ def rank_genes_groups(
     Parameters
     ----------
     adata
-        After :func:`~scanpy_lag.pp.latent_log` or :func:`~scanpy_lag.pp.log1p`.
+        With counts, raw or log-normalised: see :doc:`/input`.
     groupby
         The column of `obs` with the groups. Cells without a label are left out.
     groups
@@ -72,6 +67,17 @@ def rank_genes_groups(
         Threads. The default is ``sl.settings.n_jobs``.
     copy
         Return a changed copy, and leave `adata` alone.
+    layer
+        The layer with the counts, if they are not in `X`, ``layers["counts"]`` or `.raw`.
+    use_raw
+        Test the genes of `.raw`. By default those of `adata` are tested, with a warning if `.raw`
+        has more.
+    corr_method
+        ``"benjamini-hochberg"`` or ``"bonferroni"``.
+    rankby_abs
+        Rank by the size of the score, whatever its sign.
+    **scanpy_arguments
+        `method="lag"` and `tie_correct` change nothing.
 
     Returns
     -------
@@ -82,7 +88,7 @@ def rank_genes_groups(
     ``logfoldchanges``
         log2 of the ratio of counts per unit depth.
     ``pvals``, ``pvals_adj``
-        Two-sided, and adjusted by Benjamini–Hochberg.
+        Two-sided, and adjusted by `corr_method`.
     ``pts``, ``pts_rest``
         With `pts`: detection fractions.
 
@@ -99,113 +105,38 @@ def rank_genes_groups(
     key_added = "rank_genes_groups" if key_added is None else key_added
     check_key(key_added, "key_added")
     n_genes = None if n_genes is None else positive_integer(n_genes, "n_genes")
-    result, counts = find_counts(adata, lag_key, n_jobs)
+    require_choice(corr_method, get_args(Correction), "corr_method")
+    check_scanpy_arguments("tl.rank_genes_groups", scanpy_arguments, _IGNORED, _RULES)
+
+    found = find_counts(adata, lag_key, layer=layer, use_raw=bool(use_raw), n_jobs=n_jobs)
     labels = read_groups(adata, groupby, "groupby")
-    levels, reference = list(labels.categories), str(reference)
-    tested = _choose_groups(levels, groups, reference, groupby)
-    _, genes = read_mask(adata, mask_var)
-    counts, names = counts.select(genes), adata.var_names[genes]
-
-    group = labels.codes.astype(np.int64)
-    offset = np.where(group >= 0, result.offset, 0)
-    sizes = np.bincount(group[group >= 0], minlength=len(levels))
-    exposure = np.bincount(np.maximum(group, 0), offset, len(levels))
-    # For each test, which levels make up the group and which the reference.
-    sides = {
-        name: (
-            np.equal(levels, name),
-            np.not_equal(levels, name) if reference == "rest" else np.equal(levels, reference),
+    plan = choose_comparisons(labels, groups, str(reference), f'adata.obs["{groupby}"]')
+    _, genes = read_mask(adata, mask_var, of_raw=bool(use_raw))
+    chose_genes = use_raw is not None or layer is not None or mask_var is not None
+    if not chose_genes and adata.raw is not None and adata.raw.n_vars > adata.n_vars:
+        warn(
+            f"Testing the {adata.n_vars:,} genes of adata, but adata.raw has {adata.raw.n_vars:,}. "
+            "Pass use_raw=True to test those, or use_raw=False to confirm."
         )
-        for name in tested
-    }
-    _require_two_cells(sides, np.bincount(group[offset > 0], minlength=len(levels)))
-    prior = fit(counts, offset, hyperprior=result.hyperprior)
-    sums = markers.group_sums(counts, offset, np.maximum(group, 0), len(levels), prior)
-    totals, detected = group_totals(counts, group, len(levels))
-
-    tables = {}
-    for name, (inside, outside) in sides.items():
-        pair = (totals[inside].sum(axis=0), totals[outside].sum(axis=0))
-        score = np.where(
-            sum(pair) > 0,
-            markers.score(sums[:, inside].sum(axis=1), sums[:, outside].sum(axis=1)),
-            0,
-        )
-        change = markers.log2_fold_change(pair, (exposure[inside].sum(), exposure[outside].sum()))
-        tables[name] = _rank(names, score, change)[:n_genes]
+    fields = found.new_fields()
+    record = rank_markers(
+        found.model.select(genes),
+        plan,
+        n_genes=n_genes,
+        pts=pts,
+        correction=corr_method,
+        by_size=rankby_abs,
+    )
+    has_layer = lag_key in adata.layers and not (fields or use_raw)
     params = {
         "groupby": groupby,
-        "reference": reference,
+        "reference": plan.reference,
         "method": "lag",
-        "use_raw": False,
-        "layer": None,
-        "corr_method": "benjamini-hochberg",
+        "use_raw": bool(use_raw),
+        "layer": lag_key if has_layer else None,
+        "corr_method": corr_method,
     }
-    if lag_key in adata.layers:
-        params["layer"] = lag_key
-    record: dict[str, Any] = {"params": params}
-    for field, dtype in _FIELDS.items():
-        columns = [table[field].to_numpy(dtype) for table in tables.values()]
-        record[field] = np.rec.fromarrays(columns, dtype=[(name, dtype) for name in tables])
-    if pts:
-        shown = [
-            levels.index(name) for name in (tested if reference == "rest" else [*tested, reference])
-        ]
-        if slashed := [levels[k] for k in shown if "/" in levels[k]]:
-            warn(
-                f'pts has a column for each group, and anndata cannot save a column with "/" in '
-                f"its name ({listing(slashed)}). Before saving, rename the groups and test again, "
-                "or omit pts."
-            )
-        shares = {"pts": detected[shown] / sizes[shown, None]}
-        if reference == "rest":
-            shares["pts_rest"] = (detected.sum(axis=0) - detected[shown]) / (
-                sizes.sum() - sizes[shown, None]
-            )
-        record |= {
-            key: pd.DataFrame(share.T, names, [levels[k] for k in shown])
-            for key, share in shares.items()
-        }
-    changes: Changes = {"uns": {key_added: record}}
+    changes: Changes = {"uns": {key_added: {"params": params, **record}}}
     if is_text(obs_column(adata, groupby, "groupby")):  # as scanpy's test does, for its plots
         changes["obs"] = {groupby: labels}
-    return commit(adata, changes, copy=copy)
-
-
-def _choose_groups(
-    levels: list[str], groups: str | Iterable[str], reference: str, groupby: str
-) -> list[str]:
-    where = f'adata.obs["{groupby}"]'
-    if isinstance(groups, str):
-        chosen = levels if groups == "all" else [groups]
-    else:
-        chosen = list(dict.fromkeys(map(str, groups)))
-    for name in chosen:
-        require_key(name, levels, where, "groups")
-    if reference != "rest":
-        require_key(reference, levels, where, "reference")
-        chosen = [name for name in chosen if name != reference]
-    if not chosen or len(levels) < 2:
-        msg = (
-            f"There is nothing to compare in {where}. Name a group that differs from the reference."
-        )
-        raise ValueError(msg)
-    return chosen
-
-
-def _require_two_cells(sides: dict[str, tuple[np.ndarray, np.ndarray]], sizes: np.ndarray) -> None:
-    if small := [
-        name for name, pair in sides.items() if min(sizes[side].sum() for side in pair) < 2
-    ]:
-        msg = (
-            f"Cannot test {listing(small)}: a group and its reference each need two cells with "
-            "counts. Choose others with groups=[...] and reference=."
-        )
-        raise ValueError(msg)
-
-
-def _rank(names: pd.Index, score: Floats, change: Floats) -> pd.DataFrame:
-    pvals = 2 * special.ndtr(-np.abs(score))
-    columns = (names, score, change, pvals, stats.false_discovery_control(pvals))
-    table = pd.DataFrame(dict(zip(_FIELDS, columns, strict=True)))
-    return table.sort_values("scores", ascending=False, kind="stable")
+    return commit(adata, merged(fields, changes), copy=copy)

@@ -26,7 +26,7 @@ def test_normalised_counts_are_recovered(adata, expected, target_sum, dtype, mon
 def test_recovery_after_subsetting_genes(adata, depth_key):
     adata.obs["library"] = data.row_sums(adata.X)
     genes = np.argsort(-data.row_sums(adata.X.T))[:40]
-    expected = sl.pp.latent_log(adata[:, genes], depth_key, copy=True).layers["lag"]
+    expected = sl.pp.latent_log(adata[:, genes], "library", copy=True).layers["lag"]
     sc.pp.normalize_total(adata, target_sum=2e4)
     close(sl.pp.latent_log(adata[:, genes], depth_key, copy=True).layers["lag"], expected, 1e-6)
 
@@ -92,6 +92,7 @@ TRANSFORMS = {
     "log2": lambda adata: logged(adata, 2),
     "scaled": lambda adata: (logged(adata), sc.pp.scale(adata)),
     "scaled, not centred": lambda adata: sc.pp.scale(adata, zero_center=False),
+    "twice logged": lambda adata: (logged(adata), sc.pp.log1p(adata)),
     "our log1p": sl.pp.log1p,
 }
 
@@ -99,19 +100,25 @@ TRANSFORMS = {
 @pytest.mark.filterwarnings("ignore:.*densif")
 @pytest.mark.parametrize("function", [sl.pp.latent_log, sl.pp.log1p])
 @pytest.mark.parametrize("transform", TRANSFORMS)
-def test_transformed_values_are_refused(adata, transform, function):
+def test_transformed_values_are_recovered_or_refused(adata, expected, transform, function):
     adata.layers["umis"] = adata.X.copy()
     TRANSFORMS[transform](adata)
     adata.uns.clear()
-    with refused(adata, 'layer="(umis|counts)"'):
+    if function is sl.pp.latent_log and transform.startswith("log"):
         function(adata)
+    else:
+        with refused(adata, 'layer="(umis|counts)"'):
+            function(adata)
+        sl.pp.latent_log(adata, layer="umis")
+    close(adata.layers["lag"], expected)
 
 
-def test_the_message_points_to_raw(adata):
+def test_the_message_points_to_raw(adata, expected):
     adata.raw = adata.copy()
     logged(adata)
     with refused(adata, r"log-transformed.*adata\.raw"):
         sl.pp.latent_log(adata, values="counts")
+    close(sl.pp.latent_log(adata.raw.to_adata().X), expected)
 
 
 def test_a_stale_flag_is_ignored(adata, expected):
@@ -127,15 +134,3 @@ def test_impossible_counts(adata, value, match):
     adata.X.data[adata.X.indptr[7]] = value
     with refused(adata, f'{match}.*"cell7"'):
         sl.pp.latent_log(adata)
-
-
-def test_later_steps_find_the_counts_again(fitted):
-    expected = sl.pp.pca(fitted, 3, copy=True).obsm["X_pca"]
-    counts = fitted.X.copy()
-    sc.pp.normalize_total(fitted)
-    close(sl.pp.pca(fitted, 3, copy=True).obsm["X_pca"], expected)
-    sc.pp.log1p(fitted)
-    with refused(fitted, "no longer holds the counts"):
-        sl.pp.pca(fitted, 3)
-    fitted.layers["counts"] = counts
-    close(sl.pp.pca(fitted, 3, copy=True).obsm["X_pca"], expected)

@@ -4,7 +4,7 @@ import scanpy as sc
 
 import scanpy_lag as sl
 from tests import data
-from tests.checks import close, refused, untouched
+from tests.checks import close, untouched
 
 MARKERS = """MS4A1 CD3E CD3D CD8A CD14 LYZ NKG7 GNLY PPBP
 FCGR3A CD79A IL7R FCER1A CST3 S100A8 MS4A7 CCR7 GZMB"""
@@ -50,8 +50,3 @@ def test_pbmc3k_markers(public):
     sl.pp.highly_variable_genes(adata)
     assert adata.var["highly_variable"].sum() == 2000
     assert adata.var.loc[MARKERS.split(), "highly_variable"].sum() >= 17
-
-
-def test_needs_a_result(adata):
-    with refused(adata, "Run sl.pp.latent_log"):
-        sl.pp.highly_variable_genes(adata)

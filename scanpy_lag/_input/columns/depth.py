@@ -10,8 +10,10 @@ from ..._checks.messages import some_cells, warn
 from ..._model.types import Floats
 from ..source import Source, column, obs_column
 
-# scanpy's QC and filter functions write library sizes under these names.
-_USUAL_COLUMNS = ("total_counts", "n_counts")
+#: With a `target_sum` below this, depths are in a unit of the user's own.
+OWN_UNIT = 100.0
+# scanpy's QC and filter functions, and Seurat, write library sizes under these names.
+_USUAL_COLUMNS = ("total_counts", "n_counts", "nCount_RNA")
 _SIZE_FACTORS = (0.4, 1.8)  # their median, allowing for cells dropped since; log10(100) is above
 _MAX_LOG_DEPTH = 40.0  # above log2 of any library
 _FAR_BELOW = 5.0  # depths this many times below the row sums are in some other unit
@@ -58,7 +60,9 @@ def usual_depths(source: Source) -> list[Floats]:
         return []
     obs = source.adata.obs
     found = [_as_numbers(column(obs, key)) for key in _USUAL_COLUMNS if key in obs.columns]
-    return [values for values in found if np.isfinite(values).all()]
+    return [
+        values for values in found if np.isfinite(values).all() and values.min() >= 0 < values.max()
+    ]
 
 
 def require_depth_where_counts(depth: Depth, totals: Floats, source: Source) -> None:

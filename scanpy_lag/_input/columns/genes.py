@@ -25,8 +25,14 @@ class Unset(Enum):
 UNSET = Unset.UNSET
 
 
-def read_mask(adata: AnnData, mask_var: ArrayLike | str | Unset | None) -> tuple[object, Ints]:
+def read_mask(
+    adata: AnnData, mask_var: ArrayLike | str | Unset | None, *, of_raw: bool = False
+) -> tuple[object, Ints]:
     """Resolve scanpy's `mask_var`: give what to record of it, and the genes' positions."""
+    if of_raw and mask_var is not None and not _masks_raw(adata, mask_var):
+        named, genes = read_mask(adata, mask_var)
+        return named, np.flatnonzero(adata.raw.var_names.isin(adata.var_names[genes]))
+    adata = adata.raw if of_raw else adata
     if mask_var is UNSET:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
     if mask_var is None:
@@ -43,12 +49,25 @@ def read_mask(adata: AnnData, mask_var: ArrayLike | str | Unset | None) -> tuple
     return mask_var if isinstance(mask_var, str) else mask, np.flatnonzero(mask)
 
 
+def _masks_raw(adata: AnnData, mask_var: ArrayLike | str | Unset) -> bool:
+    """Tell whether a mask is of the genes of `.raw`, and not of the object's own."""
+    if isinstance(mask_var, str):
+        return mask_var not in adata.var.columns
+    return np.shape(mask_var) == (adata.raw.n_vars,)  # type: ignore[arg-type]
+
+
+def gene_names(adata: AnnData, gene_symbols: str | None) -> pd.Index:
+    """Give the names to look genes up by, in an AnnData or its `.raw`."""
+    if gene_symbols is None:
+        return adata.var_names
+    require_key(gene_symbols, adata.var.columns, "adata.var", "gene_symbols")
+    return pd.Index(column(adata.var, gene_symbols))
+
+
 def find_genes(adata: AnnData, names: Sequence[str], gene_symbols: str | None = None) -> Ints:
     """Give the position of each named gene."""
-    known, where = adata.var_names, "adata.var_names"
-    if gene_symbols is not None:
-        require_key(gene_symbols, adata.var.columns, "adata.var", "gene_symbols")
-        known, where = pd.Index(column(adata.var, gene_symbols)), f'adata.var["{gene_symbols}"]'
+    known = gene_names(adata, gene_symbols)
+    where = "adata.var_names" if gene_symbols is None else f'adata.var["{gene_symbols}"]'
     positions = []
     for name in names:
         if (found := np.flatnonzero(known == name)).size == 0:

@@ -1,121 +1,167 @@
-"""Undo `normalize_total`: find each row's factor, and check that the counts come out whole."""
+"""Undo `normalize_total` and `log1p`, and check that the counts come out whole."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._checks.messages import some_cells, warn
-from ..._model.counts import Block, Counts, per_entry
-from ..._model.kernels.jit import kernel
-from ..._model.types import Floats, Ints
-from .scan import RowSummary
+from ..._matrix.block_matrix import BlockMatrix
+from ..._matrix.blocks import RowScaling
+from ..._model.counts import Block, per_entry
+from ..._model.types import Floats
+from .detect_transforms import undo_log
+from .precision import Precision, find_precision
+from .scan import Sample, common_total, scan_block
+from .steps import LOGGED_TOLERANCE, MIN_EVIDENCE, TOLERANCE, Steps, find_steps
 
-# Relative error allowed in a count: a few roundings in float32.
-TOLERANCE = 6e-7
-_MAX_SMALLEST_COUNT = 1000  # a row's smallest count is looked for up to here
-#: Values pass as multiples of a step only if chance would do that less than once in e**this.
-MIN_EVIDENCE = 20.0
 _FEW_GENES = 3  # in a row with so few counts, all may share a divisor
 _USUAL_TARGETS = (1e6, 1e4)
+_SLACK = 1.3  # on the error of storage, for that of an estimated target
+_RESOLVED = 0.9  # the share of rows in which coarse values must tell one count from two
 
 
-def find_steps(block: Block, tolerance: float = TOLERANCE) -> Floats:
-    """Give each row's largest common step (0 if none) and the log odds against chance."""
-    return _find_steps(block.indptr, block.data, tolerance)
-
-
-def comes_out_whole(block: Block, factor: Floats) -> bool:
-    counts = block.data * per_entry(block, factor)
-    return bool((np.abs(counts - np.rint(counts)) <= TOLERANCE * np.abs(counts)).all())
+class Recovered(NamedTuple):
+    scaling: RowScaling
+    #: The sums of the counts' rows.
+    totals: Floats
 
 
 def recover(
-    counts: Counts, rows: RowSummary, depths: Iterable[Floats], obs_names: pd.Index
-) -> Floats | None:
-    """Find the factors that make all rows whole, if they were normalised counts.
+    matrix: BlockMatrix,
+    sample: Sample,
+    bases: Sequence[float | None],
+    depths: Sequence[Floats],
+    obs_names: pd.Index,
+) -> Recovered | None:
+    """Try each base of a log1p, or None for no log. Each of `depths` may have divided the rows."""
+    precision = find_precision(sample.block.data)
+    for base in bases:
+        if found := _by_steps(matrix, sample, base, precision, depths, obs_names):
+            return found
+    for base in bases:
+        for depth in depths:
+            if found := _by_depth(matrix, sample, base, precision, depth):
+                return found
+    return None
 
-    Each of `depths` may be what the rows were divided by. It is preferred to the rows' own steps,
-    which cannot tell the counts (2, 4) from (1, 2).
-    """
-    head = counts.head()
-    if not (find_steps(head)[0] > 0).all(where=np.diff(head.indptr) > 0):
-        return _from_depths(counts, head, rows, depths, np.zeros(counts.shape[0]))
-    step, evidence = np.hstack(list(counts.map(find_steps, label="Recovering counts")))
-    if (factor := _from_depths(counts, head, rows, depths, step)) is not None:
-        return factor
-    filled = rows.total > 0
-    if (
-        not (step[filled] > 0).all()
-        or evidence.sum() < MIN_EVIDENCE
-        or _rounded(step[filled], rows)
-    ):
+
+def _by_steps(
+    matrix: BlockMatrix,
+    sample: Sample,
+    base: float | None,
+    precision: Precision,
+    depths: Sequence[Floats],
+    obs_names: pd.Index,
+) -> Recovered | None:
+    """Take each row's common step for one count."""
+    find = partial(find_steps, tolerance=TOLERANCE if base is None else LOGGED_TOLERANCE)
+    if not find(undo_log(sample.block, base)).found:
         return None
-    if (unsure := filled & (rows.n_detected <= _FEW_GENES)).any():
+    undone = matrix.scaled_by(RowScaling(log_base=base))
+    steps = Steps(*np.hstack(list(undone.map(find, label="Recovering counts"))))
+    if not steps.found or steps.evidence.sum() < MIN_EVIDENCE:
+        return None
+    if base is None and _are_decimals(steps, precision):
+        return None
+    filled = steps.n_detected > 0
+    factor: Floats = 1 / np.where(filled, steps.step, np.median(steps.step[filled]))
+    totals = steps.total
+    unsure = filled & (steps.n_detected <= _FEW_GENES) & (not np.allclose(factor, 1))
+    for depth in depths:  # a step cannot tell the counts (2, 4) from (1, 2), and a depth can
+        multiple = depth / factor / (np.median((depth / factor)[filled]) or 1)
+        whole = np.rint(multiple)
+        settled = filled & (whole >= 1) & np.isclose(multiple, whole, rtol=1e-4, atol=0)
+        if settled.sum() > 0.9 * filled.sum():
+            factor, totals = (np.where(settled, whole, 1) * each for each in (factor, totals))
+            unsure &= ~settled
+            break
+    if unsure.any():
         warn(
             f"Counts were recovered from normalised values, but {some_cells(unsure, obs_names)} "
             "have too few genes to be sure of their scale, and were given the smallest counts that "
             "fit. Pass the raw counts, or give the library sizes as depth_key."
         )
-    return 1 / np.where(filled, step, np.median(step[filled]))
+    return Recovered(RowScaling(factor, True, base), totals)
 
 
-def _from_depths(
-    counts: Counts, head: Block, rows: RowSummary, depths: Iterable[Floats], step: Floats
-) -> Floats | None:
-    for depth in depths:
-        targets = [rows.common_total, *_USUAL_TARGETS, np.median(depth)]
-        if step.any():
-            targets.insert(0, np.median((step * depth)[step > 0]))
-        for target in filter(None, targets):
-            factor = np.where(depth > 0, depth, np.median(depth)) / target
-            # Half the true target would give whole counts too, but twice as many as the depth.
-            plausible = (rows.total * factor <= depth * 1.001).all()
-            # Counts above 1 / TOLERANCE always look whole, so some must be well below.
-            testable = (rows.smallest * factor).min() < 0.01 / TOLERANCE
-            if not (plausible and testable and comes_out_whole(head, factor[: head.shape[0]])):
-                continue
-            if all(counts.map(comes_out_whole, factor, label="Checking recovered counts")):
-                return factor
-    return None
-
-
-def _rounded(step: Floats, rows: RowSummary) -> bool:
-    """Tell whether all rows share one step because they were rounded, not normalised."""
+def _are_decimals(steps: Steps, precision: Precision) -> bool:
+    """Tell whether rows have a step because they were rounded, not normalised."""
+    filled = steps.n_detected > 0
+    step = steps.step[filled]
+    if precision.coarse and np.median(step / precision.error(step)) <= 2.001:
+        return True
+    if precision.coarse and np.median(steps.smallest[filled]) > 20:
+        return True
     multiple = step / step.min()
-    if step.size == 1 or np.allclose(multiple, np.rint(multiple), rtol=1e-5, atol=0):
-        decimals = -math.log10(step.min())
-        if decimals > 0.5 and abs(decimals - round(decimals)) < 1e-5:
-            return True
-        return step.size > 1 and rows.common_total is None
+    if step.size > 1 and np.allclose(multiple, np.rint(multiple), rtol=1e-5, atol=0):
+        return common_total(steps.total * steps.step) is None
     return False
 
 
-@kernel
-def _find_steps(indptr: Ints, data: Floats, tolerance: float) -> Floats:
-    out = np.zeros((2, indptr.size - 1))
-    for row in range(indptr.size - 1):
-        values = data[indptr[row] : indptr[row + 1]]
-        if values.size == 0:
+def _by_depth(
+    matrix: BlockMatrix, sample: Sample, base: float | None, precision: Precision, depth: Floats
+) -> Recovered | None:
+    """Take each row to be counts / depth × some target, within the precision of its values."""
+    if not (depth[sample.rows][sample.summary.n_detected > 0] > 0).all():
+        return None
+    depth = np.where(depth > 0, depth, np.median(depth[depth > 0]))
+    totals_if_whole = partial(_totals_if_whole, base, precision)
+    values = undo_log(sample.block, base)
+    error = _count_error(sample.block.data, base, precision)
+    for target in _targets(values, error, depth[sample.rows], float(np.median(depth))):
+        factor = depth / target
+        if not _can_tell(sample, base, precision, factor[sample.rows]):
             continue
-        smallest = values[0]
-        for value in values:
-            smallest = min(smallest, value)
-        for smallest_count in range(1, _MAX_SMALLEST_COUNT + 1):
-            factor = smallest_count / smallest
-            evidence, total, total_count, previous = 0.0, 0.0, 0.0, 0.0
-            for value in values:
-                count = np.rint(value * factor)
-                if abs(value * factor - count) > tolerance * count:
-                    break
-                if tolerance * count < 0.01:  # surely rounded to the right count
-                    total, total_count = total + value, total_count + count
-                    # Repeats are no news, and the first few distinct values are news enough.
-                    if count > max(previous, smallest_count) and evidence < 2 * MIN_EVIDENCE:
-                        evidence, previous = evidence - math.log(2 * tolerance * count), count
-            else:
-                out[0, row] = total / total_count
-                out[1, row] = max(0.0, evidence - 2 * math.log(smallest_count) - 3.0)
-                break
-    return out
+        if np.isnan(totals_if_whole(sample.block, factor[sample.rows])).any():
+            continue
+        parts = matrix.map(totals_if_whole, factor, label="Recovering counts")
+        if not np.isnan(totals := np.concatenate(list(parts))).any():
+            return Recovered(RowScaling(factor, True, base), totals)
+    return None
+
+
+def _targets(values: Block, error: Floats, depth: Floats, median_depth: float) -> Iterator[float]:
+    """Give targets from the largest down: half the true one would give whole counts too."""
+    rows, scaled = scan_block(values), values.data * per_entry(values, depth)
+    known = [*_USUAL_TARGETS, median_depth, *filter(None, [rows.common_total])]
+    # Most rows' smallest count is 1. Ever larger counts are then safe to round, and refine that.
+    estimate = np.median((rows.smallest * depth)[rows.n_detected > 0])
+    weight = (error * per_entry(values, depth)) ** -2
+    for most in (3, 30, 300):
+        counts = np.rint(scaled / estimate)
+        used = weight * counts * (counts <= most)
+        estimate = (used @ scaled) / (used @ counts)
+    ranked = [(1.05 * target, target) for target in known] + [(estimate, estimate)]
+    yield from (target for _, target in sorted(ranked, reverse=True))
+
+
+def _count_error(values: Floats, base: float | None, precision: Precision) -> Floats:
+    """Give the error of values after the log is undone."""
+    error = _SLACK * precision.error(values)
+    return error if base is None else (error * math.log(base) + TOLERANCE) * base**values
+
+
+def _can_tell(sample: Sample, base: float | None, precision: Precision, factor: Floats) -> bool:
+    """Coarse or huge values always look whole. Most rows must have one that need not."""
+    filled = sample.summary.n_detected > 0
+    chance = 2 * _count_error(sample.summary.smallest[filled], base, precision) * factor[filled]
+    evidence = -np.log(np.minimum(chance, 1)).sum()
+    return bool(np.mean(chance < _SLACK) >= _RESOLVED and evidence >= MIN_EVIDENCE / 2)
+
+
+def _totals_if_whole(
+    base: float | None, precision: Precision, block: Block, factor: Floats
+) -> Floats:
+    """Give the counts' row sums, or NaN if any value is not a count."""
+    factors = per_entry(block, factor)
+    with np.errstate(invalid="ignore", over="ignore"):
+        counts = undo_log(block, base).data * factors
+        whole = np.rint(counts)
+        fits = np.abs(counts - whole) <= _count_error(block.data, base, precision) * factors
+    if not (fits & (whole >= 1)).all():
+        return np.full(factor.size, np.nan)
+    return np.bincount(per_entry(block, np.arange(factor.size)), whole, factor.size)

@@ -1,0 +1,97 @@
+"""The middle of the road: checked counts, the options of a fit, and the prior that follows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._input.columns.covariates import encode
+from .._input.values.checked_counts import CheckedCounts
+from .._matrix.blocks import Matrix
+from .._matrix.dense import dense_values
+from .._model.observations import Observations
+from .._model.types import Floats, Ints, Mask
+from .._model.values.uncertainty import ErrorBars
+from .._store.commit import Changes
+from .._store.fit_fields import CellFields, fit_changes
+from .._store.fit_record import FitOptions, FitRecord
+from .._store.named_prior import NamedPrior
+from .._store.spot_check import make_spot_check
+from .._store.value_options import ValueOptions
+from .get_prior import reuse_or_fit_prior
+
+
+@dataclass(frozen=True)
+class LatentModel:
+    """The latent logs of some counts. The prior is fitted when it is first needed."""
+
+    checked: CheckedCounts
+    options: FitOptions
+    #: Holds the covariates; None for a bare matrix.
+    adata: AnnData | None = None
+    genes: pd.Index | None = None
+    #: A prior to reuse, in the unit of `options`.
+    given: NamedPrior | None = None
+
+    @cached_property
+    def observations(self) -> Observations:
+        offset = self.checked.depth / self.options.shown.target_sum
+        return Observations(
+            self.checked.counts, offset, *encode(self.adata, self.options.covariates)
+        )
+
+    @cached_property
+    def _fitted(self) -> tuple[NamedPrior, Mask | None]:
+        return reuse_or_fit_prior(self.observations, self.genes, self.options, self.given)
+
+    @property
+    def prior(self) -> NamedPrior:
+        return self._fitted[0]
+
+    def select(self, genes: Ints) -> Self:
+        """Keep some genes. If no prior is at hand yet, only theirs will be fitted."""
+        known = self.given is not None or "_fitted" in vars(self)
+        names = None if self.genes is None else self.genes[genes]
+        given = self.prior.select(genes) if known else None
+        return replace(self, checked=self.checked.select(genes), genes=names, given=given)
+
+    def values(self, dtype: type[np.floating] = np.float32, *, lazy: bool = False) -> Matrix:
+        data = self.observations
+        logs = self.options.shown.latent_logs(self.prior.parameters, data, dtype)
+        return dense_values(self.checked.counts, self.checked.totals, logs, data.cells, lazy=lazy)
+
+    def gathered_values(self, shown: ValueOptions) -> Floats:
+        """Compute the values of a few genes now, wherever the counts are."""
+        data = self.observations
+        logs = shown.latent_logs(self.prior.parameters, data)
+        return np.vstack(list(data.counts.map(logs, data.cells, label="Computing values")))
+
+    def error_bars(self, dtype: type[np.floating], *, lazy: bool) -> Matrix:
+        data, shown = self.observations, self.options.shown
+        modes = ValueOptions(shown.target_sum).latent_logs(self.prior.parameters, data, dtype)
+        bars = ErrorBars(modes, shown.scale)
+        return dense_values(self.checked.counts, self.checked.totals, bars, data.cells, lazy=lazy)
+
+    def fields(
+        self, key: str, *, values: Matrix = None, sd: Matrix = None, kept_in: str | None = None
+    ) -> Changes:
+        """List what to store. `kept_in` is a layer to which the counts are being copied."""
+        checked, (prior, reused) = self.checked, self._fitted
+        scaling = checked.counts.scaling
+        factor, log_base = (None, None) if kept_in else (scaling.factor, scaling.log_base)
+        record = FitRecord(
+            replace(self.options, method=prior.method),
+            kept_in or checked.layer,
+            checked.whole,
+            factor is not None,
+            log_base,
+            checked.depth.size,
+            checked.n_genes,
+        )
+        cells = CellFields(checked.depth, factor, make_spot_check(checked.counts, self.genes))
+        return fit_changes(
+            self.adata, key, record, prior, cells, values=values, sd=sd, reused=reused
+        )

@@ -1,0 +1,83 @@
+"""The start of the road: the counts of one matrix, with any depths that an earlier fit left."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scanpy import logging
+
+from .._input.columns.depth import OWN_UNIT
+from .._input.source import Source
+from .._input.values.checked_counts import CheckedCounts, ValueKind, check_counts
+from .._matrix.block_matrix import BlockMatrix
+from .._store.fit_fields import CellFields, read_cell_fields
+from .._store.fit_record import FitRecord, read_record
+from .._store.spot_check import passes_spot_check
+
+
+def read_counts(
+    source: Source,
+    matrix: BlockMatrix,
+    key: str,
+    depth_key: str | ArrayLike | None = None,
+    *,
+    values: ValueKind = "auto",
+    target_sum: float = 1e6,
+    guess: bool = True,
+) -> CheckedCounts:
+    """Check the values. If genes were dropped since the fit under `key`, keep its depths."""
+    adata = source.adata
+    earlier = None if adata is None else read_cell_fields(adata, key)
+    checked = check_counts(
+        source,
+        matrix,
+        depth_key,
+        values=values,
+        target_sum=target_sum,
+        earlier_depth=None if earlier is None else earlier.depth,
+        guess=guess,
+    )
+    if earlier is None or depth_key is not None:
+        return checked
+    record = read_record(adata, key)
+    if not _depths_still_hold(source, checked, earlier, record, target_sum):
+        return checked
+    if not np.allclose(earlier.depth, checked.depth):
+        logging.info(f'Kept the depths in adata.obs["{key}_depth"], from the earlier fit.')
+    n_genes = max(checked.n_genes, record.n_genes if record else 0)
+    if not (record and record.n_genes) and (earlier.depth > checked.depth).any():
+        n_genes += 1  # some were dropped; how many is not known
+    return replace(checked, depth=earlier.depth, n_genes=n_genes)
+
+
+def _depths_still_hold(
+    source: Source,
+    checked: CheckedCounts,
+    earlier: CellFields,
+    record: FitRecord | None,
+    target_sum: float,
+) -> bool:
+    if record and record.n_genes and checked.n_genes >= record.n_genes:
+        return False
+    if record and (record.options.shown.target_sum < OWN_UNIT) != (target_sum < OWN_UNIT):
+        return False
+    same = passes_spot_check(checked.counts, source.var_names, earlier.spot_check)
+    if same is False or not earlier.depth.all(where=checked.depth > 0):
+        return False
+    if record and record.n_genes:
+        return True
+    if same:  # unless they are in a unit of the user's own
+        return bool(earlier.depth.sum() > checked.depth.sum() / 2)
+    return bool((earlier.depth >= 0.999 * checked.totals).all())  # type: ignore[operator]
+
+
+def describe_recovery(source: Source, checked: CheckedCounts) -> str | None:
+    """Say how counts were had from normalised values, if they were."""
+    if checked.size_factor is None:
+        return None
+    found = f"{source.name} is {'log-' * checked.logged}normalised"
+    if checked.layer != source.layer:
+        return f'{found}; recovered the counts behind it from adata.layers["{checked.layer}"].'
+    if checked.whole:
+        return f"{found}; recovered the whole counts behind it."
+    return f"{found}; recovered counts that are not whole from the library sizes."

@@ -1,0 +1,83 @@
+"""`uns["lag"]`: the options of a fit, and where its counts are. docs/formats.md describes it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from anndata import AnnData
+
+from .._input.columns.covariates import Covariates
+from .._model.fit.prior import DEFAULT_HYPERPRIOR, Method
+from .records import in_memory, read_covariates, require_known_format, store_covariates
+from .value_options import ValueOptions
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    shown: ValueOptions = ValueOptions()  # noqa: RUF009 (it is frozen)
+    #: None for a prior that was given by hand.
+    method: Method | None = "marginal"
+    hyperprior: tuple[float, float] = DEFAULT_HYPERPRIOR
+    covariates: Covariates = ()
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    options: FitOptions
+    #: Where the counts are: a layer, or None for X.
+    layer: str | None
+    whole: bool
+    #: Whether the rows there are multiplied by a column of obs, after undoing this log.
+    rescaled: bool
+    log_base: float | None
+    #: The cells that were fitted, and the genes that their depths were taken over; 0 if unknown.
+    n_cells: int
+    n_genes: int
+
+    def to_dict(self) -> dict[str, Any]:
+        options = self.options
+        record = {
+            "format_version": 1,
+            "method": options.method,
+            **options.shown.to_dict(),
+            "hyperprior": list(options.hyperprior),
+            "counts_layer": self.layer,
+            "whole_counts": self.whole,
+            "rescaled": self.rescaled,
+            "input_log_base": self.log_base,
+            "n_cells": self.n_cells,
+            "n_genes": self.n_genes,
+            "covariates": store_covariates(options.covariates) or None,
+            "beta_columns": [term for each in options.covariates for term in each.terms] or None,
+        }
+        return {name: value for name, value in record.items() if value is not None}
+
+
+def fit_keys(adata: AnnData) -> list[str]:
+    return [
+        key
+        for key, record in adata.uns.items()
+        if isinstance(record, Mapping) and "format_version" in record and "whole_counts" in record
+    ]
+
+
+def read_record(adata: AnnData, key: str) -> FitRecord | None:
+    """Give None if there is none, or if a join has left only a part of it."""
+    if key not in fit_keys(adata):
+        return None
+    record = in_memory(adata.uns[key])
+    require_known_format(record["format_version"], f'adata.uns["{key}"]')
+    try:
+        mean, sd = map(float, record["hyperprior"])
+        shown, covariates = ValueOptions.from_dict(record), read_covariates(record)
+        return FitRecord(
+            FitOptions(shown, record.get("method"), (mean, sd), covariates),
+            record.get("counts_layer"),
+            bool(record["whole_counts"]),
+            bool(record["rescaled"]),
+            record.get("input_log_base"),
+            int(record.get("n_cells", 0)),
+            int(record.get("n_genes", 0)),
+        )
+    except KeyError:
+        return None
