@@ -17,6 +17,7 @@ from .._matrix.open import open_matrix
 from .._store.fit_fields import read_cell_fields
 from .._store.fit_record import read_record
 from .._store.spot_check import passes_spot_check
+from .molecules import as_molecules
 from .read_counts import read_counts
 
 
@@ -56,7 +57,10 @@ class CountsSearch:
         if self.cells is None or self.record is None:
             return self.with_raw_depths(place)
         n_genes = max(self.record.n_genes, place.checked.n_genes)
-        return replace(place.checked, depth=self.cells.depth, n_genes=n_genes)
+        checked = replace(place.checked, depth=self.cells.library_size, n_genes=n_genes)
+        if self.cells.reads_per_molecule is None:
+            return checked
+        return as_molecules(checked, self.cells.reads_per_molecule, None)
 
     def with_raw_depths(self, place: Place) -> CheckedCounts:
         """Row sums know nothing of dropped genes or of the user's factors, and `.raw` may."""
@@ -141,7 +145,7 @@ class CountsSearch:
                 return None
         checked = CheckedCounts(
             counts,
-            cells.depth,
+            cells.library_size,
             None,
             record.whole,
             source.layer,

@@ -15,6 +15,7 @@ from .._store.fit_record import FitOptions, fit_keys
 from .._store.named_prior import NamedPrior
 from .count_places import CountsSearch, Place
 from .model import LatentModel
+from .molecules import molecules_if_amplified
 
 
 @dataclass(frozen=True)
@@ -59,17 +60,18 @@ def find_counts(
     place = search.first(_sources(adata, search, layer, use_raw=use_raw), guess=guess)
     if place is None:
         raise _no_counts(adata, key, search)
-    if place.source.is_raw and not use_raw:
-        place = replace(place, checked=place.checked.select(genes_in_raw(adata)))  # type: ignore[arg-type]
-    if (
-        place.source.layer != (search.record.layer if search.record else None)
-        or place.source.is_raw
-    ):
+    recorded = search.record.layer if search.record else None
+    if place.source.layer != recorded or place.source.is_raw:
         logging.info(f"Took the counts from {place.source.name}.")
 
-    named = layer is not None and layer != (search.record.layer if search.record else None)
+    named = layer is not None and layer != recorded
     belongs = search.record is not None and (place.same or (place.same is None and not named))
-    checked = search.with_stored_depths(place) if belongs else search.with_raw_depths(place)
+    if belongs:
+        checked = search.with_stored_depths(place)
+    else:
+        checked = molecules_if_amplified(place.source, search.with_raw_depths(place), key)
+    if place.source.is_raw and not use_raw:
+        checked = checked.select(genes_in_raw(adata))  # type: ignore[arg-type]
     prior = None if use_raw else _stored_prior(adata, key, search, same_counts=bool(belongs))
     options = search.record.options if search.record and (belongs or not named) else FitOptions()
     if prior is None or (named and not belongs):

@@ -50,10 +50,10 @@ def fit_and_keep_counts(source: Source, model: LatentModel, *, in_file: bool = F
 def _has_other_counts(adata: AnnData, model: LatentModel) -> bool:
     """Tell whether later steps would find counts that are not the model's."""
     try:
-        usual = find_counts(adata, guess=False).model.checked.counts
+        usual = find_counts(adata, guess=False).model.checked.reads
     except ValueError:
         return False
-    return not np.allclose(_fingerprint(usual), _fingerprint(model.checked.counts), rtol=1e-3)
+    return not np.allclose(_fingerprint(usual), _fingerprint(model.checked.reads), rtol=1e-3)
 
 
 def _has_same_prior(adata: AnnData, key: str, model: LatentModel) -> bool:
@@ -75,12 +75,12 @@ def _choose_layer(
     none may lose anything else.
     """
     layer, matrix = source.layer, find_source(source.adata, checked.layer).matrix
-    expected = cache(lambda: _fingerprint(checked.counts))
+    expected = cache(lambda: _fingerprint(checked.reads))
 
     def has_room(layers: Mapping[str, Matrix], name: str) -> bool:
         if name not in layers:
             return True
-        found = _fingerprint(open_matrix(layers[name], name, n_jobs=checked.counts.n_jobs))
+        found = _fingerprint(open_matrix(layers[name], name, n_jobs=checked.reads.n_jobs))
         return np.allclose(found, expected(), rtol=1e-6, atol=0)
 
     names = (name for name in _layer_names(preferred) if name != layer)
@@ -97,10 +97,10 @@ def _choose_layer(
 
 def as_matrix(matrix: Matrix, checked: CheckedCounts) -> Matrix:
     """Give the counts as a matrix that shares no memory with the input."""
-    counts = checked.counts
+    counts = checked.reads
     dtype = (
         np.float32
-        if checked.depth.max() < _EXACT_IN_FLOAT32 and matrix.dtype == np.float32
+        if checked.library_size.max() < _EXACT_IN_FLOAT32 and matrix.dtype == np.float32
         else np.float64
     )
     if is_dask(matrix):

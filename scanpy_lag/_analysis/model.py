@@ -90,8 +90,12 @@ class LatentModel:
             log_base,
             checked.depth.size,
             checked.n_genes,
+            reads=scaling.amplification is not None,
         )
-        cells = CellFields(checked.depth, factor, make_spot_check(checked.counts, self.genes))
+        cells = CellFields(
+            checked.depth, factor, make_spot_check(checked.reads, self.genes), scaling.amplification
+        )
+        prior = replace(prior, read_profile=checked.profile)
         return fit_changes(
             self.adata, key, record, prior, cells, values=values, sd=sd, reused=reused
         )

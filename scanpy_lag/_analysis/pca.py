@@ -1,14 +1,16 @@
 """PCA of a model's latent logs, and the projection of other cells into it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
-from .._checks.messages import warn
+from .._checks.messages import listing, warn
 from .._checks.options import positive_integer
 from .._input.columns.covariates import encode
+from .._input.source import obs_column
 from .._matrix.memory import available_memory
 from .._model.kernels.parallel import blas_threads
 from .._model.observations import Observations
@@ -17,7 +19,7 @@ from .._model.pca.depth_model import fit_depth_model
 from .._model.pca.embedding import MIN_COMPONENTS, embed, fit_embedding
 from .._model.types import Floats, Ints
 from .._store.commit import Changes
-from .._store.pca_record import PcaSpace, pca_keys, store_space
+from .._store.pca_record import PcaSpace, Regression, pca_keys, store_space
 from .._store.value_options import ValueOptions
 from .model import LatentModel
 
@@ -34,9 +36,18 @@ def count_components(n_comps: int | None, most: int) -> int:
 
 
 def fit_space(
-    model: LatentModel, n_comps: int, rng: np.random.Generator, *, correct: bool = True
+    model: LatentModel,
+    n_comps: int,
+    rng: np.random.Generator,
+    *,
+    correct: bool = True,
+    regress: Sequence[str] = (),
 ) -> tuple[PcaSpace, Axes, Floats]:
-    """Give the space of all the model's genes, its axes, and the cells' scores."""
+    """Give the space of all the model's genes, its axes, and the cells' scores.
+
+    `regress` names numeric columns of obs to take out of both by linear regression.
+    """
+    numbers = _numbers(model.adata, regress) if regress else None
     data, shown, depth = model.observations, model.options.shown, None
     if np.count_nonzero(data.offset) < 2:
         msg = (
@@ -51,8 +62,20 @@ def fit_space(
             depth = fit_depth_model(data, prior.sigma2, remove_covariates=shown.remove_covariates)
             prior = depth.prior
         logs = shown.latent_logs(prior, data)
-        embedding, axes, scores = fit_embedding(data, logs, depth, n_comps, rng, keep=_fits(data))
-    return PcaSpace(replace(model.prior, parameters=prior), shown, embedding), axes, scores
+        embedding, axes, scores = fit_embedding(
+            data, logs, depth, n_comps, rng, keep=_fits(data), regress=numbers
+        )
+    regression = None
+    if numbers is not None:
+        centre = numbers.mean(axis=0)
+        regression = Regression([*regress], centre, np.linalg.lstsq(numbers - centre, scores)[0])
+        scores -= (numbers - centre) @ regression.coefficients
+    named = replace(model.prior, parameters=prior)
+    return PcaSpace(named, shown, embedding, regression), axes, scores
+
+
+def _numbers(adata: AnnData, names: Sequence[str]) -> Floats:
+    return np.column_stack([obs_column(adata, name, "keys").to_numpy(float) for name in names])
 
 
 def _fits(data: Observations) -> bool:
@@ -82,7 +105,17 @@ def project(model: LatentModel, space: PcaSpace) -> tuple[Ints, Floats, Floats]:
     embedding = space.embedding.select(rows[genes])
     logs = space.shown.latent_logs(space.prior.parameters[rows[genes]], data)
     with blas_threads():
-        return genes, embedding.loadings, embed(data, logs, embedding)
+        scores = embed(data, logs, embedding)
+    if (regression := space.regression) is not None:
+        if set(regression.columns) <= set(model.adata.obs.columns):  # type: ignore[union-attr]
+            numbers = _numbers(model.adata, regression.columns) - regression.centre
+            scores -= np.nan_to_num(numbers) @ regression.coefficients
+        else:
+            warn(
+                f"The reference's PCA has {listing(regression.columns)} regressed out, which "
+                "adata.obs lacks; it is projected as if it had their means."
+            )
+    return genes, embedding.loadings, scores
 
 
 def describe(space: PcaSpace, axes: Axes, n_comps: int, mask_var: object) -> dict[str, Any]:

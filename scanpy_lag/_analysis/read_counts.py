@@ -34,7 +34,7 @@ def read_counts(
         depth_key,
         values=values,
         target_sum=target_sum,
-        earlier_depth=None if earlier is None else earlier.depth,
+        earlier_depth=None if earlier is None else earlier.library_size,
         guess=guess,
     )
     if earlier is None or depth_key is not None:
@@ -42,12 +42,12 @@ def read_counts(
     record = read_record(adata, key)
     if not _depths_still_hold(source, checked, earlier, record, target_sum):
         return checked
-    if not np.allclose(earlier.depth, checked.depth):
+    if not np.allclose(earlier.library_size, checked.depth):
         logging.info(f'Kept the depths in adata.obs["{key}_depth"], from the earlier fit.')
     n_genes = max(checked.n_genes, record.n_genes if record else 0)
-    if not (record and record.n_genes) and (earlier.depth > checked.depth).any():
+    if not (record and record.n_genes) and (earlier.library_size > 1.000001 * checked.depth).any():
         n_genes += 1  # some were dropped; how many is not known
-    return replace(checked, depth=earlier.depth, n_genes=n_genes)
+    return replace(checked, depth=earlier.library_size, n_genes=n_genes)
 
 
 def _depths_still_hold(
@@ -67,8 +67,8 @@ def _depths_still_hold(
     if record and record.n_genes:
         return True
     if same:  # unless they are in a unit of the user's own
-        return bool(earlier.depth.sum() > checked.depth.sum() / 2)
-    return bool((earlier.depth >= 0.999 * checked.totals).all())  # type: ignore[operator]
+        return bool(earlier.library_size.sum() > checked.depth.sum() / 2)
+    return bool((earlier.library_size >= 0.999 * checked.totals).all())  # type: ignore[operator]
 
 
 def describe_recovery(source: Source, checked: CheckedCounts) -> str | None:

@@ -2,21 +2,38 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scanpy import logging
 
 from .._model.types import Mask
 
 _PACKAGE = str(Path(__file__).parents[1])
 _SHOWN = 3
+_AS_LOG = ContextVar("as_log", default=False)
+
+
+@contextmanager
+def warnings_as_log() -> Iterator[None]:
+    """Send our warnings to scanpy's log, where no filter can turn them into errors."""
+    token = _AS_LOG.set(True)
+    try:
+        yield
+    finally:
+        _AS_LOG.reset(token)
 
 
 def warn(message: str) -> None:
     """Issue a UserWarning at the first caller outside this package."""
+    if _AS_LOG.get():
+        logging.warning(f"scanpy_lag: {message}")
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

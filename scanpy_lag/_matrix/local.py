@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Self, TypeVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._model.counts import Block, PerCell
-from .._model.kernels.parallel import map_in_threads, spans
+from .._model.kernels.parallel import map_in_threads, reduce_in_threads, spans
 from .._model.types import Ints
 from .block_matrix import BlockMatrix
 from .blocks import Matrix
@@ -66,10 +67,31 @@ class LocalCounts(BlockMatrix):
         return self.scaling[rows](self.matrix[rows], genes=self.genes)
 
     def map(self, function: Callable[..., R], *per_cell: PerCell, label: str) -> Iterator[R]:
-        def task(index: int) -> R:
-            return function(self.read(index), *(each[self.rows[index]] for each in per_cell))
-
+        task = partial(self._apply, function, per_cell)
         return map_in_threads(task, range(len(self.rows)), n_jobs=self.n_jobs, label=label)
+
+    def reduce(
+        self, function: Callable[..., R], merge: Callable[[R, R], R], *per_cell: PerCell, label: str
+    ) -> R:
+        task, blocks = partial(self._apply, function, per_cell), range(len(self.rows))
+        return reduce_in_threads(task, merge, blocks, n_jobs=self.n_jobs, label=label)
+
+    def _apply(self, function: Callable[..., R], per_cell: tuple[PerCell, ...], index: int) -> R:
+        return function(self.read(index), *(each[self.rows[index]] for each in per_cell))
+
+    def to_csr(self, dtype: type[np.floating] = np.float64) -> sparse.csr_array:
+        if not sparse.issparse(self.matrix) or self.genes is not None:
+            return super().to_csr(dtype)
+        # The size is known, so the blocks need not all be held beside the result.
+        indptr = np.zeros(self.shape[0] + 1, self.matrix.indptr.dtype)
+        indices, data = np.empty(self.matrix.nnz, indptr.dtype), np.empty(self.matrix.nnz, dtype)
+        for rows, block in zip(
+            self.rows, self.map(lambda b: b, label="Reading counts"), strict=True
+        ):
+            span = slice(indptr[rows.start], indptr[rows.start] + block.nnz)
+            indptr[rows.start : rows.stop + 1] = block.indptr.astype(indptr.dtype) + span.start
+            indices[span], data[span] = block.indices, block.data
+        return sparse.csr_array((data[: indptr[-1]], indices[: indptr[-1]], indptr), self.shape)
 
     def read(self, index: int) -> Block:
         rows = self.rows[index]

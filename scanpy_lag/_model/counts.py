@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from functools import partial, reduce
+from functools import partial
 from typing import Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -49,11 +49,11 @@ class Counts(ABC):
     def for_tasks_of(self, n_bytes: int) -> Self:
         """Use no more threads than there is room for, if each task needs this much memory."""
 
+    @abstractmethod
     def reduce(
         self, function: Callable[..., R], merge: Callable[[R, R], R], *per_cell: PerCell, label: str
     ) -> R:
         """Merge the results of `map` into one."""
-        return reduce(merge, self.map(function, *per_cell, label=label))
 
     def to_csr(self, dtype: type[np.floating] = np.float64) -> sparse.csr_array:
         """Gather the blocks in memory."""

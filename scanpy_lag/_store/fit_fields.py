@@ -24,6 +24,14 @@ class CellFields(NamedTuple):
     #: What turns each row of the input into counts.
     factor: Floats | None = None
     spot_check: Ints | None = None
+    reads_per_molecule: Floats | None = None
+
+    @property
+    def library_size(self) -> Floats:
+        """The depths in the unit of the counts as they were sequenced."""
+        return (
+            self.depth if self.reads_per_molecule is None else self.depth * self.reads_per_molecule
+        )
 
 
 def fit_changes(
@@ -49,6 +57,7 @@ def fit_changes(
             f"{key}_mu_bias": fitted.mu_bias,
             f"{key}_mu_se": None if sd is None else fitted.mu_se,
             f"{key}_from_prior": reused,
+            f"{key}_read_profile": prior.read_profile,
         },
         "varm": {f"{key}_beta": fitted.beta / term_scales(covariates) if covariates else None},
         "uns": {key: record.to_dict()},
@@ -72,6 +81,8 @@ def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
     """Give None unless every cell has a depth. Any other column with gaps counts as absent."""
     found = {name: _numbers(adata.obs, f"{key}_{name}") for name in CellFields._fields}
     entries = found.pop("spot_check")
+    if (amplification := found["reads_per_molecule"]) is not None:  # UMIs joined to reads
+        found["reads_per_molecule"] = np.nan_to_num(amplification, nan=1.0)
     whole = {name: each for name, each in found.items() if _is_complete(each)}
     if "depth" not in whole:
         return None
@@ -111,8 +122,9 @@ def read_prior(adata: AnnData, key: str) -> NamedPrior:
         mu_se=np.full(adata.n_vars, np.nan) if mu_se is None else mu_se,
         beta=field("varm", "beta") * scales if scales.size else np.zeros((adata.n_vars, 0)),
     )
+    profile = _numbers(adata.var, f"{key}_read_profile") if record.reads else None
     genes, unit = adata.var_names.copy(), options.shown.target_sum
-    return NamedPrior(parameters, genes, unit, options.method, options.covariates)
+    return NamedPrior(parameters, genes, unit, options.method, options.covariates, profile)
 
 
 def _numbers(frame: pd.DataFrame, name: str) -> Floats | None:

@@ -33,11 +33,13 @@ class FitRecord:
     #: The cells that were fitted, and the genes that their depths were taken over; 0 if unknown.
     n_cells: int
     n_genes: int
+    #: Whether the counts are reads, which are divided by a column of obs.
+    reads: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         options = self.options
         record = {
-            "format_version": 1,
+            "format_version": 2 if self.reads else 1,
             "method": options.method,
             **options.shown.to_dict(),
             "hyperprior": list(options.hyperprior),
@@ -45,6 +47,7 @@ class FitRecord:
             "whole_counts": self.whole,
             "rescaled": self.rescaled,
             "input_log_base": self.log_base,
+            "reads": self.reads or None,
             "n_cells": self.n_cells,
             "n_genes": self.n_genes,
             "covariates": store_covariates(options.covariates) or None,
@@ -78,6 +81,7 @@ def read_record(adata: AnnData, key: str) -> FitRecord | None:
             record.get("input_log_base"),
             int(record.get("n_cells", 0)),
             int(record.get("n_genes", 0)),
+            bool(record.get("reads", False)),
         )
     except KeyError:
         return None

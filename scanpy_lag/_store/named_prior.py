@@ -11,7 +11,7 @@ from .._checks.messages import listing
 from .._input.columns.covariates import Covariates
 from .._model.fit.prior import Method
 from .._model.parameters import Parameters
-from .._model.types import Ints
+from .._model.types import Floats, Ints
 
 _MIN_OVERLAP = 0.1  # of the shorter list of genes
 
@@ -25,6 +25,8 @@ class NamedPrior:
     target_sum: float | None = None
     method: Method | None = None
     covariates: Covariates = ()
+    #: If it was fitted to reads as molecules: each gene's mean share of the reads.
+    read_profile: Floats | None = None
 
     def in_unit(self, target_sum: float) -> Self:
         shift = 0.0 if self.target_sum is None else math.log(target_sum / self.target_sum)
@@ -33,7 +35,8 @@ class NamedPrior:
 
     def select(self, rows: Ints) -> Self:
         genes = None if self.genes is None else self.genes[rows]
-        return replace(self, parameters=self.parameters[rows], genes=genes)
+        profile = None if self.read_profile is None else self.read_profile[rows]
+        return replace(self, parameters=self.parameters[rows], genes=genes, read_profile=profile)
 
     def locate(self, genes: pd.Index | None, n_genes: int) -> Ints:
         """Give the prior's row for each gene of some data, or -1."""

@@ -1,7 +1,7 @@
 """The record in `uns["pca"]["lag"]` that lets other cells be projected into a PCA."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,18 @@ from .._checks.messages import MissingKeyError
 from .._model.parameters import Parameters
 from .._model.pca.depth_model import DepthModel
 from .._model.pca.embedding import Embedding
+from .._model.types import Floats
 from .named_prior import NamedPrior
 from .records import in_memory, read_covariates, require_known_format, store_covariates
 from .value_options import ValueOptions
+
+
+class Regression(NamedTuple):
+    """What is subtracted from the scores: `(obs[columns] - centre) @ coefficients`."""
+
+    columns: list[str]
+    centre: Floats
+    coefficients: Floats
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,7 @@ class PcaSpace:
     prior: NamedPrior
     shown: ValueOptions
     embedding: Embedding
+    regression: Regression | None = None
 
 
 def store_space(space: PcaSpace) -> dict[str, Any]:
@@ -39,6 +49,8 @@ def store_space(space: PcaSpace) -> dict[str, Any]:
     }
     if (depth := embedding.depth) is not None:
         record["depth"] = {name: value for name, value in vars(depth).items() if name != "prior"}
+    if space.regression is not None:
+        record |= {"format_version": 2, "regression": space.regression._asdict()}
     if not prior.covariates:
         del record["prior"]["beta"]  # zarr cannot store an array with no columns
     return record
@@ -66,4 +78,5 @@ def read_space(reference: AnnData, key: str) -> PcaSpace:
         record["loadings"].astype(float), record["centre"], record["weight"], depth
     )
     prior = NamedPrior(parameters, genes, shown.target_sum, None, read_covariates(record))
-    return PcaSpace(prior, shown, embedding)
+    regression = Regression(**record["regression"]) if "regression" in record else None
+    return PcaSpace(prior, shown, embedding, regression)

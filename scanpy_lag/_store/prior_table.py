@@ -47,9 +47,10 @@ def write_table(prior: NamedPrior, path: Path) -> None:
         "mu_bias": fitted.mu_bias,
         "mu_se": fitted.mu_se,
         **{f"beta_{k + 1}": values for k, values in enumerate(beta.T)},
+        **({} if prior.read_profile is None else {"read_profile": prior.read_profile}),
         "method": prior.method or "",
         "target_sum": "" if prior.target_sum is None else f"{prior.target_sum:.17g}",
-        "format_version": 1,
+        "format_version": 1 if prior.read_profile is None else 2,
     }
     table = pd.DataFrame(columns)
     if prior.covariates:
@@ -89,7 +90,10 @@ def read_table(path: Path) -> NamedPrior:
         beta=np.reshape([table.numbers(name) for name in betas], (len(betas), sigma2.size)).T
         * scales,
     )
-    return NamedPrior(parameters, _read_genes(table), target_sum, method, covariates)  # type: ignore[arg-type]
+    profile = (
+        table.numbers("read_profile", optional=True) if "read_profile" in table.columns else None
+    )
+    return NamedPrior(parameters, _read_genes(table), target_sum, method, covariates, profile)  # type: ignore[arg-type]
 
 
 def _read_genes(table: PriorCells) -> pd.Index | None:

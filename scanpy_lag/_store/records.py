@@ -7,7 +7,8 @@ import numpy as np
 
 from .._input.columns.covariates import Covariate, Covariates
 
-LATEST_FORMAT = 1
+#: Each thing is written in the oldest version that can hold it.
+LATEST_FORMAT = 2
 
 
 def in_memory(record: Any) -> Any:  # noqa: ANN401

@@ -7,6 +7,7 @@ from scanpy import logging
 
 from .._analysis.get_prior import choose_covariates
 from .._analysis.model import LatentModel
+from .._analysis.molecules import obey_values
 from .._analysis.read_counts import describe_recovery, read_counts
 from .._checks.messages import require_choice
 from .._checks.options import check_hyperprior, check_key, float_type
@@ -89,7 +90,9 @@ def latent_log(
     copy
         Return a changed copy, and leave `adata` alone.
     values
-        ``"counts"`` takes the values as they are, whole or not. ``"rates"`` takes them as TPM or
+        ``"counts"`` takes the values as they are, whole or not. ``"reads"`` is for reads without
+        UMIs, as from Smart-seq: it estimates each cell's reads per molecule, and models molecules.
+        ``"rates"`` takes them as TPM or
         the like, and needs `depth_key`. ``"auto"`` recovers normalised counts, and warns or raises
         where it cannot tell. See :doc:`/input`.
     lazy
@@ -116,6 +119,8 @@ def latent_log(
         The depths used, a mark by which later steps know the counts again, and the options.
     ``obs["lag_factor"]``
         For normalised input and rates: what turns each row into counts.
+    ``obs["lag_reads_per_molecule"]``, ``var["lag_read_profile"]``
+        For reads: what the counts and depths were divided by, and what that was estimated from.
     ``var["lag_from_prior"]``
         With `prior`: whether it had the gene.
     ``varm["lag_beta"]``
@@ -146,6 +151,7 @@ def latent_log(
     counts = read_counts(source, matrix, key_added, depth_key, values=values, target_sum=target_sum)
     if recovery := describe_recovery(source, counts):
         logging.warning(recovery)
+    counts = obey_values(source, counts, key_added, values, given)
     model = LatentModel(counts, options, source.adata, source.var_names, given)
     latent = model.values(precision, lazy=lazy)
     if source.adata is None:

@@ -7,7 +7,7 @@ from scanpy import logging
 from .._analysis.keep_counts import as_matrix, fit_and_keep_counts
 from .._analysis.model import LatentModel
 from .._analysis.read_counts import describe_recovery, read_counts
-from .._checks.messages import require_key
+from .._checks.messages import require_key, warn
 from .._checks.options import log_scale, positive_integer
 from .._input.source import Source, find_source, like_input, require_anndata
 from .._input.values.refusals import refuse_logging_twice
@@ -20,6 +20,14 @@ from .._store.backed import replace_x, require_writable
 from .._store.commit import Changes, commit
 from .._store.fit_record import FitOptions
 
+_CAVEAT = (
+    "sl.pp.log1p makes the values dense and never 0: scanpy's fold changes shrink, its dot plots "
+    "and cut-offs go wrong, and samples must be transformed together. To avoid all that, use "
+    "`import scanpy_lag.scanpy as sc` with sc.pp.log1p."
+)
+# Most counts are in cells this many times deeper than the median one only if most are empty.
+_MOSTLY_EMPTY = 10
+
 
 def log1p(
     data: AnnData | Matrix,
@@ -31,15 +39,17 @@ def log1p(
     layer: str | None = None,
     obsm: str | None = None,
 ) -> AnnData | Matrix | None:
-    """Replace each value by log1p of its latent abundance: a drop-in for :func:`scanpy.pp.log1p`.
+    """Replace each value by log1p of its latent abundance, in a dense matrix.
 
-    The values stay on the scale of the input, and a gene's zeros all get one small positive value,
-    so scanpy's tests and fold changes keep working. The result is dense. See :doc:`/model`.
+    The values stay on the scale of the input, and a gene's zeros all get one small positive value.
+    See :doc:`/model`.
 
     .. warning::
 
-       No value is 0 any more, so scanpy's detection fractions (``pts``, dot sizes) are all 100%.
-       Use :func:`scanpy_lag.tl.rank_genes_groups` and :func:`scanpy_lag.pl.dotplot` for those.
+       Much of scanpy goes silently wrong on these values. Fold changes shrink. Cut-offs on means
+       and dispersions change their meaning. Every gene counts as detected in every cell. Samples
+       that were transformed apart differ in nearly every gene, so transform them together. For a
+       notebook that stays right, ``import scanpy_lag.scanpy as sc`` instead: see :doc:`/drop-in`.
 
     Parameters
     ----------
@@ -98,8 +108,10 @@ def log1p(
     refuse_logging_twice(source, logged=counts.logged)
     if recovery := describe_recovery(source, counts):
         logging.info(recovery)
+    _warn_if_flattened(counts.depth, opened.shape[1])
     model = LatentModel(counts, FitOptions(), source.adata, source.var_names)
     tied, factor = _tied_values(model, scale, dtype)
+    logging.warning(_CAVEAT)
     values = None
     if not in_file:
         values = dense_values(counts.counts, counts.totals, tied, factor, lazy=lazy)
@@ -137,6 +149,24 @@ def _tied_values(model: LatentModel, scale: float, dtype: type[np.floating]) -> 
     factor, seen = np.ones(offset.size) if factor is None else factor, offset > 0
     typical = float(np.log(np.median(offset[seen]))), float(np.median(factor[seen]))
     return Tied(prior, *typical, scale, dtype), factor
+
+
+def _warn_if_flattened(depth: Floats, n_genes: int) -> None:
+    depths = np.sort(depth[depth > 0])
+    if n_genes == 1:
+        warn(
+            "With a single feature, each count is its own library size, so log1p flattens the "
+            "values. Use sc.pp.log1p, or sl.pp.latent_log with depth_key."
+        )
+    elif depths.size:
+        typical = depths[np.searchsorted(np.cumsum(depths), depths.sum() / 2)]
+        if typical > _MOSTLY_EMPTY * np.median(depths):
+            warn(
+                f"Most barcodes are nearly empty: the median has {np.median(depths):,.0f} counts, "
+                f"and half of all counts are in those with {typical:,.0f} or more. log1p shrinks "
+                "every value as at the median depth, which flattens the real cells. Call "
+                "sc.pp.filter_cells first."
+            )
 
 
 def _can_overwrite(data: Matrix) -> bool:

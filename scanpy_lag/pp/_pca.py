@@ -9,7 +9,7 @@ from .._analysis.find_counts import find_counts
 from .._analysis.pca import count_components, describe, fit_space, pca_changes, project
 from .._checks.options import check_key
 from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
-from .._input.columns.genes import UNSET, Unset, read_mask
+from .._input.columns.genes import UNSET, Unset, read_mask, with_highly_variable
 from .._input.source import require_anndata
 from .._store.commit import commit, merged
 from .._store.pca_record import pca_keys, read_space
@@ -100,11 +100,7 @@ def pca(
     """
     dtype = scanpy_arguments.pop("dtype", "float32")
     random_state = scanpy_arguments.pop("rng", random_state)
-    if (variable := scanpy_arguments.pop("use_highly_variable", None)) is not None:
-        if mask_var is not UNSET:
-            msg = "Both mask_var and use_highly_variable were given. Omit use_highly_variable."
-            raise ValueError(msg)
-        mask_var = "highly_variable" if variable else None
+    mask_var = with_highly_variable(mask_var, scanpy_arguments.pop("use_highly_variable", None))
     check_scanpy_arguments("pp.pca", scanpy_arguments, _IGNORED, _RULES)
     if key_added is not None:
         check_key(key_added, "key_added")

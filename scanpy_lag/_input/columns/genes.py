@@ -25,6 +25,18 @@ class Unset(Enum):
 UNSET = Unset.UNSET
 
 
+def with_highly_variable(
+    mask_var: ArrayLike | str | Unset | None, use_highly_variable: bool | None
+) -> ArrayLike | str | Unset | None:
+    """Put scanpy's older argument in terms of `mask_var`."""
+    if use_highly_variable is None:
+        return mask_var
+    if mask_var is not UNSET:
+        msg = "Both mask_var and use_highly_variable were given. Omit use_highly_variable."
+        raise ValueError(msg)
+    return "highly_variable" if use_highly_variable else None
+
+
 def read_mask(
     adata: AnnData, mask_var: ArrayLike | str | Unset | None, *, of_raw: bool = False
 ) -> tuple[object, Ints]:

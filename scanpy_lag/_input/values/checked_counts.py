@@ -20,7 +20,7 @@ from .refusals import CountsHint, check_real_values
 from .scan import RowSummary, Sample, scan, take_sample
 from .size_factors import follow_factors
 
-ValueKind = Literal["auto", "counts", "rates"]
+ValueKind = Literal["auto", "counts", "reads", "rates"]
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,23 @@ class CheckedCounts:
     size_factor: Floats | None = None
     #: Whether the input was logged.
     logged: bool = False
+    #: If reads are modelled as molecules: the mean profile that told how many there were.
+    profile: Floats | None = None
+
+    @property
+    def reads(self) -> BlockMatrix:
+        """The counts as they were sequenced, whether or not they are modelled as molecules."""
+        return self.counts.scaled_by(replace(self.counts.scaling, amplification=None))
+
+    @property
+    def library_size(self) -> Floats:
+        """The depths in the unit of `reads`."""
+        amplification = self.counts.scaling.amplification
+        return self.depth if amplification is None else self.depth * amplification
 
     def select(self, genes: Ints) -> Self:
-        return replace(self, counts=self.counts.select(genes), totals=None)
+        profile = None if self.profile is None else self.profile[genes]
+        return replace(self, counts=self.counts.select(genes), totals=None, profile=profile)
 
 
 def check_counts(
@@ -65,7 +79,7 @@ def check_counts(
     if not (guess or sample.summary.plausible or not sample.block.nnz):
         msg = f"{source.name} has negative or missing values."
         raise ValueError(msg)
-    undo = values == "auto" and sample.summary.plausible
+    undo = values in ("auto", "reads") and sample.summary.plausible
     checked, tried = None, undo and _may_be_normalised(sample)
     if tried:
         checked = _undo_transforms(source, matrix, sample, given, earlier_depth)

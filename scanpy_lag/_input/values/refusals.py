@@ -31,7 +31,7 @@ def check_real_values(
         total = total or rows.rough_total
     if is_log1p(sample.block):
         msg = f"{name} is already log-transformed. Pass the values from before log1p.{hint}"
-    elif values == "rates" or (values == "counts" and not total):
+    elif values == "rates" or (values in ("counts", "reads") and not total):
         return
     elif total:
         msg = (

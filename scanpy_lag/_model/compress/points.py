@@ -79,7 +79,7 @@ def _map_table(
     function: PerGene[R], table: Statistics, strata: Strata, counts: Counts, label: str
 ) -> Iterator[R]:
     n_genes = counts.shape[1]
-    gene, slot = np.divmod(table.keys, strata.pattern.size * N_COUNT_NODES)
+    gene, slot, order = table.by_gene()
     first = np.searchsorted(gene, np.arange(n_genes + 1))
 
     def task(genes: slice) -> R:
@@ -87,7 +87,11 @@ def _map_table(
         start = (bounds - bounds[0] + np.arange(bounds.size) * strata.pattern.size) * N_NODES
         size = start[-1]
         points = Points(start, np.empty(size), np.empty(size), np.empty(size), np.empty(size, int))
-        _expand(bounds, slot, table.weights, table.all_cells, strata.nodes, strata.pattern, points)
+        rows = slice(bounds[0], bounds[-1])
+        weights, all_cells = table.weights[order[rows]], table.all_cells
+        _expand(
+            bounds - bounds[0], slot[rows], weights, all_cells, strata.nodes, strata.pattern, points
+        )
         return function(points, genes)
 
     per_gene = (gene.size // n_genes + 1 + strata.pattern.size) * N_NODES

@@ -16,6 +16,8 @@ from .count_grid import NODES, STENCIL, locate, stencil_weights
 from .depth_basis import N_NODES, CellCoordinates
 
 N_COUNT_NODES = NODES.size
+# Genes summed at once. Their weights on the commonest counts stay in the first-level cache.
+_TILE = 256
 _ROWS_PER_GENE = 4  # room made at a time; enough for most UMI counts
 _add_row = vector_adder(N_NODES)
 
@@ -23,28 +25,42 @@ _add_row = vector_adder(N_NODES)
 class Statistics(NamedTuple):
     """The rows of the table that are in use."""
 
-    #: Ascending values of (gene * n_strata + stratum) * N_COUNT_NODES + count node.
+    #: Ascending numbers of (tile of genes, stratum, gene within the tile, count node).
     keys: Ints
     #: Keys × depth nodes.
     weights: Floats
     #: Strata × depth nodes, for all cells. What a gene's rows leave of this is its zeros.
     all_cells: Floats
 
+    def by_gene(self) -> tuple[Ints, Ints, Ints]:
+        """Sort the rows by gene, then by stratum.
+
+        Give each one's gene, its stratum * N_COUNT_NODES + count node, and its row of `weights`.
+        """
+        run, within = np.divmod(self.keys, _TILE * N_COUNT_NODES)
+        tile, stratum = np.divmod(run, len(self.all_cells))
+        gene = tile * _TILE + within // N_COUNT_NODES
+        order = np.argsort(gene, kind="stable")
+        return gene[order], (stratum * N_COUNT_NODES + within % N_COUNT_NODES)[order], order
+
 
 def gather(block: Block, cells: CellCoordinates, *, n_strata: int) -> Statistics:
     """Compute the statistics of one block."""
     basis, seen = cells.basis(), np.flatnonzero(~cells.empty)
-    all_cells = np.zeros((n_strata, N_NODES))
-    np.add.at(all_cells, cells.stratum[seen], basis[seen])
-    # Gene by gene and stratum by stratum, the rows being summed stay in the first-level cache.
     rows = seen[np.argsort(cells.stratum[seen], kind="stable")]
-    columns = _transpose(block.indptr, block.indices, block.data, block.shape[1], rows)
-    room = _ROWS_PER_GENE * block.shape[1] + n_strata * N_COUNT_NODES
-    keys, weights, gene = [], [], 0
-    while gene < block.shape[1]:
+    bounds = np.searchsorted(cells.stratum[rows], np.arange(n_strata + 1))
+    all_cells = np.zeros((n_strata, N_NODES))
+    _add_rows(basis[seen].ravel(), cells.stratum[seen], all_cells.ravel())
+    matrix, cursor = (block.indptr, block.indices, block.data), block.indptr[:-1].copy()
+    sums = np.zeros(N_COUNT_NODES * _TILE * N_NODES)  # most of its pages are never touched
+    n_runs, run = -(-block.shape[1] // _TILE) * n_strata, 0
+    room = _ROWS_PER_GENE * block.shape[1] + _TILE * N_COUNT_NODES
+    keys, weights = [], []
+    while run < n_runs:
         some_keys, some_weights = np.empty(room, np.int64), np.empty((room, N_NODES))
-        cell_data = (cells.stratum, n_strata, basis.ravel())
-        gene, size = _tabulate(*columns, *cell_data, gene, some_keys, some_weights)
+        run, size = _tabulate(
+            matrix, cursor, rows, bounds, basis.ravel(), sums, run, n_runs, some_keys, some_weights
+        )
         keys.append(some_keys[:size])
         weights.append(some_weights[:size])
     table = weights[0] if len(weights) == 1 else np.concatenate(weights)
@@ -61,67 +77,58 @@ def merge(left: Statistics, right: Statistics) -> Statistics:
 
 
 @kernel
-def _transpose(
-    indptr: Ints, indices: Ints, data: Floats, n_genes: int, rows: Ints
-) -> tuple[Ints, Ints, Floats]:
-    """Give these rows in CSC form, in their order."""
-    start = np.zeros(n_genes + 2, np.uint32)
-    for row in rows:
-        for at in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            start[np.uint32(indices[at] + 2)] += 1
-    for gene in range(n_genes):
-        start[gene + 2] += start[gene + 1]
-    cells, counts = np.empty(data.size, np.uint32), np.empty(data.size)
-    for row in rows:
-        for at in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            cursor = np.uint32(indices[at] + 1)
-            cells[start[cursor]], counts[start[cursor]] = row, data[at]
-            start[cursor] += 1
-    return start[:-1], cells, counts
-
-
-@kernel
 def _tabulate(
-    start: Ints,
-    cells: Ints,
-    counts: Floats,
-    stratum: Ints,
-    n_strata: int,
+    matrix: tuple[Ints, Ints, Floats],
+    cursor: Ints,
+    rows: Ints,
+    bounds: Ints,
     basis: Floats,
-    gene: int,
+    sums: Floats,
+    run: int,
+    n_runs: int,
     keys: Ints,
     weights: Floats,
 ) -> tuple[int, int]:
-    """Write rows from `gene` on while there is room; return the next gene and the rows written."""
-    sums, shares = np.zeros(N_COUNT_NODES * N_NODES), np.empty(STENCIL)
-    used = np.zeros(N_COUNT_NODES, np.bool_)
+    """Sum one stratum's cells in one tile of genes at a time, from `run` on while there is room.
+
+    Return the next run and the number of rows written.
+    """
+    indptr, indices, counts = matrix
+    shares, used = np.empty(STENCIL), np.zeros(N_COUNT_NODES * _TILE, np.bool_)
     size = 0
-    while gene < start.size - 1 and size + n_strata * N_COUNT_NODES <= keys.size:
-        at, stop = np.uint64(start[gene]), np.uint64(start[gene + 1])
-        while at < stop:
-            group, high = stratum[cells[at]], 0
-            while at < stop and stratum[cells[at]] == group:
+    while run < n_runs and size + _TILE * N_COUNT_NODES <= keys.size:
+        tile, stratum = divmod(run, bounds.size - 1)
+        first, low, high = tile * _TILE, N_COUNT_NODES, 0
+        for row in rows[bounds[stratum] : bounds[stratum + 1]]:
+            at, stop = np.uint64(cursor[row]), np.uint64(indptr[row + 1])
+            while at < stop and indices[at] < first + _TILE:
                 node, exact = locate(counts[at])
+                slot = node * _TILE + (indices[at] - first)
                 if exact:
-                    _add_row(sums, node * N_NODES, 1.0, basis, cells[at] * N_NODES)
-                    used[np.uint64(node)], high = True, max(high, node + 1)
+                    _add_row(sums, slot * N_NODES, 1.0, basis, row * N_NODES)
+                    used[np.uint64(slot)] = True
                 else:
                     stencil_weights(counts[at], node, shares)
                     for k in range(STENCIL):
-                        _add_row(sums, (node + k) * N_NODES, shares[k], basis, cells[at] * N_NODES)
-                        used[np.uint64(node + k)] = True
-                    high = max(high, node + STENCIL)
+                        _add_row(
+                            sums, (slot + k * _TILE) * N_NODES, shares[k], basis, row * N_NODES
+                        )
+                        used[np.uint64(slot + k * _TILE)] = True
+                low, high = min(low, node), max(high, node + (1 if exact else STENCIL))
                 at += np.uint64(1)
-            for node in range(high):
-                if used[node]:
-                    keys[size] = (gene * n_strata + group) * N_COUNT_NODES + node
+            cursor[row] = at
+        for gene in range(_TILE):
+            for node in range(low, high):
+                slot = node * _TILE + gene
+                if used[np.uint64(slot)]:
+                    keys[size] = (run * _TILE + gene) * N_COUNT_NODES + node
                     for k in range(N_NODES):
-                        weights[size, k] = sums[node * N_NODES + k]
-                        sums[node * N_NODES + k] = 0.0
-                    used[node] = False
+                        weights[size, k] = sums[np.uint64(slot * N_NODES + k)]
+                        sums[np.uint64(slot * N_NODES + k)] = 0.0
+                    used[np.uint64(slot)] = False
                     size += 1
-        gene += 1
-    return gene, size
+        run += 1
+    return run, size
 
 
 @kernel

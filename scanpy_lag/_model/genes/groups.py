@@ -4,9 +4,9 @@ from functools import partial
 from operator import add
 
 import numpy as np
-from scipy import sparse
 
-from ..counts import Block, Counts, with_data
+from ..counts import Block, Counts
+from ..kernels.jit import kernel
 from ..types import Floats, Ints
 
 
@@ -16,9 +16,16 @@ def group_totals(counts: Counts, group: Ints, n_groups: int) -> Floats:
 
 
 def _totals(block: Block, group: Ints, *, n_groups: int) -> Floats:
-    cells = np.flatnonzero(group >= 0).astype(np.int32)
-    members = sparse.csr_array(
-        (np.ones(cells.size), (group[cells].astype(np.int32), cells)), shape=(n_groups, group.size)
-    )
-    detected = with_data(block, np.ones(block.nnz))
-    return np.array([(members @ block).toarray(), (members @ detected).toarray()])
+    out = np.zeros((2, n_groups, block.shape[1]))
+    _add_cells(block.indptr, block.indices, block.data, group, out)
+    return out
+
+
+@kernel
+def _add_cells(indptr: Ints, indices: Ints, data: Floats, group: Ints, out: Floats) -> None:
+    for row in range(group.size):
+        if group[row] >= 0:
+            totals, detected = out[0, group[row]], out[1, group[row]]
+            for at in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                totals[np.uint32(indices[at])] += data[at]
+                detected[np.uint32(indices[at])] += 1.0

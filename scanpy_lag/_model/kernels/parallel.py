@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from functools import cache
+from functools import cache, reduce
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -23,6 +23,8 @@ R = TypeVar("R")
 PROGRESS_DELAY = 3.0  # seconds of work before a bar appears
 # What the tasks in flight may hold together, however many threads there are.
 _BYTES_IN_FLIGHT = 2**29
+# Runs of tasks are this long at most, and shorter if that leaves too few to share among threads.
+_MAX_RUN, _MIN_RUNS = 4, 16
 
 
 def progress_bar(label: str, total: int | None) -> tqdm:
@@ -74,6 +76,23 @@ def map_in_threads(
                 bar.update()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def reduce_in_threads(
+    function: Callable[[T], R],
+    merge: Callable[[R, R], R],
+    tasks: Sequence[T],
+    *,
+    n_jobs: int,
+    label: str,
+) -> R:
+    """Merge the results of all tasks. Each thread merges a run of them, to spare the main one."""
+
+    def of_run(run: slice) -> R:
+        return reduce(merge, map(function, tasks[run]))
+
+    runs = spans(len(tasks), min(_MAX_RUN, max(1, len(tasks) // _MIN_RUNS)))
+    return reduce(merge, map_in_threads(of_run, runs, n_jobs=n_jobs, label=label))
 
 
 def spans(total: int, size: int) -> list[slice]:

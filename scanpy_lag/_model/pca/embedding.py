@@ -5,6 +5,7 @@ from functools import partial
 from typing import Self
 
 import numpy as np
+from scipy import linalg
 
 from ..compress.depth_basis import N_NODES, CellCoordinates, stratify
 from ..observations import Observations
@@ -91,7 +92,7 @@ def _orthonormal_design(n_cells: int, regress: Floats | None) -> Floats:
     constant = np.full((n_cells, 1), n_cells**-0.5)
     if regress is None:
         return constant
-    return np.hstack([constant, np.linalg.qr(regress - regress.mean(axis=0))[0]])
+    return np.hstack([constant, linalg.orth(regress - regress.mean(axis=0))])
 
 
 def _uncentred_scores(

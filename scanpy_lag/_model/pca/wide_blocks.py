@@ -1,14 +1,15 @@
 """Passes over the matrix of latent logs."""
 
 from collections.abc import Callable, Iterable
-from functools import partial, reduce
+from functools import partial
+from operator import add, iadd
 from typing import TypeVar
 
 import numpy as np
 
 from ..compress.depth_basis import CellCoordinates
-from ..counts import Block, Counts, PerCell
-from ..kernels.parallel import map_in_threads
+from ..counts import Block, PerCell
+from ..kernels.parallel import map_in_threads, reduce_in_threads
 from ..observations import Observations
 from .low_rank import SparsePlusLowRank, WideBlock
 
@@ -30,29 +31,28 @@ class WideBlocks:
             self._kept = list(self.map(_with_rows, rows, label="Preparing PCA"))
 
     def map(self, function: Callable[..., R], *per_cell: PerCell, label: str) -> Iterable[R]:
-        return self._map(self.counts, function, per_cell, label)
+        if self._kept is None:
+            work = partial(_on_wide_block, self.matrix, function)
+            return self.counts.map(work, self.cells, *per_cell, label=label)
+        task = partial(_on_kept_block, function, per_cell)
+        return map_in_threads(task, self._kept, n_jobs=self.counts.n_jobs, label=label)
 
     def sum(
         self, function: Callable[..., tuple], *per_cell: PerCell, task_bytes: int, label: str
     ) -> tuple:
-        """Add up the tuples of arrays that `function` gives, in float64."""
+        """Add up the tuples of arrays that `function` gives."""
         counts = self.counts.for_tasks_of(task_bytes)
-        if self._kept is not None:
-            return reduce(_add, self._map(counts, function, per_cell, label))
-        work = partial(_on_wide_block, self.matrix, function)
-        return counts.reduce(work, _add, self.cells, *per_cell, label=label)
-
-    def _map(
-        self, counts: Counts, function: Callable[..., R], per_cell: tuple[PerCell, ...], label: str
-    ) -> Iterable[R]:
         if self._kept is None:
             work = partial(_on_wide_block, self.matrix, function)
-            return counts.map(work, self.cells, *per_cell, label=label)
+            return counts.reduce(work, _add, self.cells, *per_cell, label=label)
+        task = partial(_on_kept_block, function, per_cell)
+        return reduce_in_threads(task, _add_to, self._kept, n_jobs=counts.n_jobs, label=label)
 
-        def task(kept: tuple[WideBlock, slice]) -> R:
-            return function(kept[0], *(each[kept[1]] for each in per_cell))
 
-        return map_in_threads(task, self._kept, n_jobs=counts.n_jobs, label=label)
+def _on_kept_block(
+    function: Callable[..., R], per_cell: tuple[PerCell, ...], kept: tuple[WideBlock, slice]
+) -> R:
+    return function(kept[0], *(each[kept[1]] for each in per_cell))
 
 
 def _with_rows(wide: WideBlock, rows: np.ndarray) -> tuple[WideBlock, slice]:
@@ -70,4 +70,9 @@ def _on_wide_block(
 
 
 def _add(left: tuple, right: tuple) -> tuple:
-    return tuple(np.add(a, b, dtype=np.float64) for a, b in zip(left, right, strict=True))
+    """Leave both as they are: Dask may run a task again."""
+    return tuple(map(add, left, right))
+
+
+def _add_to(left: tuple, right: tuple) -> tuple:
+    return tuple(map(iadd, left, right))

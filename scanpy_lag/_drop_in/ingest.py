@@ -1,0 +1,112 @@
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+
+from .._analysis.pca import project
+from .._checks.messages import warnings_as_log
+from .._input.columns.covariates import encode
+from .._model.types import Floats
+from .._store.pca_record import PcaSpace, read_space
+from .explain_x import explain_x
+from .fallback import Call, find_sure_counts, report_fallback
+from .forward import replaces
+
+_BRIDGE_COMPONENTS = 100
+
+
+@replaces(sc.tl.ingest)
+def ingest(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
+    """Map labels and embeddings as scanpy does, projecting into our PCA if the reference has it.
+
+    Cells without counts are placed by a linear map from `X`, learned on the reference.
+    """
+    names = ("adata", "adata_ref", "obs", "embedding_method", "labeling_method", "neighbors_key")
+    call = Call("tl.ingest", sc.tl.ingest, args, kwargs, names)
+    given = call.arguments
+    adata, reference = given.pop("adata", None), given.pop("adata_ref", None)
+    both = isinstance(adata, AnnData) and isinstance(reference, AnnData)
+    if not both or "lag" not in reference.uns.get("pca", {}) or "X_pca" not in reference.obsm:
+        return call.in_scanpy()
+    if not reference.var_names.str.upper().equals(adata.var_names.str.upper()):
+        return call.in_scanpy()  # which says so
+
+    scores = _scores(adata, reference).astype(np.float32)
+    inplace = given.pop("inplace", True)
+    params = reference.uns.get(given.get("neighbors_key") or "neighbors", {}).get("params", {})
+    few_genes = "n_pcs" not in params and reference.n_vars <= sc.settings.N_PCS
+    if params.get("use_rep", "X" if few_genes else None) == "X":  # the graph is not of the PCA
+        mapped = sc.tl.ingest(adata, reference, inplace=False, **given)
+    else:
+        known = _as_features(reference, np.asarray(reference.obsm["X_pca"]))
+        mapped = sc.tl.ingest(_as_features(adata, scores), known, inplace=False, **given)
+    result, methods = (
+        adata if inplace else adata.copy(),
+        given.get("embedding_method", ("umap", "pca")),
+    )
+    result.obsm["rep"] = mapped.obsm["rep"]
+    if "pca" in methods:
+        result.obsm["X_pca"] = scores
+    if "umap" in methods:
+        result.obsm["X_umap"] = mapped.obsm["X_umap"]
+    for key in [obs] if isinstance(obs := given.get("obs"), str) else obs or ():
+        result.obs[key] = mapped.obs[key].array
+    return None if inplace else result
+
+
+def _scores(adata: AnnData, reference: AnnData) -> Floats:
+    n_comps = reference.obsm["X_pca"].shape[1]
+    try:
+        with warnings_as_log():
+            found, space = find_sure_counts(adata), read_space(reference, "pca")
+            explain_x(adata, found, np.flatnonzero(reference.var_names.isin(space.prior.genes)))
+            model = replace(found.model, genes=reference.var_names)  # they may differ in case
+            return project(model, _for_cells(adata, space))[2][:, :n_comps]
+    except Exception as error:  # whatever the cause, the notebook must go on as with scanpy
+        report_fallback("the projection of tl.ingest", error)
+    return _through_x(adata, reference)
+
+
+def _for_cells(adata: AnnData, space: PcaSpace) -> PcaSpace:
+    """Cells of a batch that the reference has not seen are taken to be of its average batch."""
+    try:
+        encode(adata, space.prior.covariates)
+    except ValueError:
+        prior = replace(space.prior.parameters, beta=space.prior.parameters.beta[:, :0])
+        return replace(space, prior=replace(space.prior, parameters=prior, covariates=()))
+    return space
+
+
+def _through_x(adata: AnnData, reference: AnnData) -> Floats:
+    """Regress the reference's scores on scanpy's components of its X, and apply that."""
+    genes = np.asarray(reference.varm["PCs"]).any(axis=1)
+    known, new = reference.X[:, genes], adata.X[:, genes]
+    n_comps = min(_BRIDGE_COMPONENTS, min(known.shape) - 1)
+    theirs, axes, *_ = sc.pp.pca(known, n_comps, return_info=True)
+    ours = np.asarray(reference.obsm["X_pca"])
+    bridge = axes.T @ np.linalg.lstsq(theirs, ours - ours.mean(axis=0))[0]
+    centre = np.asarray(known.mean(axis=0)).ravel()
+    return np.asarray(new @ bridge) - centre @ bridge + ours.mean(axis=0)
+
+
+def _as_features(adata: AnnData, scores: Floats) -> AnnData:
+    """Pose the scores as X, with a PCA that changes nothing, for scanpy's ingest to work on."""
+    n_comps = scores.shape[1]
+    params = {"zero_center": False, "use_highly_variable": False, "mask_var": None}
+    return AnnData(
+        scores,
+        adata.obs.set_axis(np.arange(adata.n_obs).astype(str)),
+        pd.DataFrame(index=np.arange(n_comps).astype(str)),
+        uns={**adata.uns, "pca": {"params": params}},
+        obsm={key: np.asarray(value) for key, value in adata.obsm.items() if _is_dense(value)}
+        | {"X_pca": scores},
+        varm={"PCs": np.eye(n_comps, dtype=scores.dtype)},
+        obsp=dict(adata.obsp),
+    )
+
+
+def _is_dense(value: object) -> bool:
+    return isinstance(value, np.ndarray | pd.DataFrame)

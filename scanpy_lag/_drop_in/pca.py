@@ -1,0 +1,75 @@
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scanpy as sc
+from anndata import AnnData
+
+from .. import pp
+from .._analysis.model import LatentModel
+from .._analysis.pca import count_components, describe, fit_space, pca_changes
+from .._input.columns.covariates import learn_covariate
+from .._input.columns.genes import UNSET, read_mask, with_highly_variable
+from .._store.commit import commit, merged
+from .._store.pca_record import pca_keys
+from .explain_x import explain_x
+from .fallback import Call, find_sure_counts
+from .forward import replaces
+
+_OBEYED = ("n_comps", "mask_var", "use_highly_variable", "random_state", "rng", "dtype", "copy")
+_HARMLESS = {"layer": (None, "lag"), "obsm": (None,), "zero_center": (True, None)}
+_HARMLESS |= dict.fromkeys(("svd_solver", "chunked", "chunk_size", "return_info", "key_added"))  # type: ignore[arg-type]
+_ONLY_OURS = {"reference", "correct", "lag_key"}
+
+
+@replaces(sc.pp.pca)
+def pca(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
+    """Compute the depth-aware PCA of the latent logs, as :func:`scanpy_lag.pp.pca` does.
+
+    After `regress_out` or `combat`, the same covariates are removed. It is scanpy's PCA after any
+    other change to `X` but `scale`, without counts, or with `zero_center=False`, `layer` or `obsm`.
+    ``uns["pca"]["params"]["backend"]`` says which ran.
+    """
+    call = Call("pp.pca", sc.pp.pca, args, kwargs, ("data", "n_comps"))
+    # From scanpy 1.13 on, a preset may change the default key.
+    preset = getattr(getattr(sc.settings, "preset", None), "pca", None)
+    key = kwargs.get("key_added", getattr(preset, "key_added", None))
+    if _ONLY_OURS & kwargs.keys():
+        return call.run(lambda: pp.pca(*args, **kwargs), pca_keys(key)[2], forced=True)
+    return call.run(lambda: _ours(call, key), pca_keys(key)[2])
+
+
+def _ours(call: Call, key_added: str | None) -> AnnData | None:
+    adata, given = call.adata, call.options(_OBEYED, _HARMLESS)
+    mask_var = with_highly_variable(given.get("mask_var", UNSET), given.get("use_highly_variable"))
+    mask_name, genes = read_mask(adata, mask_var)
+    most, n_comps = min(adata.n_obs, genes.size), given.get("n_comps")
+    n_comps = count_components(
+        min(sc.settings.N_PCS, most - 1) if n_comps is None else n_comps, most
+    )
+    seed = given.get("rng", given.get("random_state", 0))
+    seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
+
+    found = find_sure_counts(adata)
+    labels, numbers = explain_x(adata, found, genes)
+    fields, model = found.new_fields(), _without(found.model.select(genes), labels)
+    space, axes, scores = fit_space(model, n_comps, np.random.default_rng(seed), regress=numbers)
+    record = describe(space, axes, n_comps, mask_name)
+    if labels or numbers:
+        record["params"]["removed"] = [*labels, *numbers]
+    scores = scores.astype(given.get("dtype", "float32"))
+    changes = pca_changes(adata, key_added, record, genes, axes.loadings, scores)
+    return commit(adata, merged(fields, changes), copy=given.get("copy", False))
+
+
+def _without(model: LatentModel, labels: list[str]) -> LatentModel:
+    """Give a model that removes the effect of these columns, beside any that it removes now."""
+    if not labels:
+        return model
+    options = model.options
+    kept = options.covariates if options.shown.remove_covariates else ()
+    added = [learn_covariate(model.adata, key, "keys", as_labels=True) for key in labels]
+    covariates = (*(each for each in kept if each.name not in labels), *added)
+    shown = replace(options.shown, remove_covariates=True)
+    options = replace(options, shown=shown, method="marginal", covariates=covariates)
+    return replace(model, options=options, given=None)

@@ -1,0 +1,17 @@
+"""scanpy's `tl`, with the latent logarithm in PCA, the marker test and ingest."""
+
+from typing import TYPE_CHECKING
+
+import scanpy
+
+from .._drop_in.forward import forward
+
+if TYPE_CHECKING:
+    from scanpy.tools import *  # noqa: F403
+
+from .._drop_in.ingest import ingest
+from .._drop_in.pca import pca
+from .._drop_in.rank_genes_groups import rank_genes_groups
+
+__all__ = ["ingest", "pca", "rank_genes_groups"]
+__getattr__, __dir__ = forward(scanpy.tl, __all__)
