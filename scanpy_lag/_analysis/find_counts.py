@@ -78,7 +78,8 @@ def find_counts(
         names = [each.name for each in options.covariates]
         prior, options = None, replace(options, covariates=learn_covariates(adata, names))
     genes = place.source.var_names if use_raw else adata.var_names
-    model = LatentModel(checked, options, adata, genes, prior)
+    own = prior is not None and _fitted_here(adata, key) and search.record.n_cells == adata.n_obs  # type: ignore[union-attr]
+    model = LatentModel(checked, options, adata, genes, prior, own and bool(place.same))
     is_new = (prior is None or not belongs) and not use_raw and _may_store(search, place, named)
     return FoundCounts(model, place.source, key, is_new)
 
@@ -109,13 +110,16 @@ def _stored_prior(
     """Give the stored prior, unless it was fitted to other counts or to a part of these cells."""
     if search.record is None:
         return None
-    fitted_here = f"{key}_from_prior" not in adata.var.columns
-    if fitted_here and (not same_counts or 0 < search.record.n_cells < adata.n_obs):
+    if _fitted_here(adata, key) and (not same_counts or 0 < search.record.n_cells < adata.n_obs):
         return None
     try:
         return read_prior(adata, key)
     except ValueError:
         return None
+
+
+def _fitted_here(adata: AnnData, key: str) -> bool:
+    return f"{key}_from_prior" not in adata.var.columns
 
 
 def _may_store(search: CountsSearch, place: Place, named: bool) -> bool:

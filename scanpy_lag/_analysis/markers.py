@@ -18,6 +18,8 @@ from .model import LatentModel
 
 Correction = Literal["benjamini-hochberg", "bonferroni"]
 
+# The statistic of n samples is at most the root of n - 1, and thousands of tests need about 4.
+_HANDFUL = 17
 _FIELDS = {
     "names": "O",
     "scores": "float32",
@@ -86,7 +88,10 @@ def rank_markers(
         Observations(model.checked.counts, offset),
         np.bincount(group, offset, n_levels),
     )
-    prior = fit(data, hyperprior=model.options.hyperprior)
+    if model.is_fitted_to_its_cells and plan.group.min() >= 0:
+        prior = model.prior.parameters
+    else:
+        prior = fit(data, hyperprior=model.options.hyperprior)
     sums = markers.group_sums(data, group, n_levels, prior)
     totals, detected = group_totals(data.counts, plan.group, n_levels)
 
@@ -116,6 +121,12 @@ def _require_enough_cells(plan: Comparisons, sizes: Ints) -> None:
             "counts. Choose others with groups=[...] and reference=."
         )
         raise ValueError(msg)
+    if (fewest := min(map(sum, pairs.values()))) < _HANDFUL:
+        warn(
+            f"With {fewest} samples this test can find nothing: its scores cannot exceed "
+            f"{(fewest - 1) ** 0.5:.1f}. For bulk or pseudobulk samples, use a tool such as "
+            f"PyDESeq2 or edgeR."
+        )
 
 
 def _table(names: pd.Index, score: Floats, change: Floats, correction: Correction) -> pd.DataFrame:

@@ -9,9 +9,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .._input.columns.covariates import encode
+from .._input.source import obs_column
 from .._input.values.checked_counts import CheckedCounts
 from .._matrix.blocks import Matrix
 from .._matrix.dense import dense_values
+from .._matrix.open import open_matrix
 from .._model.observations import Observations
 from .._model.types import Floats, Ints, Mask
 from .._model.values.uncertainty import ErrorBars
@@ -35,6 +37,8 @@ class LatentModel:
     genes: pd.Index | None = None
     #: A prior to reuse, in the unit of `options`.
     given: NamedPrior | None = None
+    #: Whether that was fitted to just these cells.
+    given_is_own: bool = False
 
     @cached_property
     def observations(self) -> Observations:
@@ -51,12 +55,39 @@ class LatentModel:
     def prior(self) -> NamedPrior:
         return self._fitted[0]
 
+    @property
+    def is_fitted_to_its_cells(self) -> bool:
+        """Whether `prior` is what the default fit of these cells gives."""
+        plain = self.options.method == "marginal" and not self.options.covariates
+        return plain and (self.given is None or self.given_is_own)
+
+    def sample(self, n_cells: int) -> tuple[Self, Ints]:
+        """Keep a sample of the cells, in memory and under the prior of all; give its rows too."""
+        checked, n = self.checked, self.checked.depth.size
+        if n <= n_cells and checked.counts.in_memory:
+            return self, np.arange(n)
+        rows = np.sort(np.random.default_rng(0).permutation(n)[:n_cells])
+        counts = open_matrix(checked.counts.gather(rows), "", n_jobs=checked.counts.n_jobs)
+        checked = replace(checked, counts=counts, depth=checked.depth[rows], totals=None)
+        names = [each.name for each in self.options.covariates]
+        obs = {name: obs_column(self.adata, name, "covariates").array[rows] for name in names}
+        adata = AnnData(obs=pd.DataFrame(obs, rows.astype(str)))
+        return replace(
+            self, checked=checked, adata=adata, given=self.prior, given_is_own=False
+        ), rows
+
     def select(self, genes: Ints) -> Self:
         """Keep some genes. If no prior is at hand yet, only theirs will be fitted."""
         known = self.given is not None or "_fitted" in vars(self)
         names = None if self.genes is None else self.genes[genes]
         given = self.prior.select(genes) if known else None
-        return replace(self, checked=self.checked.select(genes), genes=names, given=given)
+        return replace(
+            self,
+            checked=self.checked.select(genes),
+            genes=names,
+            given=given,
+            given_is_own=self.given is None or self.given_is_own,
+        )
 
     def values(self, dtype: type[np.floating] = np.float32, *, lazy: bool = False) -> Matrix:
         data = self.observations

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._model.kernels.parallel import blas_threads
 from .._model.observations import Observations
 from .._model.pca.axes import Axes
 from .._model.pca.depth_model import fit_depth_model
-from .._model.pca.embedding import MIN_COMPONENTS, embed, fit_embedding
+from .._model.pca.embedding import MIN_COMPONENTS, embed, excess_drift, fit_embedding
 from .._model.types import Floats, Ints
 from .._store.commit import Changes
 from .._store.pca_record import PcaSpace, Regression, pca_keys, store_space
@@ -42,6 +43,7 @@ def fit_space(
     *,
     correct: bool = True,
     regress: Sequence[str] = (),
+    rough: bool = False,
 ) -> tuple[PcaSpace, Axes, Floats]:
     """Give the space of all the model's genes, its axes, and the cells' scores.
 
@@ -62,9 +64,22 @@ def fit_space(
             depth = fit_depth_model(data, prior.sigma2, remove_covariates=shown.remove_covariates)
             prior = depth.prior
         logs = shown.latent_logs(prior, data)
-        embedding, axes, scores = fit_embedding(
-            data, logs, depth, n_comps, rng, keep=_fits(data), regress=numbers
+        solve = partial(
+            fit_embedding,
+            data,
+            logs,
+            n_comps=n_comps,
+            rng=rng,
+            keep=_fits(data),
+            regress=numbers,
+            rough=rough,
         )
+        embedding, axes, scores = solve(depth)
+        if (
+            depth is not None
+            and (excess := excess_drift(data, embedding, axes, scores)) is not None
+        ):
+            embedding, axes, scores = solve(replace(depth, drift=depth.drift + excess))
     regression = None
     if numbers is not None:
         centre = numbers.mean(axis=0)

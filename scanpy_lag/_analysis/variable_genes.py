@@ -1,17 +1,26 @@
 """Rank a model's genes by how much they vary, and write scanpy's columns."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._input.columns.covariates import encode, learn_covariate
+from .._input.columns.covariates import Covariate, encode, learn_covariate
+from .._model.genes.groups import group_totals
 from .._model.genes.variation import latent_variation
 from .._model.observations import Observations
 from .._model.types import Floats, Ints
 from .._store.commit import Changes, commit, merged
 from .find_counts import FoundCounts
+from .model import LatentModel
+from .pca import fit_space
+
+Ranking = Literal["variance", "shared"]
 
 N_TOP_GENES = 2000
+_SHARED_COMPONENTS = 30
+_SAMPLED_CELLS = 10_000  # a cell type of 0.2% still has 20
 # Columns of an earlier call, ours or scanpy's, that would contradict the new ones.
 _STALE = ("highly_variable_nbatches", "highly_variable_intersection", "variances", "variances_norm")
 
@@ -24,17 +33,14 @@ def select_variable_genes(
     batch_key: str | None = None,
     subset: bool = False,
     inplace: bool = True,
+    rank_by: Ranking = "variance",
 ) -> pd.DataFrame | None:
-    checked, options = found.model.checked, found.model.options
-    covariates = options.covariates if options.shown.remove_covariates else ()
+    batches = None
     if batch_key is not None:
         batches = learn_covariate(adata, batch_key, "batch_key", as_labels=True)
-        covariates = (*(each for each in covariates if each.name != batch_key), batches)
-    offset = checked.depth / options.shown.target_sum
-    data = Observations(checked.counts, offset, *encode(adata, covariates))
-    # The batch is the design's last slot, where each level has a column of its own.
-    batch = np.unique(data.design.columns[:, -1 if batch_key else 0], return_inverse=True)[1]
-    mean, sigma2, variance = latent_variation(data, batch, options.hyperprior)
+    fields = found.new_fields() if inplace else {}
+    measure = _shared_variation if rank_by == "shared" else _total_variation
+    mean, sigma2, variance = measure(found.model, batches)
 
     rank, n_batches = _rank(variance, n_top_genes)
     selected = (rank < n_top_genes) & (mean > 0)
@@ -52,8 +58,44 @@ def select_variable_genes(
         table = pd.DataFrame(columns, index=adata.var_names)
         return table[selected] if subset else table
     changes: Changes = {"var": dict.fromkeys(_STALE) | columns, "uns": {"hvg": {"flavor": "lag"}}}
-    commit(adata, merged(found.new_fields(), changes), genes=selected if subset else None)
+    commit(adata, merged(fields, changes), genes=selected if subset else None)
     return None
+
+
+def _total_variation(
+    model: LatentModel, batches: Covariate | None
+) -> tuple[Floats, Floats, Floats]:
+    """Give each gene's mean count, its σ², and the variance of its latent logs in each batch."""
+    options = model.options
+    covariates = options.covariates if options.shown.remove_covariates else ()
+    if batches is not None:
+        covariates = (*(each for each in covariates if each.name != batches.name), batches)
+    offset = model.checked.depth / options.shown.target_sum
+    data = Observations(model.checked.counts, offset, *encode(model.adata, covariates))
+    # The batch is the design's last slot, where each level has a column of its own.
+    batch = np.unique(data.design.columns[:, -1 if batches else 0], return_inverse=True)[1]
+    return latent_variation(data, batch, options.hyperprior)
+
+
+def _shared_variation(
+    model: LatentModel, batches: Covariate | None
+) -> tuple[Floats, Floats, Floats]:
+    """Give the same, but only the variance that the leading components of all genes explain."""
+    n_cells, n_genes = model.checked.counts.shape
+    if min(n_cells, n_genes) < 3:
+        return _total_variation(model, batches)
+    mean = group_totals(model.checked.counts, np.zeros(n_cells, np.int64), 1)[0, 0] / n_cells
+    sample, rows = model.sample(_SAMPLED_CELLS)
+    n_comps = min(_SHARED_COMPONENTS, rows.size - 1, n_genes - 1)
+    _, axes, scores = fit_space(sample, n_comps, np.random.default_rng(0), rough=True)
+    loadings, scores = axes.loadings[:, :n_comps], scores[:, :n_comps]
+    batch = np.zeros(n_cells) if batches is None else encode(model.adata, (batches,))[1]
+    variance = []
+    for level in np.unique(batch):  # type: ignore[arg-type]
+        own = scores[batch[rows] == level]  # type: ignore[index]
+        own = own - own.sum(axis=0) / max(len(own), 1)
+        variance.append(((loadings @ (own.T @ own)) * loadings).sum(axis=1) / max(len(own) - 1, 1))
+    return mean, model.prior.parameters.sigma2, np.where(mean > 0, variance, 0)
 
 
 def _rank(variance: Floats, n_top_genes: int) -> tuple[Floats, Ints]:

@@ -10,21 +10,26 @@ from .explain_x import require_uncorrected
 from .fallback import Call, find_sure_counts
 from .forward import replaces
 
-_OBEYED = ("n_top_genes", "batch_key", "subset", "inplace")
+_OBEYED = ("n_top_genes", "batch_key", "subset", "inplace", "rank_by")
 _HARMLESS = {"layer": (None, "lag"), "check_values": None, "filter_unexpressed_genes": None}
 
 
 @replaces(sc.pp.highly_variable_genes)
 def highly_variable_genes(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
-    """Select 2,000 genes by their latent logs, as :func:`scanpy_lag.pp.highly_variable_genes` does.
+    """Select the 2,000 genes whose latent logs share the most variance with others.
 
+    That is :func:`scanpy_lag.pp.highly_variable_genes` with ``rank_by="shared"``.
     It is scanpy's selection with a cut-off, a `layer` or any `flavor` but ``"lag"``, without
     counts, or after `X` was corrected. ``uns["hvg"]["params"]["backend"]`` says which ran.
     """
     call = Call("pp.highly_variable_genes", sc.pp.highly_variable_genes, args, kwargs, ("adata",))
     key = "hvg" if kwargs.get("inplace", True) else None
     if kwargs.get("flavor") == "lag":
-        return call.run(lambda: pp.highly_variable_genes(*args, **kwargs), key, forced=True)
+        return call.run(
+            lambda: pp.highly_variable_genes(*args, **{"rank_by": "shared", **kwargs}),
+            key,
+            forced=True,
+        )
     was_ours = getattr(call.adata, "uns", {}).get("hvg", {}).get("flavor") == "lag"
     result = call.run(lambda: _ours(call), key)
     if key and was_ours and call.adata.uns[key]["flavor"] in ("seurat", "cell_ranger"):
@@ -40,4 +45,4 @@ def _ours(call: Call) -> pd.DataFrame | None:
     )
     found = find_sure_counts(call.adata)
     require_uncorrected(call.adata, found)
-    return select_variable_genes(call.adata, found, n_top_genes, **given)
+    return select_variable_genes(call.adata, found, n_top_genes, **{"rank_by": "shared", **given})

@@ -1,9 +1,11 @@
 """What local and Dask counts have in common."""
 
 from dataclasses import dataclass, field, replace
+from operator import getitem
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from .._model.counts import Block, Counts
 from .._model.kernels.parallel import threads_for
@@ -42,6 +44,13 @@ class BlockMatrix(Counts):
     def take(self, rows: Ints) -> Block:
         """Read some of the cheap rows."""
         return self.head()[rows]
+
+    def gather(self, rows: Ints) -> Block:
+        """Read any rows, which must ascend. Out of core, that takes a pass."""
+        if self.in_memory:
+            return self.take(rows)
+        chosen = np.isin(np.arange(self.shape[0]), rows)
+        return sparse.vstack(list(self.map(getitem, chosen, label="Sampling cells")), format="csr")
 
     def for_tasks_of(self, n_bytes: int) -> Self:
         return replace(self, n_jobs=threads_for(n_bytes, self.n_jobs))

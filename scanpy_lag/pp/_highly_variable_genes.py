@@ -1,10 +1,11 @@
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 from anndata import AnnData
 
 from .._analysis.find_counts import find_counts
-from .._analysis.variable_genes import N_TOP_GENES, select_variable_genes
+from .._analysis.variable_genes import N_TOP_GENES, Ranking, select_variable_genes
+from .._checks.messages import require_choice
 from .._checks.options import positive_integer
 from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
 
@@ -26,6 +27,7 @@ def highly_variable_genes(
     lag_key: str = "lag",
     n_jobs: int | None = None,
     layer: str | None = None,
+    rank_by: Ranking = "variance",
     **scanpy_arguments: Any,  # noqa: ANN401
 ) -> pd.DataFrame | None:
     """Select the genes whose latent logs vary most.
@@ -53,6 +55,9 @@ def highly_variable_genes(
         Threads. The default is ``sl.settings.n_jobs``.
     layer
         The layer with the counts, if they are not in `X`, ``layers["counts"]`` or `.raw`.
+    rank_by
+        ``"variance"``, or ``"shared"`` for only the part of it that 30 principal components of all
+        genes explain, on at most 10,000 cells. That gives a better PCA: see :doc:`/benchmarks`.
     **scanpy_arguments
         `flavor="lag"`, `span`, `n_bins` and `check_values` change nothing.
 
@@ -63,7 +68,7 @@ def highly_variable_genes(
     ``highly_variable``, ``highly_variable_rank``
         The selection, and its order from 0; NaN for other genes.
     ``means``, ``dispersions``, ``dispersions_norm``
-        log1p of the mean count, σ², and the variance of the latent logs.
+        log1p of the mean count, σ², and the variance by which genes are ranked.
     ``highly_variable_nbatches``, ``highly_variable_intersection``
         With `batch_key`: how many batches select the gene, and whether all do.
 
@@ -80,7 +85,14 @@ def highly_variable_genes(
     n_top_genes = positive_integer(
         N_TOP_GENES if n_top_genes is None else n_top_genes, "n_top_genes"
     )
+    require_choice(rank_by, get_args(Ranking), "rank_by")
     found = find_counts(adata, lag_key, layer=layer, n_jobs=n_jobs)
     return select_variable_genes(
-        adata, found, n_top_genes, batch_key=batch_key, subset=subset, inplace=inplace
+        adata,
+        found,
+        n_top_genes,
+        batch_key=batch_key,
+        subset=subset,
+        inplace=inplace,
+        rank_by=rank_by,
     )

@@ -18,7 +18,7 @@ _MOLECULES = np.geomspace(0.1, 1e11, 241)  # where the detection curve is tabula
 # about this. A cell below it, with the usual share of ones, is left as it is.
 _UMI_LIMIT = 3.0
 # Amplified counts have less than this share of the ones that their number of genes implies.
-_FEW_ONES = 0.55
+_FEW_ONES = 0.45
 # On a panel many zeros are real, which looks like a few reads per molecule.
 _PANEL_GENES, _PANEL_LIMIT = 500, 12.0
 _MIN_ZEROS = 20  # with fewer, detection says too little
@@ -72,7 +72,7 @@ def _describe_rows(genes: np.ndarray, block: Block) -> Floats:
 def _compare(
     profile: Floats, total: Floats, n_genes: Floats, n_ones: Floats
 ) -> tuple[Floats, Floats]:
-    """Give each cell's reads per molecule, and its ones as a share of those expected of molecules."""
+    """Give each cell's reads per molecule, and its ones as a share of those expected."""
     # Genes of nearly equal share are pooled, so that the curve costs little.
     shares = profile[profile > 0] / max(profile.sum(), 1e-300)
     pool = np.unique(np.rint(16 * np.log(shares)), return_inverse=True)[1]

@@ -22,8 +22,13 @@ from .wide_blocks import WideBlocks
 MIN_COMPONENTS = 50
 # Caps the factor by which a nearly empty cell's scores, and so its noise, are scaled up.
 _RIDGE = 0.02
+# A sample of up to so many cells has no clear component if none has this multiple of the median
+# variance. One follows depth if their correlation is above this, and above so many errors.
+_SMALL_SAMPLE, _WEAK, _FOLLOWS_DEPTH, _SIGNIFICANT = 1000, 2.0, 0.4, 3.5
 # Components that stand clear of the noise converge in this many passes; the others are damped.
 _DAMPED = Accuracy(8)
+# Enough to tell which genes the clear components load on.
+_ROUGH = Accuracy(3)
 # Without damping, every component counts.
 _UNDAMPED = Accuracy(40, 1e-4)
 
@@ -52,6 +57,7 @@ def fit_embedding(
     *,
     keep: bool,
     regress: Floats | None = None,
+    rough: bool = False,
 ) -> tuple[Embedding, Axes, Floats]:
     """Find the axes and the cells' scores.
 
@@ -66,13 +72,37 @@ def fit_embedding(
         weight = np.ones(n_comps)
     else:
         n_found = min(max(n_comps, MIN_COMPONENTS) + 1, n_cells - removed.shape[1], n_genes)
-        axes = principal_axes(blocks, removed, max(n_found, n_comps), _DAMPED, rng)
+        axes = principal_axes(
+            blocks, removed, max(n_found, n_comps), _ROUGH if rough else _DAMPED, rng
+        )
         # Wiener's filter. With no component to spare, there is no measure of noise.
         noise = axes.variance[-1] if n_found > n_comps else 0.0
         weight = 1 - noise / np.maximum(axes.variance, np.finfo(float).tiny)
     scores = _uncentred_scores(data, blocks, axes.loadings, depth)
     centre = scores.mean(axis=0)
     return Embedding(axes.loadings, centre, weight, depth), axes, (scores - centre) * weight
+
+
+def excess_drift(
+    data: Observations, embedding: Embedding, axes: Axes, scores: Floats
+) -> Floats | None:
+    """Give what to add to the drift if a component of noise follows depth; usually None.
+
+    In a small sample all directions have nearly one variance, so the slight errors of thousands of
+    genes' drifts, which all lie along depth, come first. Any clear component outweighs them.
+    """
+    seen, depth = data.offset > 0, embedding.depth
+    weak = embedding.weight > 0
+    if depth is None or seen.sum() > _SMALL_SAMPLE or not weak.any():
+        return None
+    if axes.variance[0] > _WEAK * np.median(axes.variance):
+        return None
+    x = data.cells.log_offset[seen] - depth.mean_log_offset
+    y = scores[seen][:, weak] / embedding.weight[weak]
+    explained = (x @ y) ** 2 / np.maximum((x @ x) * (y * y).sum(axis=0), np.finfo(float).tiny)
+    if explained.max() < max(_FOLLOWS_DEPTH**2, _SIGNIFICANT**2 / x.size):
+        return None
+    return embedding.loadings[:, weak] @ (x @ y) / (x @ x) / depth.gene_weight
 
 
 def embed(data: Observations, logs: LatentLogs, embedding: Embedding) -> Floats:
