@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ._analysis.factors import with_factors
 from ._analysis.model import LatentModel
 from ._checks.messages import require_choice
 from ._checks.options import check_hyperprior
@@ -160,7 +161,8 @@ def _model(
 
 
 def _values(t: Matrix, model: LatentModel) -> Matrix:
-    values = model.values(np.float64, lazy=plan_dense(model.checked.counts, np.float64, lazy=False))
+    lazy = plan_dense(model.checked.counts, np.float64, lazy=False)
+    values = with_factors(model, None).values(np.float64, lazy=lazy)
     if isinstance(t, pd.Series):
         return pd.Series(values[:, 0], index=t.index, name=t.name)
     return like_input(t, values) if np.ndim(t) == 2 else values.reshape(-1 if np.ndim(t) else ())

@@ -104,24 +104,24 @@ class Prior:
     @property
     def mu(self) -> Floats:
         """The mean log rate. With covariates, that of the average training cell."""
-        return self._show(self._named.parameters.mu)
+        return self._show(self._named.shown.mu)
 
     @property
     def sigma2(self) -> Floats:
         """The variance of the log rate."""
-        return self._show(self._named.parameters.sigma2)
+        return self._show(self._named.shown.sigma2)
 
     @property
     def converged(self) -> Mask:
         """Whether the fit ended at a solution. False for genes that ICM collapsed."""
-        return self._show(self._named.parameters.converged)
+        return self._show(self._named.shown.converged)
 
     @property
     def beta(self) -> pd.DataFrame:
         """The covariates' coefficients, genes × terms; no columns without covariates."""
         covariates = self._named.covariates
         terms = [term for each in covariates for term in each.terms]
-        values = self._named.parameters.beta / term_scales(covariates)
+        values = self._named.shown.beta / term_scales(covariates)
         return pd.DataFrame(values, index=self.var_names, columns=terms)
 
     @property

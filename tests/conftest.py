@@ -1,6 +1,9 @@
 import functools
 import sys
+import traceback
+import warnings
 
+import numpy as np
 import pytest
 import scanpy as sc
 
@@ -57,3 +60,18 @@ def _record(found, emit, message, **options):
     if sys._getframe(1).f_globals["__name__"].startswith("scanpy_lag"):
         found.append(message)
     return emit(message, **options)
+
+
+@pytest.fixture(scope="session")
+def ingest_runs():
+    """Skip where scanpy's own ingest fails whatever the input."""
+    reference = sc.AnnData(np.random.default_rng(0).random((60, 60), np.float32))
+    sc.pp.pca(reference, 5)
+    sc.pp.neighbors(reference)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            sc.tl.ingest(reference.copy(), reference, embedding_method="pca")
+    except TypeError as failure:
+        if "pynndescent" not in "".join(traceback.format_exception(failure)):
+            raise
+        pytest.skip("this scanpy's ingest cannot run with the installed pynndescent")

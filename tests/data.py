@@ -104,3 +104,12 @@ def ambient_corrected(adata):
     ambient = 0.08 * np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     adata.X = sparse.csr_matrix(np.maximum(counts - ambient, 0), dtype=np.float32)
     return adata
+
+
+def amplify(adata, reads_per_molecule, rng):
+    """Give each molecule a geometric number of reads, with its cell's mean; some get none."""
+    adata = adata.copy()
+    mean = np.repeat(np.broadcast_to(reads_per_molecule, adata.n_obs), np.diff(adata.X.indptr))
+    adata.X.data = rng.negative_binomial(adata.X.data, 1 / (1 + mean)).astype(np.float32)
+    adata.X.eliminate_zeros()
+    return adata

@@ -11,22 +11,16 @@ def neighbours(scores, k):
     return NearestNeighbors(n_neighbors=k, algorithm="brute").fit(scores).kneighbors()[1]
 
 
-def purity(scores, labels):
+def purity(scores, labels, components=COMPONENTS):
     labels, k = np.asarray(labels), min(30, len(scores) // 25)
     codes = np.unique(labels, return_inverse=True)[1]
     return 100 * np.mean(
-        [codes[neighbours(scores[:, :n], k)] == codes[:, None] for n in COMPONENTS]
+        [codes[neighbours(scores[:, :n], k)] == codes[:, None] for n in components]
     )
 
 
 def mixing(scores, halves):
     return 2 * (100 - purity(scores, halves))
-
-
-def shared(left, right, k=50):
-    """Give the share of each cell's neighbours in `left` that it also has in `right`."""
-    both = np.sort(np.hstack([neighbours(left, k), neighbours(right, k)]), axis=1)
-    return 100 * (np.diff(both, axis=1) == 0).sum(axis=1).mean() / k
 
 
 def depth_correlation(scores, depth):

@@ -1,7 +1,6 @@
 """One test for each row of docs/compatibility.md, named after the row's first function."""
 
 import re
-import traceback
 from pathlib import Path
 
 import numpy as np
@@ -130,17 +129,10 @@ def test_neighbors(fitted, swapped):
         assert np.isfinite(adata.obsm["X_umap"]).all()
 
 
-def test_ingest(fitted, swapped):
+def test_ingest(ingest_runs, fitted, swapped):
     def error(reference):
         sc.pp.neighbors(reference)
-        try:
-            projected = sc.tl.ingest(
-                reference.copy(), reference, embedding_method="pca", inplace=False
-            )
-        except TypeError as failure:
-            if "pynndescent" not in "".join(traceback.format_exception(failure)):
-                raise
-            pytest.skip("this scanpy's ingest cannot run with the installed pynndescent")
+        projected = sc.tl.ingest(reference.copy(), reference, embedding_method="pca", inplace=False)
         return np.abs(projected.obsm["X_pca"] - reference.obsm["X_pca"]).max()
 
     for adata, pca in ((fitted, sl.pp.pca), (swapped, sc.pp.pca)):
@@ -158,6 +150,31 @@ def test_rank_genes_groups(null):
     table = metrics.side_table(swap(null), pts=True)
     assert np.isfinite(table["logfoldchanges"]).all()
     close(table["pct_nz_group"], 1, 0)
+
+
+def test_rank_genes_groups_dotplot(fitted):
+    sl.tl.rank_genes_groups(fitted, "label")
+
+    def colours(**options):
+        plot = sc.pl.rank_genes_groups_dotplot(
+            fitted, n_genes=1, dendrogram=False, return_fig=True, **options
+        )
+        return plot.dot_color_df
+
+    for layer in (None, "lag"):
+        means = fitted.to_df(layer).groupby(fitted.obs["label"], observed=True).mean()
+        close(drawn := colours(layer=layer), means[drawn.columns])
+
+
+def test_neighbors_of_few_genes(fitted):
+    few = fitted[:, :50].copy()
+    sl.pp.pca(few, 5)
+
+    def graph(**options):
+        return sc.pp.neighbors(few, copy=True, **options).obsp["distances"]
+
+    close(graph(), graph(use_rep="X"), 0)
+    assert (graph() != graph(use_rep="X_pca")).nnz
 
 
 def test_filter_rank_genes_groups(swapped):

@@ -24,7 +24,7 @@ def test_public_names_are_those_of_the_reference():
 
     modules = {"datasets", "pl", "pp", "tl"}
     names = {f"{module}.{name}" for module in modules for name in public(getattr(sl, module))}
-    assert names | (public(sl) - modules) == documented
+    assert names | (public(sl) - modules - {"scanpy"}) == documented
 
 
 def test_without_any_writable_cache(tmp_path):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 from anndata import AnnData
 from scanpy import logging
 
@@ -14,6 +15,7 @@ from .._store.fit_fields import read_prior
 from .._store.fit_record import FitOptions, fit_keys
 from .._store.named_prior import NamedPrior
 from .count_places import CountsSearch, Place
+from .factors import FactorModel
 from .model import LatentModel
 from .molecules import molecules_if_amplified
 
@@ -25,6 +27,15 @@ class FoundCounts:
     key: str
     #: Whether a step should store the fit, because the object has none or a stale one.
     is_new: bool
+
+    @property
+    def as_in_layer(self) -> LatentModel | FactorModel:
+        """The model with its factors, if it has any. Only plots may use that."""
+        given = self.model.given
+        factors = self.source.adata.obsm.get(f"{self.key}_factors")  # type: ignore[union-attr]
+        if given is None or given.factors is None or factors is None or self.is_new:
+            return self.model
+        return FactorModel(self.model, given.factors, np.asarray(factors))
 
     def new_fields(self) -> Changes:
         """List the fields of a fit that had to be made."""

@@ -34,7 +34,7 @@ def reuse_or_fit_prior(
             "They are fitted to this data, so their values are not comparable with the reference."
         )
         options = replace(options, method=given.method or options.method)
-        prior.parameters.assign(missing, _fit(data.select(missing), options))
+        prior.assign(missing, _fit(data.select(missing), options))
     return prior, rows >= 0
 
 

@@ -58,7 +58,7 @@ def _has_other_counts(adata: AnnData, model: LatentModel) -> bool:
 
 def _has_same_prior(adata: AnnData, key: str, model: LatentModel) -> bool:
     record, cells = read_record(adata, key), read_cell_fields(adata, key)
-    if record is None or cells is None or record.options != model.options:
+    if record is None or cells is None or record.options != model.options or record.factors:
         return False
     try:
         return np.allclose(read_prior(adata, key).parameters.mu, model.prior.parameters.mu)

@@ -18,6 +18,7 @@ from .._model.observations import Observations
 from .._model.types import Floats, Ints, Mask
 from .._model.values.uncertainty import ErrorBars
 from .._store.commit import Changes
+from .._store.factor_prior import FactorPrior
 from .._store.fit_fields import CellFields, fit_changes
 from .._store.fit_record import FitOptions, FitRecord
 from .._store.named_prior import NamedPrior
@@ -76,6 +77,10 @@ class LatentModel:
             self, checked=checked, adata=adata, given=self.prior, given_is_own=False
         ), rows
 
+    def showing(self, shown: ValueOptions) -> Self:
+        """Give the same fit in another form, at the same `target_sum`."""
+        return replace(self, options=replace(self.options, shown=shown), given=self.prior)
+
     def select(self, genes: Ints) -> Self:
         """Keep some genes. If no prior is at hand yet, only theirs will be fitted."""
         known = self.given is not None or "_fitted" in vars(self)
@@ -107,7 +112,13 @@ class LatentModel:
         return dense_values(self.checked.counts, self.checked.totals, bars, data.cells, lazy=lazy)
 
     def fields(
-        self, key: str, *, values: Matrix = None, sd: Matrix = None, kept_in: str | None = None
+        self,
+        key: str,
+        *,
+        values: Matrix = None,
+        sd: Matrix = None,
+        kept_in: str | None = None,
+        factors: tuple[FactorPrior, Floats] | None = None,
     ) -> Changes:
         """List what to store. `kept_in` is a layer to which the counts are being copied."""
         checked, (prior, reused) = self.checked, self._fitted
@@ -126,7 +137,15 @@ class LatentModel:
         cells = CellFields(
             checked.depth, factor, make_spot_check(checked.reads, self.genes), scaling.amplification
         )
-        prior = replace(prior, read_profile=checked.profile)
+        prior = replace(prior, read_profile=checked.profile, factors=factors and factors[0])
         return fit_changes(
-            self.adata, key, record, prior, cells, values=values, sd=sd, reused=reused
+            self.adata,
+            key,
+            record,
+            prior,
+            cells,
+            values=values,
+            sd=sd,
+            reused=reused,
+            factors=factors and factors[1],
         )

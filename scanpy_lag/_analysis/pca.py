@@ -85,7 +85,7 @@ def fit_space(
         centre = numbers.mean(axis=0)
         regression = Regression([*regress], centre, np.linalg.lstsq(numbers - centre, scores)[0])
         scores -= (numbers - centre) @ regression.coefficients
-    named = replace(model.prior, parameters=prior)
+    named = replace(model.prior, parameters=prior, factors=None)
     return PcaSpace(named, shown, embedding, regression), axes, scores
 
 

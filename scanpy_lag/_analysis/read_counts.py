@@ -1,15 +1,19 @@
 """The start of the road: the counts of one matrix, with any depths that an earlier fit left."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scanpy import logging
 
 from .._input.columns.depth import OWN_UNIT
-from .._input.source import Source
+from .._input.source import Source, find_source
 from .._input.values.checked_counts import CheckedCounts, ValueKind, check_counts
 from .._matrix.block_matrix import BlockMatrix
+from .._matrix.open import open_matrix
+from .._store.corrections import SIZE_FACTOR
 from .._store.fit_fields import CellFields, read_cell_fields
 from .._store.fit_record import FitRecord, read_record
 from .._store.spot_check import passes_spot_check
@@ -48,6 +52,38 @@ def read_counts(
     if not (record and record.n_genes) and (earlier.library_size > 1.000001 * checked.depth).any():
         n_genes += 1  # some were dropped; how many is not known
     return replace(checked, depth=earlier.library_size, n_genes=n_genes)
+
+
+def read_or_find_kept(
+    source: Source,
+    matrix: BlockMatrix,
+    key: str,
+    depth_key: str | ArrayLike | None,
+    values: ValueKind,
+    target_sum: float,
+) -> tuple[Source, CheckedCounts]:
+    """Read the counts, or if X has none left, the layer in which the drop-in has kept them."""
+    read = partial(read_counts, depth_key=depth_key, values=values, target_sum=target_sum)
+    adata = source.adata
+    if adata is None or source.layer or SIZE_FACTOR not in adata.obs.columns:
+        return source, read(source, matrix, key)
+    record = read_record(adata, "lag")
+    if (kept := (record and record.layer) or "counts") not in adata.layers:
+        return source, read(source, matrix, key)
+    with suppress(ValueError):
+        return source, read(source, matrix, key, guess=False)
+    source = find_source(adata, kept)
+    logging.info(f"Took the counts from {source.name}.")
+    matrix = open_matrix(source.matrix, source.name, n_jobs=matrix.n_jobs)
+    cells = read_cell_fields(adata, "lag")
+    checked = read(source, matrix, "lag", values="counts" if values == "auto" else values)
+    if (
+        depth_key is None
+        and cells
+        and passes_spot_check(checked.counts, source.var_names, cells.spot_check)
+    ):
+        checked = replace(checked, depth=cells.library_size)  # they follow the user's factors
+    return source, checked
 
 
 def _depths_still_hold(

@@ -45,6 +45,10 @@ class Counts(ABC):
     def select(self, genes: Ints) -> Self:
         """Keep the genes at these positions, which must be distinct."""
 
+    def in_blocks_of(self, n_rows: int) -> Self:
+        """Cut the matrix into blocks of this many rows, unless its chunks are given."""
+        return self
+
     @abstractmethod
     def for_tasks_of(self, n_bytes: int) -> Self:
         """Use no more threads than there is room for, if each task needs this much memory."""

@@ -31,6 +31,9 @@ class Parameters:
         names = vars(parts[0])
         return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in names})
 
+    def shifted(self, shift: float) -> Self:
+        return replace(self, mu=self.mu + shift)
+
     def assign(self, genes: Ints, other: Self) -> None:
         """Overwrite the rows at `genes` with those of `other`."""
         for name, value in vars(self).items():

@@ -1,5 +1,6 @@
 """The fields that hold a fit in an AnnData. docs/formats.md describes them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._matrix.blocks import Matrix
 from .._model.parameters import Parameters
 from .._model.types import Floats, Ints, Mask
 from .commit import Changes
+from .factor_prior import from_columns
 from .fit_record import FitRecord, fit_keys, read_record
 from .named_prior import NamedPrior
 
@@ -44,9 +46,15 @@ def fit_changes(
     values: Matrix = None,
     sd: Matrix = None,
     reused: Mask | None = None,
+    factors: Floats | None = None,
 ) -> Changes:
     """List the fields to write, and to delete those of an earlier fit that no longer apply."""
-    fitted, covariates = prior.parameters, prior.covariates
+    fitted, covariates = prior.shown, prior.covariates
+    loadings = table = None
+    if prior.factors is not None:
+        columns, loadings = prior.factors.columns(prior.parameters), prior.factors.fitted.loadings
+        table = np.column_stack(list(columns.values()))
+        record = replace(record, factors={**prior.factors.constants(), "columns": list(columns)})
     changes: Changes = {
         "layers": {key: values, f"{key}_sd": sd},
         "obs": {f"{key}_{suffix}": values for suffix, values in cells._asdict().items()},
@@ -59,7 +67,12 @@ def fit_changes(
             f"{key}_from_prior": reused,
             f"{key}_read_profile": prior.read_profile,
         },
-        "varm": {f"{key}_beta": fitted.beta / term_scales(covariates) if covariates else None},
+        "obsm": {f"{key}_factors": factors},
+        "varm": {
+            f"{key}_beta": fitted.beta / term_scales(covariates) if covariates else None,
+            f"{key}_loadings": loadings,
+            f"{key}_factor_model": table,
+        },
         "uns": {key: record.to_dict()},
     }
     if has_fit_fields(adata, key):
@@ -123,8 +136,15 @@ def read_prior(adata: AnnData, key: str) -> NamedPrior:
         beta=field("varm", "beta") * scales if scales.size else np.zeros((adata.n_vars, 0)),
     )
     profile = _numbers(adata.var, f"{key}_read_profile") if record.reads else None
+    factors = None
+    if record.factors is not None:
+        columns = dict(zip(record.factors["columns"], field("varm", "factor_model").T, strict=True))
+        loadings = field("varm", "loadings")
+        parameters, factors = from_columns(
+            parameters, loadings, columns.__getitem__, record.factors
+        )
     genes, unit = adata.var_names.copy(), options.shown.target_sum
-    return NamedPrior(parameters, genes, unit, options.method, options.covariates, profile)
+    return NamedPrior(parameters, genes, unit, options.method, options.covariates, profile, factors)
 
 
 def _numbers(frame: pd.DataFrame, name: str) -> Floats | None:

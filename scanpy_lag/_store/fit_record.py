@@ -35,11 +35,13 @@ class FitRecord:
     n_genes: int
     #: Whether the counts are reads, which are divided by a column of obs.
     reads: bool = False
+    #: With factors: `FactorPrior.constants`, and the names of its columns.
+    factors: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         options = self.options
         record = {
-            "format_version": 2 if self.reads else 1,
+            "format_version": 2 if self.reads or self.factors else 1,
             "method": options.method,
             **options.shown.to_dict(),
             "hyperprior": list(options.hyperprior),
@@ -48,6 +50,7 @@ class FitRecord:
             "rescaled": self.rescaled,
             "input_log_base": self.log_base,
             "reads": self.reads or None,
+            "factors": self.factors,
             "n_cells": self.n_cells,
             "n_genes": self.n_genes,
             "covariates": store_covariates(options.covariates) or None,
@@ -82,6 +85,7 @@ def read_record(adata: AnnData, key: str) -> FitRecord | None:
             int(record.get("n_cells", 0)),
             int(record.get("n_genes", 0)),
             bool(record.get("reads", False)),
+            record.get("factors"),
         )
     except KeyError:
         return None

@@ -12,6 +12,7 @@ from .._input.columns.covariates import Covariates
 from .._model.fit.prior import Method
 from .._model.parameters import Parameters
 from .._model.types import Floats, Ints
+from .factor_prior import FactorPrior
 
 _MIN_OVERLAP = 0.1  # of the shorter list of genes
 
@@ -27,16 +28,36 @@ class NamedPrior:
     covariates: Covariates = ()
     #: If it was fitted to reads as molecules: each gene's mean share of the reads.
     read_profile: Floats | None = None
+    #: If it has factors. `parameters` is still the prior without them.
+    factors: FactorPrior | None = None
+
+    @property
+    def shown(self) -> Parameters:
+        """The mu and σ² that the layer is computed with."""
+        return self.parameters if self.factors is None else self.factors.fitted.residual
 
     def in_unit(self, target_sum: float) -> Self:
         shift = 0.0 if self.target_sum is None else math.log(target_sum / self.target_sum)
-        shifted = replace(self.parameters, mu=self.parameters.mu + shift)
-        return replace(self, parameters=shifted, target_sum=target_sum)
+        factors = self.factors and self.factors.shifted(shift)
+        parameters = self.parameters.shifted(shift)
+        return replace(self, parameters=parameters, target_sum=target_sum, factors=factors)
 
     def select(self, rows: Ints) -> Self:
-        genes = None if self.genes is None else self.genes[rows]
-        profile = None if self.read_profile is None else self.read_profile[rows]
-        return replace(self, parameters=self.parameters[rows], genes=genes, read_profile=profile)
+        return replace(
+            self,
+            parameters=self.parameters[rows],
+            genes=None if self.genes is None else self.genes[rows],
+            read_profile=None if self.read_profile is None else self.read_profile[rows],
+            factors=self.factors and self.factors.select(rows),
+        )
+
+    def assign(self, genes: Ints, fitted: Parameters) -> None:
+        """Overwrite some genes with a plain fit. They load on no factor, and tell of none."""
+        self.parameters.assign(genes, fitted)
+        if self.factors is not None:
+            own = self.factors.fitted
+            own.residual.assign(genes, fitted)
+            own.loadings[genes] = own.loading_se[genes] = self.factors.embedding.loadings[genes] = 0
 
     def locate(self, genes: pd.Index | None, n_genes: int) -> Ints:
         """Give the prior's row for each gene of some data, or -1."""

@@ -6,6 +6,7 @@ import io
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -84,6 +85,9 @@ class PriorCells:
             raise self.error(f"it lacks the column {listing(missing)}")
 
     def numbers(self, name: str, *, optional: bool = False) -> Floats:
+        with suppress(ValueError):  # the usual case, at once
+            if np.isfinite(values := np.array(self.columns[name], float)).all():
+                return values
         values = np.full(len(self.lines), np.nan)
         for k, cell in enumerate(self.columns[name]):
             cell = cell.strip().replace("−", "-")

@@ -3,7 +3,7 @@
 import json
 import re
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ import pandas as pd
 from .._input.columns.covariates import Covariate, term_scales
 from .._model.fit.prior import Method
 from .._model.parameters import Parameters
+from .._model.types import Floats
+from .factor_prior import FactorPrior, from_columns, numbered, stacked
 from .named_prior import NamedPrior
 from .prior_cells import PriorCells
 from .records import require_known_format
@@ -35,7 +37,12 @@ _MANGLED = re.compile(
 
 
 def write_table(prior: NamedPrior, path: Path) -> None:
-    fitted = prior.parameters
+    fitted, extra = prior.shown, {}
+    if prior.read_profile is not None:
+        extra["read_profile"] = prior.read_profile
+    if prior.factors is not None:
+        extra |= numbered("loading", prior.factors.fitted.loadings)
+        extra |= prior.factors.columns(prior.parameters)
     beta = fitted.beta / term_scales(prior.covariates)
     columns: dict[str, Any] = {
         "gene": ""
@@ -46,16 +53,20 @@ def write_table(prior: NamedPrior, path: Path) -> None:
         "converged": fitted.converged.astype(int),
         "mu_bias": fitted.mu_bias,
         "mu_se": fitted.mu_se,
-        **{f"beta_{k + 1}": values for k, values in enumerate(beta.T)},
-        **({} if prior.read_profile is None else {"read_profile": prior.read_profile}),
+        **numbered("beta", beta),
+        **extra,
         "method": prior.method or "",
         "target_sum": "" if prior.target_sum is None else f"{prior.target_sum:.17g}",
-        "format_version": 1 if prior.read_profile is None else 2,
+        "format_version": 2 if extra else 1,
     }
+    described = {
+        "covariates": [each.to_dict() for each in prior.covariates],
+        "factors": prior.factors and prior.factors.constants(),
+    }
+    for name, description in described.items():
+        if description:
+            columns[name] = [json.dumps(description), *[""] * (fitted.mu.size - 1)]
     table = pd.DataFrame(columns)
-    if prior.covariates:
-        table["covariates"] = ""
-        table.loc[0, "covariates"] = json.dumps([each.to_dict() for each in prior.covariates])
     path.write_text(table.to_csv(index=False, lineterminator="\n"), encoding="utf-8", newline="")
 
 
@@ -87,13 +98,39 @@ def read_table(path: Path) -> NamedPrior:
         converged=table.numbers("converged") > 0,
         mu_bias=table.numbers("mu_bias"),
         mu_se=table.numbers("mu_se", optional=True),
-        beta=np.reshape([table.numbers(name) for name in betas], (len(betas), sigma2.size)).T
-        * scales,
+        beta=stacked(table.numbers, "beta", scales.size, sigma2.size) * scales,
     )
     profile = (
         table.numbers("read_profile", optional=True) if "read_profile" in table.columns else None
     )
-    return NamedPrior(parameters, _read_genes(table), target_sum, method, covariates, profile)  # type: ignore[arg-type]
+    parameters, factors = _read_factors(table, parameters)
+    return NamedPrior(
+        parameters,
+        _read_genes(table),
+        target_sum,
+        cast("Method | None", method),
+        covariates,
+        profile,
+        factors,
+    )
+
+
+def _read_factors(table: PriorCells, shown: Parameters) -> tuple[Parameters, FactorPrior | None]:
+    if not (cell := table.constant("factors")):
+        if {"loading_1", "plain_mu"} & table.columns.keys():
+            raise table.error("it has loadings, but the factors cell that explains them is gone")
+        return shown, None
+
+    def column(name: str) -> Floats:
+        table.require(name)
+        return table.numbers(name)
+
+    try:
+        constants = json.loads(cell)
+        loadings = stacked(column, "loading", len(constants["variance"]), shown.mu.size)
+        return from_columns(shown, loadings, column, constants)
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise table.error("its factors cell is damaged") from error
 
 
 def _read_genes(table: PriorCells) -> pd.Index | None:

@@ -117,12 +117,13 @@ def _gene_values(
         in_raw = ~pd.Index(names).isin(gene_names(adata, gene_symbols))
     values = np.empty((2, adata.n_obs, len(names)), np.float32)
     for from_raw in np.unique(in_raw):
-        model = find_counts(adata, key, layer=layer, use_raw=from_raw).model
+        found = find_counts(adata, key, layer=layer, use_raw=from_raw)
         columns = np.flatnonzero(in_raw == from_raw)
         wanted = [names[k] for k in columns]
-        model = model.select(find_genes(adata.raw if from_raw else adata, wanted, gene_symbols))
-        values[0][:, columns] = model.checked.counts.to_csr().toarray()
-        values[1][:, columns] = model.gathered_values(model.options.shown)
+        genes = find_genes(adata.raw if from_raw else adata, wanted, gene_symbols)
+        values[0][:, columns] = found.model.checked.reads.select(genes).to_csr().toarray()
+        latent = found.as_in_layer.select(genes).gathered_values(found.model.options.shown)
+        values[1][:, columns] = latent
     return values
 
 

@@ -24,7 +24,7 @@ def gene(
 
     The left panel has lag against log1p of the count, with the zeros marked. The right has the
     zeros' nlag against depth, under the prior's density: a deep cell's zero moves further from the
-    prior mean. Both are in natural logs.
+    prior mean. Both are in natural logs, and without any factors.
 
     Parameters
     ----------

@@ -53,7 +53,7 @@ def prior(
     """
     require_anndata(adata)
     fitted = read_prior(adata, lag_key)
-    mu, sigma2 = fitted.parameters.mu, fitted.parameters.sigma2
+    mu, sigma2 = fitted.shown.mu, fitted.shown.sigma2
     names, var = adata.var_names.to_numpy(), adata.var
     if gene_symbols is not None:
         require_key(gene_symbols, var.columns, "adata.var", "gene_symbols")

@@ -5,10 +5,11 @@ from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 from scanpy import logging
 
+from .._analysis.factors import check_factors, with_factors
 from .._analysis.get_prior import choose_covariates
 from .._analysis.model import LatentModel
 from .._analysis.molecules import obey_values
-from .._analysis.read_counts import describe_recovery, read_counts
+from .._analysis.read_counts import describe_recovery, read_or_find_kept
 from .._checks.messages import require_choice
 from .._checks.options import check_hyperprior, check_key, float_type
 from .._input.columns.covariates import as_names
@@ -44,6 +45,7 @@ def latent_log(
     remove_covariates: bool = False,
     uncertainty: bool = False,
     hyperprior: tuple[float, float] = DEFAULT_HYPERPRIOR,
+    n_factors: int | None = None,
 ) -> AnnData | Matrix | None:
     """Compute the log of the latent rate behind each count.
 
@@ -68,7 +70,8 @@ def latent_log(
         row's sum, what normalised rows were divided by, or an earlier call's depths if genes were
         dropped since.
     layer
-        Read this layer instead of `X`.
+        Read this layer instead of `X`. If `X` no longer has counts, those that the drop-in's
+        ``log1p`` kept are read.
     key_added
         The name of the new layer, and the prefix of the other fields.
     output
@@ -80,7 +83,7 @@ def latent_log(
         data into constants. See :doc:`/model`.
     prior
         A prior to reuse, or a reference that holds one. Genes that it lacks are fitted, with a
-        warning. Its covariates and method carry over; its unit is converted to `target_sum`.
+        warning. Its covariates, factors and method carry over; its unit is converted.
     base
         The base of the layer's logarithm. The prior is always in natural logs.
     dtype
@@ -106,6 +109,10 @@ def latent_log(
         Add error bars: value ± 1.96 SD is a 95% interval.
     hyperprior
         Mean and SD of the normal prior on each gene's log σ². It matters for few cells or counts.
+    n_factors
+        Let genes share strength: the prior mean becomes ``mu + W u``, with this many factors `u`
+        for each cell. 30 suits most data. The values are then for plots and scores, not for tests
+        or correlations. See :doc:`/factors`.
 
     Returns
     -------
@@ -125,6 +132,8 @@ def latent_log(
         With `prior`: whether it had the gene.
     ``varm["lag_beta"]``
         With `covariates`: the coefficients, named in ``uns["lag"]["beta_columns"]``.
+    ``obsm["lag_factors"]``, ``varm["lag_loadings"]``, ``varm["lag_factor_model"]``
+        With factors: `u`, `W`, and what it takes to find the factors of other cells.
     ``layers["lag_sd"]``, ``var["lag_mu_se"]``
         With `uncertainty`: the error of each value, and of each gene's mu.
 
@@ -146,13 +155,15 @@ def latent_log(
     terms = choose_covariates(source.adata, as_names(covariates), given, remove=remove_covariates)
     options = FitOptions(shown, method, check_hyperprior(hyperprior), terms)
     matrix = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
+    check_factors(n_factors, matrix.shape, method, given)
     lazy = plan_dense(matrix, precision, lazy=lazy, n_layers=1 + bool(uncertainty))
 
-    counts = read_counts(source, matrix, key_added, depth_key, values=values, target_sum=target_sum)
+    source, counts = read_or_find_kept(source, matrix, key_added, depth_key, values, target_sum)
     if recovery := describe_recovery(source, counts):
         logging.warning(recovery)
     counts = obey_values(source, counts, key_added, values, given)
-    model = LatentModel(counts, options, source.adata, source.var_names, given)
+    plain = LatentModel(counts, options, source.adata, source.var_names, given)
+    model = with_factors(plain, n_factors)
     latent = model.values(precision, lazy=lazy)
     if source.adata is None:
         return like_input(adata, latent)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 from .._drop_in.ingest import ingest
 from .._drop_in.pca import pca
 from .._drop_in.rank_genes_groups import rank_genes_groups
+from ..tl import gene_correlation
 
-__all__ = ["ingest", "pca", "rank_genes_groups"]
+__all__ = ["gene_correlation", "ingest", "pca", "rank_genes_groups"]
 __getattr__, __dir__ = forward(scanpy.tl, __all__)

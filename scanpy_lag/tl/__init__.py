@@ -1,5 +1,6 @@
-"""Tools: marker genes."""
+"""Tools: marker genes and correlations."""
 
+from ._gene_correlation import gene_correlation
 from ._rank_genes_groups import rank_genes_groups
 
-__all__ = ["rank_genes_groups"]
+__all__ = ["gene_correlation", "rank_genes_groups"]

@@ -2,6 +2,9 @@
 
 import argparse
 import gc
+import json
+import re
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -42,6 +45,16 @@ def seconds(function, make, repeats=5):
         del argument, result
         gc.collect()
     return min(times)
+
+
+def cached(folder, function, *arguments):
+    """Call `function`, or read what it gave in an earlier run. Delete the folder to start anew."""
+    name = re.sub(r"\W+", "_", "-".join(map(str, (function.__name__, *arguments))))
+    path = folder / f"{name}.json"
+    if not path.exists():
+        print(function.__name__, *arguments, file=sys.stderr, flush=True)
+        path.write_text(json.dumps(function(*arguments), default=float))
+    return json.loads(path.read_text())
 
 
 def show(title, table):

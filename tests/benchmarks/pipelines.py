@@ -1,6 +1,6 @@
-"""The pipelines that are compared. Each transforms all genes, then reduces any subset of them."""
+"""The pipelines that are compared. Each takes counts, which it may change, and gives scores."""
 
-import hashlib
+import warnings
 from functools import partial
 
 import numpy as np
@@ -8,9 +8,11 @@ import scanpy as sc
 from sklearn.decomposition import PCA
 
 import scanpy_lag as sl
+import scanpy_lag.scanpy as drop_in
 from tests.data import dense, row_sums
 
 N_COMPS = 30
+SCVI_EPOCHS = 100
 
 
 def log1p(adata, target_sum, log=sc.pp.log1p):
@@ -18,52 +20,82 @@ def log1p(adata, target_sum, log=sc.pp.log1p):
     log(adata)
 
 
-def sanity(adata, cache):
-    import bonsai_rs
-
-    digest = hashlib.sha256(adata.X.data.tobytes() + adata.X.indices.tobytes()).hexdigest()[:16]
-    path = cache / f"sanity-{digest}.npy"
-    if not path.exists():
-        result = bonsai_rs.sanity(adata.X.astype(np.int32), cell_totals=row_sums(adata.X))
-        np.save(path, result.log_transcription_quotients)
-    adata.X = np.load(path)
+def plain_pca(values):
+    solver = PCA(N_COMPS, svd_solver="randomized", iterated_power=8, random_state=0)
+    return solver.fit_transform(dense(values))
 
 
-def plain_pca(adata, layer=None):
-    values = dense(adata.X if layer is None else adata.layers[layer])
-    return PCA(N_COMPS, svd_solver="randomized", iterated_power=8, random_state=0).fit_transform(
-        values
-    )
+def on_all_genes(adata, target_sum, centre_cells=False):
+    log1p(adata, target_sum)
+    values = dense(adata.X)
+    return plain_pca(values - values.mean(axis=1, keepdims=True) if centre_cells else values)
 
 
-def tutorial_pca(adata):
-    sc.pp.highly_variable_genes(adata, n_top_genes=2000, subset=True)
-    sc.pp.scale(adata, max_value=10)
-    return plain_pca(adata)
+def tutorial(adata, module, legacy, log=None):
+    """scanpy's clustering tutorial; the legacy one normalises to 10,000 and scales."""
+    log1p(adata, 1e4 if legacy else None, log or module.pp.log1p)
+    module.pp.highly_variable_genes(adata, n_top_genes=2000, subset=legacy)
+    if legacy:
+        module.pp.scale(adata, max_value=10)
+    module.pp.pca(adata, N_COMPS)
+    return adata.obsm["X_pca"]
 
 
-def our_pca(adata, n_top_genes=None, correct=True):
-    if n_top_genes:
-        sl.pp.highly_variable_genes(adata, n_top_genes)
+def ours(adata, rank_by=None, correct=True):
+    if rank_by:
+        sl.pp.highly_variable_genes(adata, rank_by=rank_by)
     sl.pp.pca(adata, N_COMPS, correct=correct)
     return adata.obsm["X_pca"]
 
 
-def pipelines(cache):
-    """Map each name to (transform in place, reduce to scores)."""
-    per_10k = partial(log1p, target_sum=1e4)
-    return {
-        "latent_log + pca": (sl.pp.latent_log, our_pca),
-        "  on 2,000 variable genes": (sl.pp.latent_log, partial(our_pca, n_top_genes=2000)),
-        "  without corrections": (sl.pp.latent_log, partial(our_pca, correct=False)),
-        "tutorial, one-line swap": (partial(per_10k, log=sl.pp.log1p), tutorial_pca),
-        "tutorial": (per_10k, tutorial_pca),
-        "log1p, median depth": (partial(log1p, target_sum=None), plain_pca),
-        "log1p, per 10,000": (per_10k, plain_pca),
-        "Pearson residuals": (sc.experimental.pp.normalize_pearson_residuals, plain_pca),
-        "the paper's ICM": (
-            partial(sl.pp.latent_log, method="icm"),
-            partial(plain_pca, layer="lag"),
-        ),
-        "Sanity": (partial(sanity, cache=cache), plain_pca),
-    }
+def pearson(adata):
+    sc.experimental.pp.normalize_pearson_residuals(adata)
+    return plain_pca(adata.X)
+
+
+def sanity(adata):
+    import bonsai_rs
+
+    result = bonsai_rs.sanity(adata.X.astype(np.int32), cell_totals=row_sums(adata.X))
+    return plain_pca(result.log_transcription_quotients)
+
+
+def train_scvi(adata):
+    import scvi
+
+    scvi.settings.seed = 0
+    scvi.model.SCVI.setup_anndata(adata)
+    model = scvi.model.SCVI(adata, n_latent=N_COMPS)
+    with warnings.catch_warnings(action="ignore"):
+        model.train(
+            SCVI_EPOCHS, plan_kwargs={"n_epochs_kl_warmup": SCVI_EPOCHS}, enable_progress_bar=False
+        )
+    return model
+
+
+def scvi_scores(adata):
+    logged = adata.copy()
+    log1p(logged, None)
+    variable = sc.pp.highly_variable_genes(logged, n_top_genes=2000, inplace=False)
+    adata = adata[:, variable["highly_variable"].to_numpy()].copy()
+    adata.X = adata.X.tolil()
+    adata.X[row_sums(adata.X) == 0, 0] = 1  # scVI cannot take an empty cell
+    adata.X = adata.X.tocsr()
+    return train_scvi(adata).get_latent_representation()
+
+
+PIPELINES = {
+    "sl.pp.pca": ours,
+    "… on 2,000 genes by variance": partial(ours, rank_by="variance"),
+    "… without corrections": partial(ours, correct=False),
+    "the import": partial(tutorial, module=drop_in, legacy=False),
+    "the import, legacy tutorial": partial(tutorial, module=drop_in, legacy=True),
+    "tutorial": partial(tutorial, module=sc, legacy=False),
+    "legacy tutorial": partial(tutorial, module=sc, legacy=True),
+    "log1p, median depth": partial(on_all_genes, target_sum=None),
+    "log1p, per 10,000": partial(on_all_genes, target_sum=1e4),
+    "shifted CLR": partial(on_all_genes, target_sum=None, centre_cells=True),
+    "Pearson residuals": pearson,
+}
+#: These are slow, and need the benchmark extra.
+SLOW = {"scVI": scvi_scores, "Sanity": sanity}

@@ -65,11 +65,11 @@ def batch_removal():
     adata = data.read("kang_ifnb", 3)
     ours = sl.pp.latent_log(adata, covariates="batch", remove_covariates=True, copy=True)
     scores = {"ours": sl.pp.pca(ours, 30, copy=True).obsm["X_pca"]}
-    scores["ours, sc.pp.pca of the layer"] = plain_pca(ours, "lag")
+    scores["ours, sc.pp.pca of the layer"] = plain_pca(ours.layers["lag"])
     log1p(adata, None)
-    scores["log1p"] = plain_pca(adata)
+    scores["log1p"] = plain_pca(adata.X)
     sc.pp.combat(adata)
-    scores["log1p + combat"] = plain_pca(adata)
+    scores["log1p + combat"] = plain_pca(adata.X)
     rows = {
         name: {
             "mixing": metrics.mixing(each, adata.obs["batch"]),

@@ -71,10 +71,15 @@ def test_covariates_on_dask(adata, covariates):
     )
 
 
-def test_many_genes_on_dask(adata, monkeypatch):
-    expected = analyse(adata.copy())
-    monkeypatch.setattr("scanpy_lag._model.pca.axes._COVARIANCE_COLUMNS", 10)
-    assert_same(analyse(chunked(adata, (150, -1))), expected)
+def test_pca_of_many_genes_takes_few_passes():
+    adata, reads = data.simulate_types(700, 4200, median_depth=3000), []
+    lazy = chunked(adata, (250, -1))
+    lazy.X = lazy.X.map_blocks(
+        lambda x, block_id: reads.append(block_id[0]) or x, meta=lazy.X._meta
+    )
+    sl.pp.pca(lazy)
+    close(lazy.obsm["X_pca"], sl.pp.pca(adata, copy=True).obsm["X_pca"], 1e-3)
+    assert reads.count(2) == 13  # two of them for the fit
 
 
 @pytest.mark.parametrize("container", [sparse.csr_matrix, sparse.csc_matrix, np.asarray])

@@ -56,6 +56,24 @@ def test_compressed_and_direct_fits_agree(planted, monkeypatch):
     close(adata.layers["lag"], compressed.layers["lag"], 1e-3)
 
 
+def test_binned_and_direct_fits_agree(planted, monkeypatch):
+    adata = data.thin(planted[0], 0.05, np.random.default_rng(0))
+    adata.obs.loc["cell0", "age"] = 400
+
+    def run():
+        fitted = sl.pp.latent_log(adata, "depth", covariates=["batch", "age"], copy=True)
+        return (
+            fitted.layers["lag"],
+            fitted.var["lag_sigma2"],
+            sl.pp.pca(fitted, 2, copy=True).obsm["X_pca"],
+        )
+
+    binned = run()
+    monkeypatch.setattr("scanpy_lag._model.fit.own_means._MIN_CELLS", 10**6)
+    for actual, desired in zip(binned, run(), strict=True):
+        close(actual, desired, 1e-3)
+
+
 def test_a_gene_absent_from_one_level(planted):
     adata, _ = planted
     adata.X = sparse.csr_matrix(adata.X.multiply((adata.obs[["batch"]] != "a").to_numpy()))

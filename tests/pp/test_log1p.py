@@ -138,3 +138,16 @@ def test_the_matrix_of_a_view(adata, container):
     expected = sl.pp.log1p(adata[:100].copy().X)
     with untouched(adata):
         close(sl.pp.log1p(adata[:100].X), expected)
+
+
+def test_one_line_in_the_log_names_the_import(adata, log):
+    sl.pp.log1p(adata)
+    assert ["import scanpy_lag.scanpy as sc" in line for line in log["warning"]] == [True]
+
+
+def test_a_warning_where_it_flattens(adata):
+    with pytest.warns(UserWarning, match="single feature"):
+        sl.pp.log1p(adata.X[:, 3])
+    droplets = data.thin(adata, np.where(np.arange(300) < 50, 1, 0.005), np.random.default_rng(0))
+    with pytest.warns(UserWarning, match="nearly empty.*filter_cells"):
+        sl.pp.log1p(droplets)

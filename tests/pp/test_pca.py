@@ -122,3 +122,40 @@ def test_shallow_partial_queries_land_on_their_type():
         for each in (query, reference)
     )
     assert np.linalg.norm(ours - theirs) < 0.3 * np.linalg.norm(theirs)
+
+
+@pytest.mark.parametrize("source", ["simulated", "ctrl_rnamix_equal"])
+def test_a_small_sample_of_noise_has_no_depth_component(request, source):
+    if source == "simulated":
+        adata = data.simulate(80, np.geomspace(0.05, 50, 8000), 0.02)
+    else:
+        adata = request.getfixturevalue("public")(source, 3)
+    sl.pp.pca(adata)
+    assert metrics.depth_correlation(adata.obsm["X_pca"], adata.obs["lag_depth"]) < 0.5
+
+
+@pytest.mark.parametrize("correct", [True, False])
+def test_the_stated_tolerance(monkeypatch, correct):
+    adata = data.simulate_types(1500, 1500, n_types=12)
+    ours = sl.pp.pca(adata, correct=correct, copy=True)
+    monkeypatch.setattr("scanpy_lag._model.pca.axes._FEW_GENES", 2000)  # LAPACK solves it
+    exact = sl.pp.pca(adata, correct=correct, copy=True)
+    variance, clear = exact.uns["pca"]["variance"], slice(15)
+    np.testing.assert_allclose(
+        ours.uns["pca"]["variance"], variance, rtol=0.03 if correct else 1e-5
+    )
+    np.testing.assert_allclose(ours.uns["pca"]["variance"][clear], variance[clear], rtol=1e-5)
+    close(ours.varm["PCs"][:, clear], exact.varm["PCs"][:, clear], 1e-4)
+
+
+def test_more_components_than_one_panel():
+    adata = data.simulate_types(300, 700)
+    sl.pp.latent_log(adata)
+    theirs = sc.pp.pca(adata.layers["lag"].astype(float), 100, svd_solver="full", return_info=True)
+    sl.pp.pca(adata, 100, correct=False)
+    np.testing.assert_allclose(adata.uns["pca"]["variance"], theirs[3], rtol=1e-4)
+
+
+def test_identical_cells_have_no_variance():
+    adata = sc.AnnData(np.tile(np.arange(600.0) % 5, (70, 1)))
+    close(sl.pp.pca(adata, 3, copy=True).obsm["X_pca"], 0, 1e-3)

@@ -50,3 +50,19 @@ def test_pbmc3k_markers(public):
     sl.pp.highly_variable_genes(adata)
     assert adata.var["highly_variable"].sum() == 2000
     assert adata.var.loc[MARKERS.split(), "highly_variable"].sum() >= 17
+
+
+@pytest.mark.parametrize("batch_key", [None, "batch"])
+def test_shared_variance_passes_over_genes_that_vary_alone(monkeypatch, batch_key):
+    monkeypatch.setattr("scanpy_lag._analysis.variable_genes._SAMPLED_CELLS", 1500)
+    gene, batch = np.arange(600), np.arange(2000) % 2
+    effect = np.outer(np.random.default_rng(1).normal(0, 0.8, 2000), gene < 40)
+    effect += np.outer(batch, gene >= 560) * 2.5 * (batch_key is not None)
+    adata = data.simulate(
+        2000, np.full(600, 3.0), np.where(gene // 200 == 1, 1.2, 0.02), effect=effect
+    )
+    adata.obs["batch"] = batch
+    sl.pp.latent_log(adata, "depth")
+    for rank_by, n_found in (("variance", 0), ("shared", 40)):
+        sl.pp.highly_variable_genes(adata, 40, rank_by=rank_by, batch_key=batch_key)
+        assert adata.var["highly_variable"].iloc[:40].sum() == n_found

@@ -114,7 +114,7 @@ def test_round_trip_through_a_spreadsheet(adata, saved, encoding, delimiter):
     ("old", "new", "match"),
     [
         ("sigma2", "variance", 'lacks the column "sigma2"'),
-        (",1000000,1,", ",1000000,2,", "format version 2"),
+        (",1000000,1,", ",1000000,3,", "format version 3"),
         ("'MARCH1", "01-Mar", "line 6.*date"),
         ("gene20,", "gene20,x", "mu on line 22"),
         ('""name""', "name", "covariates cell"),
@@ -146,6 +146,6 @@ def test_format_1_still_opens():
 
 
 def test_a_newer_format_is_refused(fitted):
-    fitted.uns["lag"]["format_version"] = 2
+    fitted.uns["lag"]["format_version"] = 3
     with refused(fitted, "Upgrade"):
         sl.pp.pca(fitted)

@@ -45,7 +45,9 @@ def test_scanpy_plots_accept_the_result(fitted):
     assert sc.pl.rank_genes_groups_matrixplot(fitted, n_genes=2, dendrogram=False, show=False)
 
 
-@pytest.mark.parametrize(("size", "share"), [(1350, 0.5), (20, 1), (20, 0.5), (2680, 0.25)])
+@pytest.mark.parametrize(
+    ("size", "share"), [(1350, 0.5), (20, 1), (20, 0.5), (2680, 0.25), (1350, 0.1), (300, 0.1)]
+)
 def test_real_nulls(public, size, share):
     null = data.split(public("pbmc3k", 3), size, share, np.random.default_rng(size))
     sl.pp.latent_log(null, lazy=True)
@@ -126,3 +128,17 @@ def test_a_slash_in_pts_is_reported(fitted, tmp_path):
         "CD4/CD8"
         in round_trip(fitted, tmp_path, "h5ad").uns["rank_genes_groups"]["names"].dtype.names
     )
+
+
+def test_a_tenfold_gap_in_depth_between_mixtures_of_types():
+    null = data.split(
+        data.simulate_types(2000, 1500, median_depth=2000), 1000, 0.1, np.random.default_rng(0)
+    )
+    assert metrics.discoveries(null, **OURS) <= 2
+
+
+def test_a_handful_of_samples_is_sent_to_a_pseudobulk_tool(adata):
+    few = adata[:7].copy()
+    few.obs["side"] = pd.Categorical(list("aaabbbb"))
+    with pytest.warns(UserWarning, match="can find nothing.*pseudobulk"):
+        assert metrics.discoveries(few, **OURS) == 0

@@ -74,7 +74,7 @@ def _compare(
 ) -> tuple[Floats, Floats]:
     """Give each cell's reads per molecule, and its ones as a share of those expected."""
     # Genes of nearly equal share are pooled, so that the curve costs little.
-    shares = profile[profile > 0] / max(profile.sum(), 1e-300)
+    shares = profile[profile > 0] / np.maximum(profile.sum(), 1e-300)
     pool = np.unique(np.rint(16 * np.log(shares)), return_inverse=True)[1]
     size = np.bincount(pool)
     expected = np.outer(_MOLECULES, np.bincount(pool, shares) / size)

@@ -97,6 +97,14 @@ def over_depths(
     return lambda rows: weights.reshape(len(weights), -1)[rows] @ at_nodes
 
 
+def mean_over_depths(function: Callable[[Floats], Floats], offset: Floats) -> Floats:
+    """Average a function from log offsets to rows over the cells that are not empty."""
+    cells, strata = stratify(offset[offset > 0])
+    weights = np.zeros(strata.nodes.shape)
+    np.add.at(weights, cells.stratum, cells.basis())
+    return weights.ravel() @ function(strata.nodes.ravel()) / cells.stratum.size
+
+
 @kernel
 def _lagrange(position: Floats, to_lagrange: Floats) -> Floats:
     basis = np.zeros((position.size, N_NODES))

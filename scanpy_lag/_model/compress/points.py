@@ -18,6 +18,7 @@ from .depth_basis import N_NODES, CellCoordinates, Strata
 from .statistics import N_COUNT_NODES, Statistics
 
 _POINTS_PER_TASK = 2**16  # a few milliseconds of work, and within the second-level cache
+_CELLS_PER_TASK = 2**17  # where they are the points, most are binned or zeros
 _ENTRIES_PER_PASS = 2**26  # whole columns held at once: 0.8 GB
 
 
@@ -32,6 +33,8 @@ class Points(NamedTuple):
     log_offset: Floats
     weight: Floats
     pattern: Ints
+    #: Whether every gene has the same points, one for each cell.
+    are_cells: bool = False
 
     def gene(self) -> Ints:
         """Number each point by its gene."""
@@ -142,12 +145,13 @@ def _map_columns(
             np.tile(cells.log_offset, n),
             np.ones(n * seen.size),
             np.tile(cells.pattern, n),
+            are_cells=True,
         )
         return function(points, slice(first + genes.start, first + genes.stop))
 
     for batch in _column_batches(counts):
         columns = counts.select(batch).to_csr()[seen].tocsc()
-        tasks = spans(batch.size, max(1, _POINTS_PER_TASK // seen.size))
+        tasks = spans(batch.size, max(1, _CELLS_PER_TASK // seen.size))
         work = partial(task, columns, int(batch[0]))
         yield from map_in_threads(work, tasks, n_jobs=counts.n_jobs, label=label)
 

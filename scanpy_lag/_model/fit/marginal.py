@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from ..compress.bins import find_planes
 from ..compress.points import Points
 from ..design import Design
 from ..kernels.jit import kernel
 from ..types import Floats, Ints
 from . import likelihood as lk
+from .own_means import BinnedCells, add_bins, bin_at, prepare_bins
 
 #: Bounds on log σ². The lower is the Poisson noise of a count of ten million.
 LOG_VARIANCE_RANGE = (-16.0, 6.0)
@@ -31,8 +33,11 @@ def solve(
     Without a hyperprior, σ² stays as it is.
     """
     rows = (design.columns, design.values, design.penalty)
-    work = np.empty((lk.N_ROWS, np.diff(points.start).max()))
-    _solve(points, rows, design.centre, np.array(hyperprior or (), float), work, start)
+    bins = prepare_bins(points, design)
+    work = np.empty(
+        (lk.N_ROWS, max(np.diff(points.start).max(), bins.counts.size * bool(bins.eta.size)))
+    )
+    _solve(points, rows, bins, design.centre, np.array(hyperprior or (), float), work, start)
     return start
 
 
@@ -41,7 +46,13 @@ DesignRows = tuple[Ints, Floats, Floats]
 
 @kernel
 def _solve(
-    points: Points, rows: DesignRows, centre: Floats, hyperprior: Floats, work: Floats, out: Floats
+    points: Points,
+    rows: DesignRows,
+    bins: BinnedCells,
+    centre: Floats,
+    hyperprior: Floats,
+    work: Floats,
+    out: Floats,
 ) -> None:
     p = centre.size
     theta, step, gradient = np.empty(p + 1), np.empty(p + 1), np.empty(p + 1)
@@ -50,6 +61,7 @@ def _solve(
         if out[gene, CONVERGED]:
             continue
         first, stop = points.start[gene], points.start[gene + 1]
+        planes = find_planes(points.counts[first : first + bins.eta.size])
         for k in range(p):
             theta[k] = out[gene, N_FIELDS + k]
         theta[p] = out[gene, LOG_VARIANCE]
@@ -59,7 +71,17 @@ def _solve(
             best, size = -1e300, 0.0
             for _ in range(_MAX_ITERATIONS):
                 value = _evaluate(
-                    points, first, stop, rows, theta, marginal, work, gradient, information
+                    points,
+                    first,
+                    stop,
+                    rows,
+                    bins,
+                    planes,
+                    theta,
+                    marginal,
+                    work,
+                    gradient,
+                    information,
                 )
                 if marginal:
                     pull = (theta[p] - hyperprior[0]) / hyperprior[1] ** 2
@@ -76,7 +98,7 @@ def _solve(
                 size = _newton_step(theta[p], marginal, gradient, information, step)
                 for k in range(p + 1):
                     theta[k] += step[k]
-                if size < (_TOLERANCE if marginal else _TOLERANCE**2):
+                if size < (_TOLERANCE if marginal or bins.eta.size else _TOLERANCE**2):
                     break
             else:
                 converged = False
@@ -106,6 +128,8 @@ def _evaluate(
     first: int,
     stop: int,
     rows: DesignRows,
+    bins: BinnedCells,
+    planes: tuple[Ints, Ints],
     theta: Floats,
     marginal: bool,
     work: Floats,
@@ -121,13 +145,18 @@ def _evaluate(
     n, p = stop - first, theta.size - 1
     weight, pattern = points.weight[first:stop], points.pattern[first:stop]
     log_offset, mean = points.log_offset[first:stop], 0.0
-    for i in range(n):
-        if i == 0 or pattern[i] != pattern[i - 1]:
-            mean = 0.0
-            for k in range(columns.shape[1]):
-                mean += values[pattern[i], k] * theta[columns[pattern[i], k]]
-        work[lk.ETA, i] = log_offset[i] + mean
-    lk.at_modes(points.counts[first:stop], theta[p], work)
+    counts = points.counts[first:stop]
+    if bins.eta.size:
+        n = bin_at(counts, planes, log_offset, theta, bins, work)
+        counts = bins.counts[:n]
+    else:
+        for i in range(n):
+            if i == 0 or pattern[i] != pattern[i - 1]:
+                mean = 0.0
+                for k in range(columns.shape[1]):
+                    mean += values[pattern[i], k] * theta[columns[pattern[i], k]]
+            work[lk.ETA, i] = log_offset[i] + mean
+    lk.at_modes(counts, theta[p], work)
     if marginal:
         lk.integrate(n, theta[p], work)
     else:
@@ -142,6 +171,9 @@ def _evaluate(
             gradient[j] -= penalty[j, k] * theta[k]
             information[j, k] = penalty[j, k]
         value += 0.5 * gradient[j] * theta[j]
+    if bins.eta.size:
+        gradient[p] = information[p, p] = 0.0
+        return value + add_bins(n, bins.binned_terms, work, gradient, information)
     for i in range(n):
         value += weight[i] * work[lk.VALUE, i]
         d_s += weight[i] * work[lk.D_S, i]

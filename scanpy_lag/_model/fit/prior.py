@@ -138,15 +138,18 @@ def _moments(points: Points) -> Floats:
     Then, roughly, how many cells have a count, and their sums of log counts and log rates.
     """
     out = np.zeros((points.start.size - 1, 7))
+    offsets = np.empty(points.log_offset.size)
+    for i in range(offsets.size):
+        offsets[i] = exp(points.log_offset[i])
     for gene in range(out.shape[0]):
         n = total = exposure = pairs = 0.0
         for i in range(points.start[gene], points.start[gene + 1]):
-            weight, count, offset = points.weight[i], points.counts[i], exp(points.log_offset[i])
+            weight, count, offset = points.weight[i], points.counts[i], offsets[i]
             n += weight
             total += weight * count
             exposure += weight * offset
-            pairs += weight * count * (count - 1.0) / offset
             if count > 0:
+                pairs += weight * count * (count - 1.0) / offset
                 out[gene, 4] += weight
                 out[gene, 5] += weight * log(count)
                 out[gene, 6] += weight * (log(count) - points.log_offset[i])

@@ -94,7 +94,7 @@ def _scatter_operator(blocks: WideBlocks, removed: Floats, random: Floats) -> _S
     by_gene = np.ascontiguousarray(matrix.table.T)
     first = partial(_first_pass, to_panels(matrix.lift(random)), by_gene, by_gene.T @ by_gene)
     product, sums, squares = run(first, removed)
-    sums = matrix.lower(sums)
+    sums = matrix.lower(sums.astype(np.float64))
 
     def multiply(vectors: Floats) -> Floats:
         panels = to_panels(matrix.lift(vectors))
@@ -109,7 +109,7 @@ def _first_pass(
     panels: Floats, by_gene: Floats, table_gram: Floats, wide: WideBlock, removed: Floats
 ) -> tuple[Floats, Floats, float]:
     product = transposed_times(times(panels, wide), wide)
-    return product, wide.T @ removed, sum_of_squares(by_gene, table_gram, wide)
+    return product, wide.T @ removed.astype(np.float32), sum_of_squares(by_gene, table_gram, wide)
 
 
 def _centred(panels: Floats, means: Floats, wide: WideBlock, removed: Floats) -> tuple[Floats]:

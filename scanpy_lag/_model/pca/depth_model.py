@@ -5,7 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from ..compress.bins import binned_points
+from ..compress.depth_basis import mean_over_depths
 from ..compress.points import Points
+from ..design import Design
+from ..fit.own_means import can_bin
 from ..fit.prior import fit_mean
 from ..observations import Observations
 from ..parameters import Parameters
@@ -58,20 +62,33 @@ def fit_depth_model(data: Observations, sigma2: Floats, *, remove_covariates: bo
 
     def measure(points: Points, genes: slice) -> tuple[Parameters, Floats]:
         prior = fit_mean(points, design, tempered[genes])
-        mean, variance = at_points(points, prior, design)
-        modes, drift = thinning_slope(points, mean, variance)
-        level = prior.mu + np.log(points.total(np.exp(modes - mean)) / n_cells)
-        share = reliability(level[points.gene()] + points.log_offset, variance)
-        return prior, np.array(
-            [points.total(drift) / n_cells, level, points.total(share) / n_cells]
-        )
+        sums = _binned_sums if can_bin(points, design) else _sums
+        return prior, sums(points, prior, design)
 
     parts = data.map_genes(measure, label="Measuring depth effects")
-    drift, level, share = np.hstack([means for _, means in parts])
+    drift, excess = np.hstack([sums for _, sums in parts]) / n_cells
     prior = Parameters.concatenate([prior for prior, _ in parts])
+    level = prior.mu + np.log(excess)
+    share = mean_over_depths(lambda x: reliability(x[:, None] + level, prior.sigma2), offset)
     weight = np.ones(sigma2.size)
     if remove_covariates and pattern is not None:
         # A large effect differs between cell types, and only its average can be removed.
         # For two equal levels, this is 1 / (1 + β²).
         weight /= 1 + 4 * design.effect_variance(prior.coefficients(design.centre), pattern)
     return DepthModel(prior, drift, level, share, float(np.log(offset[offset > 0]).mean()), weight)
+
+
+def _sums(points: Points, prior: Parameters, design: Design) -> Floats:
+    """Give each gene's sums of the drift's terms, and of its rates over the prior mean's."""
+    mean, variance = at_points(points, prior, design)
+    modes, drift = thinning_slope(points, mean, variance)
+    return np.array([points.total(drift), points.total(np.exp(modes - mean))])
+
+
+def _binned_sums(points: Points, prior: Parameters, design: Design) -> Floats:
+    """Both depend on a cell's prior mean and log offset only through their sum."""
+    cells = slice(points.start[1])
+    means = design.matrix(points.pattern[cells]) @ prior.coefficients(design.centre).T
+    eta = means.T + points.log_offset[cells]
+    at_zero = replace(prior, mu=np.zeros(len(eta)), beta=prior.beta[:, :0])
+    return _sums(binned_points(points.counts.reshape(eta.shape), eta), at_zero, Design.intercept())

@@ -15,7 +15,7 @@ from .low_rank import SparsePlusLowRank, WideBlock
 
 R = TypeVar("R")
 
-_DENSE_BLOCK_BYTES = 2**27  # the most that a block's values take in float32
+_DENSE_BLOCK_BYTES = 2**24  # of values that have no sparse form
 
 
 class WideBlocks:
@@ -24,7 +24,8 @@ class WideBlocks:
     def __init__(self, data: Observations, matrix: SparsePlusLowRank, *, keep: bool) -> None:
         self.matrix, self.cells, self.counts = matrix, data.cells, data.counts
         if not matrix.is_sparse:
-            self.counts = self.counts.for_tasks_of(_DENSE_BLOCK_BYTES // 2)
+            n_rows = max(1, _DENSE_BLOCK_BYTES // (4 * matrix.n_genes))
+            self.counts = self.counts.in_blocks_of(n_rows).for_tasks_of(_DENSE_BLOCK_BYTES)
         self._kept: list[tuple[WideBlock, slice]] | None = None
         if keep:
             rows = np.arange(self.counts.shape[0])

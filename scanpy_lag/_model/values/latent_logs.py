@@ -19,7 +19,8 @@ from .posterior import mode
 
 _TILE = 256  # genes whose series coefficients fit in the first-level cache
 _TILE_ROWS = 8  # rows that share a tile while it is there
-_DIRECT_ENTRIES = 2**19  # entries solved at once where there is no series
+#: Entries solved at once where there is no series.
+DIRECT_ENTRIES = 2**18
 
 
 class DenseRecipe(Protocol):
@@ -88,15 +89,23 @@ class LatentLogs:
             sparse = (block.indptr, block.indices, self.non_zeros(block, cells))
             _fill(cells.basis().astype(np.float32), cells.stratum, self._tiles, sparse, out)
             direct = direct[cells.empty]
-        for span in spans(direct.size, max(1, _DIRECT_ENTRIES // out.shape[1])):
+        for span in spans(direct.size, max(1, DIRECT_ENTRIES // out.shape[1])):
             rows = direct[span]
-            self._solve(block, rows, cells[rows], out)
+            self.solve(block, rows, cells[rows], out)
         return out
 
-    def _solve(self, block: Block, rows: Ints, cells: CellCoordinates, out: Floats) -> None:
-        """Solve for every entry of a few rows."""
-        means = self.means(cells.pattern)
-        modes = means.copy() if self.remove_covariates else means
+    def solve(
+        self,
+        block: Block,
+        rows: Ints,
+        cells: CellCoordinates,
+        out: Floats,
+        shift: Floats | None = None,
+    ) -> None:
+        """Solve for every entry of a few rows. `shift` is added to the prior means, and spent."""
+        means = self.means(cells.pattern) if self.design.centre.size > 1 else self.prior.mu
+        modes = np.zeros((rows.size, out.shape[1])) if shift is None else shift
+        modes += means
         steps = 1 if out.dtype == np.float32 else 2
         matrix, sigma2 = (block.indptr, block.indices, block.data), self._variances
         _to_modes(matrix, rows, cells.log_offset, cells.empty, sigma2, steps, modes)

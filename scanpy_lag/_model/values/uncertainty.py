@@ -1,5 +1,6 @@
 """Error bars on the latent logs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -35,7 +36,15 @@ class ErrorBars:
         return replace(self, modes=self.modes.select(genes))
 
     def __call__(self, block: Block, cells: CellCoordinates, out: Floats | None = None) -> Floats:
-        out = self.modes(block, cells, out)
+        return self.from_modes(self.modes(block, cells, out), cells)
+
+    def from_modes(
+        self,
+        out: Floats,
+        cells: CellCoordinates,
+        mean_variance: Callable[[slice], Floats] | None = None,
+    ) -> Floats:
+        """Replace modes by their errors. `mean_variance` gives that of some rows' prior means."""
         sigma2, bias = (
             each.astype(out.dtype) for each in (self.modes.prior.sigma2, self.modes.prior.mu_bias)
         )
@@ -43,5 +52,8 @@ class ErrorBars:
         for rows in spans(len(out), max(1, _TILE_ENTRIES // out.shape[1])):
             weight = 1 / (1 + sigma2 * np.exp(out[rows] + log_offset[rows, None]))
             distance = weight * (bias + 0.5 * sigma2 * (1 - weight))
-            out[rows] = abs(self.scale) * np.sqrt(sigma2 * weight + distance**2)
+            variance = sigma2 * weight + distance**2
+            if mean_variance is not None:
+                variance += weight**2 * mean_variance(rows)
+            out[rows] = abs(self.scale) * np.sqrt(variance)
         return out

@@ -1,0 +1,152 @@
+"""The multivariate prior."""
+
+import anndata
+import dask.array as da
+import numpy as np
+import pytest
+import scanpy as sc
+
+import scanpy_lag as sl
+from tests import data, denoising, reference
+from tests.checks import close, refused, round_trip
+
+
+@pytest.fixture
+def smoothed(adata):
+    return sl.pp.latent_log(adata, n_factors=8, copy=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"output": "lag", "base": 2, "target_sum": 1e4},
+        {"covariates": "label"},
+        {"covariates": "depth", "remove_covariates": True},
+    ],
+)
+def test_values_are_modes_around_mu_plus_w_u(adata, options):
+    sl.pp.latent_log(adata, n_factors=8, **options)
+    offset, effect = adata.obs[["lag_depth"]].to_numpy() / options.get("target_sum", 1e6), 0
+    if name := options.get("covariates"):
+        column = adata.obs[name]
+        design = (
+            np.eye(4)[column.cat.codes][:, 1:] if name == "label" else column.to_numpy()[:, None]
+        )
+        effect = (design - design.mean(axis=0)) @ adata.varm["lag_beta"].T
+    mean = adata.var["lag_mu"].to_numpy() + adata.obsm["lag_factors"] @ adata.varm["lag_loadings"].T
+    modes = reference.omega_modes(
+        data.dense(adata.X), offset, mean + effect, adata.var["lag_sigma2"].to_numpy()
+    )
+    modes = modes - effect if "remove_covariates" in options else modes
+    close(adata.layers["lag"], (modes + np.log(offset)) / np.log(2) if "base" in options else modes)
+
+
+def test_closer_to_the_truth_with_honest_error_bars():
+    adata = data.simulate_types(800, 600, n_types=6, median_depth=1500)
+    truth, plain = adata.layers["truth"], sl.pp.latent_log(adata.X, adata.obs["depth"])
+    sl.pp.latent_log(adata, "depth", n_factors=12, uncertainty=True)
+    error, measured = np.abs(adata.layers["lag"] - truth), data.row_sums(adata.X.T) >= 800
+    assert error.mean() < 0.75 * np.abs(plain - truth).mean()
+    assert 0.90 < (error < 1.96 * adata.layers["lag_sd"])[:, measured].mean() < 0.98
+    close(adata.var["lag_sigma2"][measured].median(), 0.3**2, 0.03)
+
+
+def test_genes_of_noise_get_no_more_spread(adata):
+    counts = denoising.with_noise_genes(adata)
+    plain, ours = (
+        np.median(sl.pp.latent_log(counts, n_factors=n)[:, -300:].std(axis=0)) for n in (None, 20)
+    )
+    assert ours <= plain
+
+
+def test_held_out_molecules_and_protein(public):
+    kept, held = denoising.split_molecules("paul15", 1000)
+    plain, ours = (
+        denoising.held_out_gain(np.exp(sl.pp.latent_log(kept.X, n_factors=n)), kept, held)
+        for n in (None, 30)
+    )
+    assert ours > 1.3 * plain > 0
+    adata = public("cite_teaseq", 3)
+    assert denoising.protein_correlation(sl.pp.latent_log(adata.X, n_factors=30), adata) > 0.6
+
+
+@pytest.mark.parametrize("how", ["lazy", "dask", "backed"])
+def test_any_container(adata, tmp_path, monkeypatch, how):
+    monkeypatch.setattr("scanpy_lag._analysis.factors._SAMPLED_CELLS", 200)
+    monkeypatch.setattr("scanpy_lag._matrix.lazy._CHUNK_GENES", 150)
+    options = {"n_factors": 8, "uncertainty": True, "covariates": "label"}
+    expected = sl.pp.latent_log(adata, copy=True, **options)
+    if how == "dask":
+        adata.X = da.from_array(data.dense(adata.X), (70, -1))
+    elif how == "backed":
+        adata.write_h5ad(tmp_path / "cells.h5ad")
+        adata = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")
+    sl.pp.latent_log(adata, lazy=True, **options)
+    for key in ("lag", "lag_sd"):
+        close(adata.layers[key], expected.layers[key], 1e-3)
+
+
+@pytest.mark.parametrize("covariates", [None, ["label", "depth"]])
+def test_the_prior_travels(adata, tmp_path, covariates):
+    query = adata[[5, 250]].copy()[:, adata.var_names[::-1]].copy()
+    sl.pp.latent_log(adata, n_factors=8, covariates=covariates, uncertainty=True)
+    sl.Prior.from_anndata(round_trip(adata, tmp_path, "zarr")).save(tmp_path / "prior.csv")
+    sl.pp.latent_log(
+        query, prior=sl.Prior.load(tmp_path / "prior.csv"), target_sum=1e4, uncertainty=True
+    )
+    close(query.layers["lag"][:, ::-1] + np.log(100), adata.layers["lag"][[5, 250]], 1e-3)
+    close(query.layers["lag_sd"][:, ::-1], adata.layers["lag_sd"][[5, 250]], 1e-3)
+    assert adata.uns["lag"]["format_version"] == 2
+
+
+def test_genes_that_the_prior_lacks_get_no_factors(adata, smoothed, expected):
+    with pytest.warns(UserWarning, match="lacks 50"):
+        sl.pp.latent_log(adata, prior=smoothed[:, 50:])
+    close(adata.layers["lag"][:, :50], expected[:, :50])
+    assert np.abs(adata.layers["lag"] - smoothed.layers["lag"])[:, 50:].mean() < 0.1
+
+
+def test_no_step_sees_smoothed_values(fitted, smoothed):
+    found = []
+    for each in (fitted, smoothed):
+        sl.pp.highly_variable_genes(each, 200)
+        sl.pp.pca(each, 5)
+        sl.tl.rank_genes_groups(each, "label")
+        scores = sc.get.rank_genes_groups_df(each, None)["scores"]
+        found.append((each.var["dispersions_norm"], each.obsm["X_pca"], scores))
+    for plain, ours in zip(*found, strict=True):
+        close(ours, plain, 0)
+
+
+def test_the_dot_plot_shows_the_layer(smoothed):
+    means = smoothed.to_df("lag")[["gene3"]].groupby(smoothed.obs["label"], observed=True).mean()
+    close(sl.pl.dotplot(smoothed, "gene3", "label", return_fig=True).dot_color_df, means)
+
+
+def test_a_plain_refit_removes_the_factors(smoothed):
+    sl.pp.latent_log(smoothed)
+    assert (list(smoothed.obsm), list(smoothed.varm), smoothed.uns["lag"]["format_version"]) == (
+        [],
+        [],
+        1,
+    )
+
+
+def test_an_empty_cell_gets_mu(adata):
+    adata = data.thin(adata, np.arange(300) > 0, np.random.default_rng(0))
+    sl.pp.latent_log(adata, n_factors=8, uncertainty=True)
+    close(adata.layers["lag"][0], adata.var["lag_mu"])
+    assert (adata.layers["lag_sd"][0] ** 2 >= 0.999 * adata.var["lag_sigma2"]).all()
+
+
+def test_clear_errors(fitted, smoothed):
+    for options, match in (
+        ({"n_factors": 299}, "at most 298"),
+        ({"n_factors": 0}, "at least 1"),
+        ({"n_factors": 5, "method": "icm"}, "no factors"),
+        ({"n_factors": 5, "prior": fitted}, "prior has no factors"),
+        ({"n_factors": 5, "prior": smoothed}, "prior has 8 factors"),
+    ):
+        with refused(fitted, match):
+            sl.pp.latent_log(fitted, **options)

@@ -1,0 +1,93 @@
+"""The drop-in is scanpy, but for a few functions."""
+
+import inspect
+import pydoc
+
+import numpy as np
+import pytest
+import scanpy
+from scipy import sparse
+
+import scanpy_lag as sl
+import scanpy_lag.scanpy as sc
+from tests import data
+from tests.checks import close
+
+REPLACED = {
+    "pp": {"combat", "highly_variable_genes", "log1p", "pca", "regress_out"},
+    "tl": {"ingest", "pca", "rank_genes_groups"},
+    "pl": set(),
+}
+
+
+@pytest.mark.parametrize("module", REPLACED)
+def test_all_else_is_scanpys_own(module):
+    ours, theirs = getattr(sc, module), getattr(scanpy, module)
+    names = {*theirs.__all__, *REPLACED[module]}
+    assert {n for n in names if getattr(ours, n) is not getattr(theirs, n)} == REPLACED[module]
+    assert names <= set(dir(ours)) >= set(getattr(sl, module).__all__)
+    for name in REPLACED[module]:
+        function, original = getattr(ours, name), getattr(theirs, name)
+        assert original.__module__.startswith("scanpy.")
+        assert inspect.signature(function) == inspect.signature(original)
+        assert "scanpy's own help follows" in pydoc.render_doc(function)
+
+
+def test_the_top_level():
+    import scanpy_lag.scanpy.get as get
+    from scanpy_lag.scanpy.preprocessing import log1p
+
+    assert [n for n in scanpy.__all__ if getattr(sc, n) is not getattr(scanpy, n)] == [
+        "pl",
+        "pp",
+        "tl",
+    ]
+    assert (get, log1p, sc.pp.latent_log, sc.Prior) == (
+        scanpy.get,
+        sc.pp.log1p,
+        sl.pp.latent_log,
+        sl.Prior,
+    )
+    assert not hasattr(sc, "nothing")
+
+
+@pytest.mark.parametrize("container", [sparse.csr_matrix, sparse.csc_matrix, np.asarray])
+@pytest.mark.parametrize("normalise", [False, True])
+@pytest.mark.parametrize("base", [None, 2])
+def test_log1p_is_scanpys_bit_for_bit(adata, expected, container, normalise, base):
+    counts = data.dense(adata.X)
+    adata.X = container(counts.copy())
+    if normalise:
+        sc.pp.normalize_total(adata)
+    theirs = scanpy.pp.log1p(adata, base=base, copy=True)
+    assert sc.pp.log1p(adata, base=base) is None
+    assert (type(adata.X), adata.X.dtype, adata.uns["log1p"]) == (
+        type(theirs.X),
+        theirs.X.dtype,
+        {"base": base},
+    )
+    close(adata.X, theirs.X, 0)
+    close(adata.layers["counts"], counts, 0)
+    close(adata.var["lag_mu"], sl.fit_prior(counts, counts.sum(axis=1) / 1e6).mu)
+    assert "lag" not in adata.layers
+    sc.pp.latent_log(adata)
+    close(adata.layers["lag"], expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*densif")
+def test_the_layer_can_be_added_after_scaling_and_subsetting(adata, expected):
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    adata = adata[:, :60].copy()
+    sc.pp.scale(adata)
+    sc.pp.latent_log(adata)
+    close(adata.layers["lag"], expected[:, :60])
+
+
+def test_log1p_of_anything_else_is_only_scanpys(adata):
+    close(sc.pp.log1p(adata.X.copy()), np.log1p(data.dense(adata.X)), 0)
+    adata.layers["other"] = adata.X.copy()
+    sc.pp.log1p(adata, layer="other")
+    assert (list(adata.var), set(adata.uns)) == ([], {"log1p"})
+    copied = sc.pp.log1p(adata, copy=True)
+    assert ("lag_mu" in copied.var, "lag_mu" in adata.var) == (True, False)
