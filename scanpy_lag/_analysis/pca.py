@@ -61,7 +61,7 @@ def fit_space(
     with blas_threads():
         if correct:
             shown = ValueOptions(shown.target_sum, remove_covariates=shown.remove_covariates)
-            depth = fit_depth_model(data, prior.sigma2, remove_covariates=shown.remove_covariates)
+            depth = fit_depth_model(data, prior, remove_covariates=shown.remove_covariates)
             prior = depth.prior
         logs = shown.latent_logs(prior, data)
         solve = partial(

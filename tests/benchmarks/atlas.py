@@ -1,4 +1,4 @@
-"""Fit, variable genes and 50 components for a million simulated cells, read from disk."""
+"""Fit, and 50 components of all genes, for a million simulated cells, read from disk."""
 
 import multiprocessing
 import resource
@@ -57,7 +57,7 @@ def run(path):
         counts = read_elem_lazy(file["X"], chunks=(5000, N_GENES))
     obs, var = (pd.DataFrame(index=np.arange(n).astype(str)) for n in counts.shape)
     adata, times = anndata.AnnData(counts, obs, var), {}
-    for step in (sl.pp.latent_log, sl.pp.highly_variable_genes, sl.pp.pca):
+    for step in (sl.pp.latent_log, sl.pp.pca):
         begin = time.perf_counter()
         step(adata)
         times[step.__name__] = time.perf_counter() - begin

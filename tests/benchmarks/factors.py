@@ -33,7 +33,7 @@ def magic_values(adata):
 
 def scvi_values(adata):
     return np.log(
-        train_scvi(adata).get_normalized_expression(return_numpy=True, n_samples=5) + 1e-12
+        train_scvi(adata, 50).get_normalized_expression(return_numpy=True, n_samples=5) + 1e-12
     )
 
 

@@ -12,7 +12,6 @@ import scanpy_lag.scanpy as drop_in
 from tests.data import dense, row_sums
 
 N_COMPS = 30
-SCVI_EPOCHS = 100
 
 
 def log1p(adata, target_sum, log=sc.pp.log1p):
@@ -60,16 +59,16 @@ def sanity(adata):
     return plain_pca(result.log_transcription_quotients)
 
 
-def train_scvi(adata):
+def train_scvi(adata, epochs):
+    """scVI's default is 400 epochs, hours on a CPU; the step size is tripled instead."""
     import scvi
 
     scvi.settings.seed = 0
     scvi.model.SCVI.setup_anndata(adata)
-    model = scvi.model.SCVI(adata, n_latent=N_COMPS)
+    model = scvi.model.SCVI(adata, n_latent=N_COMPS, gene_likelihood="nb")
+    plan = {"n_epochs_kl_warmup": epochs, "lr": 3e-3}
     with warnings.catch_warnings(action="ignore"):
-        model.train(
-            SCVI_EPOCHS, plan_kwargs={"n_epochs_kl_warmup": SCVI_EPOCHS}, enable_progress_bar=False
-        )
+        model.train(epochs, plan_kwargs=plan, enable_progress_bar=False, logger=False)
     return model
 
 
@@ -81,7 +80,7 @@ def scvi_scores(adata):
     adata.X = adata.X.tolil()
     adata.X[row_sums(adata.X) == 0, 0] = 1  # scVI cannot take an empty cell
     adata.X = adata.X.tocsr()
-    return train_scvi(adata).get_latent_representation()
+    return train_scvi(adata, 100).get_latent_representation()
 
 
 PIPELINES = {

@@ -5,13 +5,17 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
+from functools import cache, partial
 
 import anndata
+import dask.array as da
 import numpy as np
+import pandas as pd
 import scanpy as sc
 from scipy import sparse
 
 import scanpy_lag as sl
+import scanpy_lag.scanpy
 from tests import data
 from tests.benchmarks.common import seconds, start
 
@@ -36,6 +40,7 @@ def log1p(adata, log=sc.pp.log1p):
     log(adata)
 
 
+@cache
 def tiled():
     """pbmc3k 20 times over, each cell thinned to between 60% and 100%."""
     rng = np.random.default_rng(0)
@@ -56,19 +61,8 @@ def small():
     ours = seconds(sl.pp.latent_log, adata.copy)
     baseline = seconds(log1p, adata.copy)
     report("latent_log on pbmc3k", ours, "normalize_total + log1p", baseline)
-    report(
-        "the swap", seconds(lambda a: log1p(a, sl.pp.log1p), adata.copy), "the original", baseline
-    )
     pearson = seconds(sc.experimental.pp.normalize_pearson_residuals, adata.copy)
     report("latent_log", ours, "Pearson residuals", pearson)
-
-
-def sanity():
-    import bonsai_rs
-
-    adata = data.read("pbmc3k", 3)
-    theirs = seconds(bonsai_rs.sanity, lambda: adata.X.astype(np.int32), repeats=1)
-    report("Sanity on pbmc3k", theirs, "latent_log", seconds(sl.pp.latent_log, adata.copy))
 
 
 def compilation():
@@ -94,22 +88,9 @@ def large():
     ours = time_on(adata.X, n_jobs=2)
     report(f"latent_log on {adata.shape}", ours, "the floor", floor)
     report("one thread", time_on(adata.X, n_jobs=1), "two", ours)
-    rng = np.random.default_rng(1)
-    gapped, real = adata.X.copy(), adata.X.copy()
-    gapped.data = rng.poisson(50 * gapped.data * rng.lognormal(0, 0.5, gapped.nnz)).astype(
-        np.float32
-    )
-    real.data *= rng.uniform(0.5, 1.5, real.nnz).astype(np.float32)
-    # pbmc3k's own latent rates, sequenced 100 times deeper.
-    rates = np.exp(sl.pp.latent_log(adata.X[:5400], output="lag"))
-    deep = sparse.csr_matrix(rng.poisson(100 * rates), dtype=np.float32)
-    for name, matrix in (
-        ("deep", deep),
-        ("non-integer", real),
-        ("each count times about 50", gapped),
-    ):
-        cost = time_on(matrix, n_jobs=2) / matrix.nnz
-        report(f"{name}, per non-zero", 1e9 * cost, "UMI counts", 1e9 * ours / adata.X.nnz, "ns")
+    real = adata.X.copy()
+    real.data *= np.random.default_rng(1).uniform(0.5, 1.5, real.nnz).astype(np.float32)
+    report("counts that are not whole", time_on(real, n_jobs=2), "UMI counts", ours)
 
 
 def memory():
@@ -117,7 +98,7 @@ def memory():
         sl.pp.latent_log(adata, lazy=True)
         sl.pp.pca(adata)
 
-    adata = tiled()
+    adata = tiled().copy()
     lazy_pca(adata[:500].copy())
     layer = adata.n_obs * adata.n_vars * 4 / 1e9
     report("peak of latent_log", peak(sl.pp.latent_log, adata.copy()), "the layer", layer, "GB")
@@ -126,29 +107,61 @@ def memory():
     print(f"one gene of the lazy layer: {one:.2f} s")
 
 
+def usual(adata, module=sc):
+    module.pp.normalize_total(adata)
+    module.pp.log1p(adata)
+    module.pp.highly_variable_genes(adata, n_top_genes=2000)
+    module.pp.pca(adata)
+
+
 def pca():
-    def ours(adata):
-        sl.pp.latent_log(adata)
-        sl.pp.pca(adata, 50)
+    def ours(adata, lazy=True, **options):
+        sl.pp.latent_log(adata, lazy=lazy, **options)
+        sl.pp.pca(adata)
 
-    def theirs(adata):
-        log1p(adata)
-        sc.pp.pca(adata, 50)
+    small = data.read("pbmc3k", 3)
+    for adata, repeats in ((small, 5), (tiled(), 2)):
+        times = (seconds(each, adata.copy, repeats) for each in (ours, usual))
+        report(f"latent_log + pca on {adata.shape}", next(times), "scanpy on 2,000", next(times))
+    mitochondrial = small[:, small.var_names.str.startswith("MT-")].X
+    small.obs["share"] = data.row_sums(mitochondrial) / data.row_sums(small.X)
+    removed = partial(ours, lazy=False, covariates="share", remove_covariates=True)
+    plain = seconds(partial(ours, lazy=False), small.copy, 3)
+    report("with a numeric covariate", seconds(removed, small.copy, 3), "without", plain)
 
-    adata = tiled()[:50_000].copy()
-    variable = adata.copy()
-    log1p(variable)
-    sc.pp.highly_variable_genes(variable, n_top_genes=2000)
-    for some in (adata[:, variable.var["highly_variable"]].copy(), adata):
-        report(
-            f"latent_log + pca on {some.shape}",
-            seconds(ours, some.copy, 2),
-            "scanpy",
-            seconds(theirs, some.copy, 2),
-        )
+
+def drop_in():
+    def notebook(adata, module):
+        usual(adata, module)
+        module.tl.rank_genes_groups(adata, "label")
+
+    adata, labels = tiled()[:50_000].copy(), data.read("pbmc3k").obs["label"].cat.codes
+    adata.obs["label"] = pd.Categorical(np.resize(labels, adata.n_obs).astype(str))
+    ours, theirs = (partial(notebook, module=module) for module in (scanpy_lag.scanpy, sc))
+    report("the import", seconds(ours, adata.copy, 2), "scanpy", seconds(theirs, adata.copy, 2))
+    report("its peak", peak(ours, adata.copy()), "scanpy's", peak(theirs, adata.copy()), "GB")
+
+
+def factors():
+    adata, smooth = data.read("pbmc3k", 3), partial(sl.pp.latent_log, n_factors=30)
+    pearson = seconds(sc.experimental.pp.normalize_pearson_residuals, adata.copy)
+    report("30 factors on pbmc3k", seconds(smooth, adata.copy, 2), "Pearson residuals", pearson)
+    layer = adata.n_obs * adata.n_vars * 4 / 1e9
+    report("their peak", peak(smooth, adata.copy()), "the layer", layer, "GB")
+    adata = tiled()[:, ::5]
+    times = [seconds(smooth, adata[:n].copy, 1) for n in (54_000, 5400)]
+    report("54,000 cells of a fifth of the genes", times[0], "5,400", times[1])
+
+
+def chunks():
+    counts = data.dense(tiled().X[:16_000, ::20])
+    layers = (sl.pp.latent_log(da.from_array(counts, (rows, -1))) for rows in (4, 64))
+    times = [seconds(lambda x: x[:, 5].compute(), lambda x=layer: x, 2) for layer in layers]
+    report("one gene of 4,000 chunks", times[0], "of 250", times[1])
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (small, sanity, compilation, large, memory, pca)}
+    every = (pca, drop_in, small, factors, large, memory, chunks, compilation)
+    parts = {part.__name__: part for part in every}
     for name in start(__doc__, parts=(list(parts), "which to run")).parts:
         parts[name]()

@@ -1,10 +1,12 @@
-"""The figures for the fit, error bars, marker tests and batch removal."""
+"""The figures for the fit, error bars, marker tests covariates and reads."""
 
 import numpy as np
 import pandas as pd
 import scanpy as sc
+from scipy import stats
 
 import scanpy_lag as sl
+import scanpy_lag.scanpy as drop_in
 from tests import data, metrics
 from tests.benchmarks.common import show, start
 from tests.benchmarks.pipelines import log1p, plain_pca
@@ -31,10 +33,9 @@ def nulls():
     for size, share in ((1350, 0.5), (1350, 0.25), (1350, 0.1), (20, 1)):
         null = data.split(data.read("pbmc3k", 3), size, share, np.random.default_rng(0))
         found = rows[f"{size} cells at {share:.0%}"] = {}
-        for name, log in (("log1p", sc.pp.log1p), ("swap", sl.pp.log1p)):
-            log1p(adata := null.copy(), 1e4, log)
-            for method in ("wilcoxon", "t-test"):
-                found[f"{name}, {method}"] = metrics.discoveries(adata, method=method)
+        log1p(adata := null.copy(), 1e4)
+        for method in ("wilcoxon", "t-test"):
+            found[method] = metrics.discoveries(adata, method=method)
         found["ours"] = metrics.discoveries(adata, test=sl.tl.rank_genes_groups)
     show("False discoveries at 5% FDR in pbmc3k", pd.DataFrame(rows))
 
@@ -63,6 +64,7 @@ def power():
 
 def batch_removal():
     adata = data.read("kang_ifnb", 3)
+    counts = adata.copy()
     ours = sl.pp.latent_log(adata, covariates="batch", remove_covariates=True, copy=True)
     scores = {"ours": sl.pp.pca(ours, 30, copy=True).obsm["X_pca"]}
     scores["ours, sc.pp.pca of the layer"] = plain_pca(ours.layers["lag"])
@@ -70,6 +72,11 @@ def batch_removal():
     scores["log1p"] = plain_pca(adata.X)
     sc.pp.combat(adata)
     scores["log1p + combat"] = plain_pca(adata.X)
+    for name, module in (("the import", drop_in), ("scanpy", sc)):
+        log1p(each := counts.copy(), None, module.pp.log1p)
+        module.pp.highly_variable_genes(each, n_top_genes=2000, subset=True)
+        module.pp.combat(each)
+        scores[f"2,000 genes + combat, {name}"] = module.pp.pca(each, 30, copy=True).obsm["X_pca"]
     rows = {
         name: {
             "mixing": metrics.mixing(each, adata.obs["batch"]),
@@ -80,7 +87,80 @@ def batch_removal():
     show("Removing the stimulus from kang_ifnb", pd.DataFrame(rows).T.round(1))
 
 
+def regression():
+    """Is regressing the import's scores as good as a numeric covariate in the prior?"""
+    adata, rows = data.read("pbmc3k", 3), {}
+    adata = adata[adata.obs["label"].notna()].copy()
+    mitochondrial = adata[:, adata.var_names.str.startswith("MT-")].X
+    adata.obs["total"] = data.row_sums(adata.X)
+    adata.obs["share"], keys = data.row_sums(mitochondrial) / adata.obs["total"], ["total", "share"]
+    for name, module in (("scanpy", sc), ("the import", drop_in)):
+        log1p(each := adata.copy(), 1e4, module.pp.log1p)
+        module.pp.highly_variable_genes(each, n_top_genes=2000, subset=True)
+        module.pp.regress_out(each, keys)
+        module.pp.scale(each, max_value=10)
+        rows[name] = module.pp.pca(each, 30, copy=True).obsm["X_pca"]
+    each.X = each.layers["counts"]
+    sl.pp.latent_log(each, covariates=keys, remove_covariates=True)
+    rows["in the prior"] = sl.pp.pca(each, 30, copy=True).obsm["X_pca"]
+    purity = {name: metrics.purity(scores, adata.obs["label"]) for name, scores in rows.items()}
+    show("Purity of pbmc3k without depth and mitochondrial share", pd.Series(purity).round(1))
+
+
+def amplified():
+    rows, rng = {}, np.random.default_rng(0)
+    umis = data.read("pbmc3k", 3)
+    umis = umis[umis.obs["label"].notna()].copy()
+    for when in ("before", "after"):
+        some = data.split(umis, umis.n_obs // 2, 0.25 if when == "before" else 1, rng)
+        shallow = (some.obs["side"] == "a") & (when == "after")
+        reads = data.amplify(some, np.where(shallow, 12, 50), rng)
+        for name, adata, values in (
+            ("UMIs", some, "counts"),
+            ("reads", reads, "reads"),
+            ("as counts", reads, "counts"),
+        ):
+            adata = sl.pp.latent_log(adata, values=values, lazy=True, copy=True)
+            sl.pp.pca(adata, 30)
+            rows[when, name] = {
+                "purity": metrics.purity(adata.obsm["X_pca"], adata.obs["label"]),
+                "mixing": metrics.mixing(adata.obsm["X_pca"], adata.obs["side"]),
+                "false markers": metrics.discoveries(adata, test=sl.tl.rank_genes_groups),
+            }
+    show("pbmc3k, amplified; half at a quarter of the depth", pd.DataFrame(rows).T.round(1))
+
+
+def gini(values):
+    ordered = np.sort(values[np.isfinite(values)])
+    return (
+        (2 * np.arange(1, ordered.size + 1) - ordered.size - 1)
+        @ ordered
+        / ordered.size
+        / ordered.sum()
+    )
+
+
+def smfish():
+    adata = data.read("torre_dropseq_fish")
+    sl.pp.latent_log(adata, "total_counts")
+    fish = adata.uns["fish"]
+    genes = [gene for gene in fish if gene in adata.var_names and gene != "GAPDH"]
+    truth = (fish[genes].div(fish["GAPDH"].where(fish["GAPDH"] > 0), axis=0)).apply(
+        lambda x: gini(x.to_numpy())
+    )
+    estimates = {
+        "from sigma2": 2 * stats.norm.cdf(np.sqrt(adata.var["lag_sigma2"][genes] / 2)) - 1,
+        "normalised counts": adata.to_df()[genes]
+        .div(adata.obs["total_counts"], axis=0)
+        .apply(lambda x: gini(x.to_numpy())),
+        "exp of the layer": np.exp(adata.to_df("lag")[genes]).apply(lambda x: gini(x.to_numpy())),
+    }
+    errors = {name: np.abs(each - truth).mean() for name, each in estimates.items()}
+    show(f"Mean error of the Gini coefficient of {len(genes)} genes", pd.Series(errors).round(2))
+
+
 if __name__ == "__main__":
-    start(__doc__)
-    for part in (simulated_genes, nulls, power, batch_removal):
-        part()
+    every = (simulated_genes, nulls, power, batch_removal, regression, amplified, smfish)
+    parts = {part.__name__: part for part in every}
+    for name in start(__doc__, parts=(list(parts), "which to run")).parts:
+        parts[name]()

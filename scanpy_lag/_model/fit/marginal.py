@@ -108,6 +108,9 @@ def _solve(
                 bias += (-1.0 if marginal else 1.0) * centre[k] * theta[k]
             if marginal and p == 1:  # with a very wide prior, the mean of the modes is far above
                 theta[0] = max(theta[0], out[gene, MODES_START])
+            elif marginal and bins.eta.size:  # steps are dear: start from the usual bias
+                mean_count = points.counts[first:stop].mean()
+                theta[0] += min(0.5 * math.exp(theta[p]) / (1.0 + 3.0 * mean_count), 2.0)
         # The error of the mean at a known σ², plus what the error of σ² moves it by.
         direct = drift = 0.0
         for k in range(p):

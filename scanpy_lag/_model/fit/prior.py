@@ -85,10 +85,11 @@ def _start_from_censoring(
     )
 
 
-def fit_mean(points: Points, design: Design, sigma2: Floats) -> Parameters:
-    """Fit the prior mean of some genes at a given σ²."""
+def fit_mean(points: Points, design: Design, sigma2: Floats, near: Parameters) -> Parameters:
+    """Fit the prior mean of some genes at a given σ², starting from that of `near`."""
     _, total, exposure, *_ = _moments(points).T
-    start = _start(total, exposure, np.log(sigma2), design)
+    start, seen = _start(total, exposure, np.log(sigma2), design), total >= _FAINT_TOTAL
+    start[seen, marginal.N_FIELDS :] = near.coefficients(design.centre)[seen]
     return _unpack(marginal.solve(points, design, None, start), design)
 
 

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from ..kernels.parallel import progress_bar
 from ..types import Floats
-from .krylov import leading_eigenvectors
+from .krylov import Accuracy, leading_eigenvectors
 from .low_rank import WideBlock
 from .products import PANEL, from_panels, gram, sum_of_squares, times, to_panels, transposed_times
 from .wide_blocks import WideBlocks
@@ -18,13 +18,6 @@ from .wide_blocks import WideBlocks
 _COVARIANCE_COLUMNS = 4096
 _FEW_GENES = 512  # a covariance this small is solved directly
 _SPARE_VECTORS = 8  # beyond those wanted, so that the last of them converge too
-
-
-class Accuracy(NamedTuple):
-    #: Passes after the first.
-    max_steps: int
-    #: Stop when every residual is below this share of its eigenvalue; 0 takes all steps.
-    tolerance: float = 0.0
 
 
 class Axes(NamedTuple):
@@ -68,7 +61,9 @@ def principal_axes(
                 bar.update()
                 return scatter.multiply(vectors)
 
-            values, vectors = leading_eigenvectors(multiply, scatter.start, n_comps, *accuracy)
+            values, vectors = leading_eigenvectors(
+                multiply, scatter.start, n_comps, accuracy, blocks.counts.n_jobs
+            )
         trace = scatter.trace
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(n_comps)])
     return Axes(vectors, np.maximum(values, 0) / (n_cells - 1), trace / (n_cells - 1))

@@ -54,14 +54,16 @@ class DepthModel:
         return self.drift * (log_offset - self.mean_log_offset)[:, None] * self.gain(log_offset)
 
 
-def fit_depth_model(data: Observations, sigma2: Floats, *, remove_covariates: bool) -> DepthModel:
+def fit_depth_model(
+    data: Observations, fitted: Parameters, *, remove_covariates: bool
+) -> DepthModel:
     """Temper the variances, refit the means to match, and measure the drift: one pass."""
-    tempered = np.cbrt(_REFERENCE_VARIANCE**2 * sigma2)
+    tempered = np.cbrt(_REFERENCE_VARIANCE**2 * fitted.sigma2)
     offset, design, pattern = data.offset, data.design, data.pattern
     n_cells = np.count_nonzero(offset)
 
     def measure(points: Points, genes: slice) -> tuple[Parameters, Floats]:
-        prior = fit_mean(points, design, tempered[genes])
+        prior = fit_mean(points, design, tempered[genes], fitted[genes])
         sums = _binned_sums if can_bin(points, design) else _sums
         return prior, sums(points, prior, design)
 
@@ -70,7 +72,7 @@ def fit_depth_model(data: Observations, sigma2: Floats, *, remove_covariates: bo
     prior = Parameters.concatenate([prior for prior, _ in parts])
     level = prior.mu + np.log(excess)
     share = mean_over_depths(lambda x: reliability(x[:, None] + level, prior.sigma2), offset)
-    weight = np.ones(sigma2.size)
+    weight = np.ones(tempered.size)
     if remove_covariates and pattern is not None:
         # A large effect differs between cell types, and only its average can be removed.
         # For two equal levels, this is 1 / (1 + β²).

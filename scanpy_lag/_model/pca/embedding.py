@@ -11,8 +11,9 @@ from ..compress.depth_basis import N_NODES, CellCoordinates, stratify
 from ..observations import Observations
 from ..types import Floats, Ints
 from ..values.latent_logs import LatentLogs
-from .axes import Accuracy, Axes, principal_axes
+from .axes import Axes, principal_axes
 from .depth_model import DepthModel
+from .krylov import Accuracy
 from .low_rank import SparsePlusLowRank, WideBlock
 from .products import from_panels, times, to_panels
 from .wide_blocks import WideBlocks
@@ -140,7 +141,9 @@ def _uncentred_scores(
     by_depth, strata = stratify(data.offset)
     # A cell at depth o shows V' diag(gain(o)) V times its true scores. Invert that at the nodes.
     ridge = _RIDGE * np.eye(loadings.shape[1])
-    shown = [(loadings.T * gain) @ loadings + ridge for gain in depth.gain(strata.nodes.ravel())]
+    single, gains = loadings.astype(np.float32), depth.gain(strata.nodes.ravel())
+    weighted = (single * root[:, None] for root in np.sqrt(gains, dtype=np.float32))
+    shown = [each.T @ each + ridge for each in weighted]
     inverses = np.linalg.inv(np.reshape(shown, (-1, N_NODES, *ridge.shape))) * (1 + _RIDGE)
     work = partial(_project_and_undo, project, inverses)
     return np.vstack(list(blocks.map(work, by_depth, effects, label="Projecting cells")))

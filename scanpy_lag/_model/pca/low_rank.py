@@ -104,11 +104,11 @@ class SparsePlusLowRank:
 
     def lift(self, vectors: Floats) -> Floats:
         """Give `[I; table] @ vectors`."""
-        return np.concatenate([vectors, self.table @ vectors])
+        return np.concatenate([vectors, self.table.astype(vectors.dtype) @ vectors])
 
     def lower(self, wide: Floats) -> Floats:
         """Give `[I; table]' @ wide`."""
-        return wide[: self.n_genes] + self.table.T @ wide[self.n_genes :]
+        return wide[: self.n_genes] + self.table.T.astype(wide.dtype) @ wide[self.n_genes :]
 
 
 @kernel
