@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._analysis.factors import with_factors
-from ._analysis.model import LatentModel
+from ._analysis.fitted.factors import with_factors
+from ._analysis.fitted.model import LatentModel
 from ._checks.messages import require_choice
 from ._checks.options import check_hyperprior
 from ._input.columns.depth import read_depth, require_depth_where_counts
@@ -20,7 +20,7 @@ from ._matrix.dense import plan_dense
 from ._matrix.open import open_matrix
 from ._model.fit.prior import DEFAULT_HYPERPRIOR, Method
 from ._prior import Prior, unwrap, wrap
-from ._store.fit_record import FitOptions
+from ._store.formats.fit_record import FitOptions
 from ._store.value_options import Output, ValueOptions
 
 

@@ -14,9 +14,9 @@ from ._checks.options import positive
 from ._input.columns.covariates import term_scales
 from ._model.parameters import Parameters
 from ._model.types import Floats, Mask
-from ._store.fit_fields import read_prior
+from ._store.formats.fit_fields import read_prior
+from ._store.formats.prior_table import read_table, write_table
 from ._store.named_prior import NamedPrior, require_unique
-from ._store.prior_table import read_table, write_table
 
 P = TypeVar("P", bound="Prior")
 

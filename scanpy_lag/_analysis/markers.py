@@ -14,7 +14,7 @@ from .._model.genes import markers
 from .._model.genes.groups import group_totals
 from .._model.observations import Observations
 from .._model.types import Floats, Ints, Mask
-from .model import LatentModel
+from .fitted.model import LatentModel
 
 Correction = Literal["benjamini-hochberg", "bonferroni"]
 

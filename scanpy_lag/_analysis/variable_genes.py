@@ -12,9 +12,9 @@ from .._model.genes.variation import latent_variation
 from .._model.observations import Observations
 from .._model.types import Floats, Ints
 from .._store.commit import Changes, commit, merged
-from .find_counts import FoundCounts
-from .model import LatentModel
-from .pca import fit_space
+from .counts.find_counts import FoundCounts
+from .fitted.model import LatentModel
+from .fitted.pca import fit_space
 
 Ranking = Literal["variance", "shared"]
 

@@ -12,7 +12,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._model.types import Floats
-from .._store.prior_cells import DELIMITERS, decode, split_rows
+from .._store.formats.prior_cells import DELIMITERS, decode, split_rows
 
 _SAMPLE_LINES = 30  # enough to get past title lines
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")

@@ -4,8 +4,8 @@ import scanpy as sc
 from anndata import AnnData
 
 from .._input.columns.covariates import as_names
-from .._store.corrections import Correction, note_correction
-from .._store.fit_fields import has_fit_fields
+from .._store.formats.corrections import Correction, note_correction
+from .._store.formats.fit_fields import has_fit_fields
 from .fallback import Call
 from .forward import replaces
 

@@ -13,12 +13,12 @@ import pandas as pd
 from anndata import AnnData
 from scipy import optimize
 
-from .._analysis.find_counts import FoundCounts
+from .._analysis.counts.find_counts import FoundCounts
 from .._input.source import column
 from .._matrix.block_matrix import shared_rows
 from .._matrix.open import open_matrix
 from .._model.types import Floats, Ints, Mask
-from .._store.corrections import SIZE_FACTOR, Correction, read_corrections
+from .._store.formats.corrections import SIZE_FACTOR, Correction, read_corrections
 from .fallback import NotApplicableError
 
 # Two samples: many cells in some genes, and some cells in all genes.

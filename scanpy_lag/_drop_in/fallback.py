@@ -7,7 +7,7 @@ from typing import Any
 from anndata import AnnData
 from scanpy import logging
 
-from .._analysis.find_counts import FoundCounts, find_counts
+from .._analysis.counts.find_counts import FoundCounts, find_counts
 from .._checks.messages import warnings_as_log
 from .._input.values.checked_counts import CheckedCounts
 from .._input.values.scan import take_sample

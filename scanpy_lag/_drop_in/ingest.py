@@ -6,11 +6,11 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
-from .._analysis.pca import project
+from .._analysis.fitted.pca import project
 from .._checks.messages import warnings_as_log
 from .._input.columns.covariates import encode
 from .._model.types import Floats
-from .._store.pca_record import PcaSpace, read_space
+from .._store.formats.pca_record import PcaSpace, read_space
 from .explain_x import explain_x
 from .fallback import Call, find_sure_counts, report_fallback
 from .forward import replaces

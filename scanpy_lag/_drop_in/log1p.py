@@ -4,16 +4,16 @@ import numpy as np
 import scanpy as sc
 from anndata import AnnData
 
-from .._analysis.keep_counts import fit_and_keep_counts
-from .._analysis.model import LatentModel
-from .._analysis.molecules import molecules_if_amplified
-from .._analysis.read_counts import read_counts
+from .._analysis.counts.keep_counts import fit_and_keep_counts
+from .._analysis.counts.molecules import molecules_if_amplified
+from .._analysis.counts.read_counts import read_counts
+from .._analysis.fitted.model import LatentModel
 from .._checks.messages import warnings_as_log
 from .._input.source import find_source
 from .._matrix.open import open_matrix
 from .._store.commit import Changes, commit, merged
-from .._store.corrections import CORRECTIONS, SIZE_FACTOR
-from .._store.fit_record import FitOptions
+from .._store.formats.corrections import CORRECTIONS, SIZE_FACTOR
+from .._store.formats.fit_record import FitOptions
 from .fallback import Call, NotApplicableError, refuse_binary, report_fallback
 from .forward import replaces
 

@@ -6,12 +6,12 @@ import scanpy as sc
 from anndata import AnnData
 
 from .. import pp
-from .._analysis.model import LatentModel
-from .._analysis.pca import count_components, describe, fit_space, pca_changes
+from .._analysis.fitted.model import LatentModel
+from .._analysis.fitted.pca import count_components, describe, fit_space, pca_changes
 from .._input.columns.covariates import learn_covariate
 from .._input.columns.genes import UNSET, read_mask, with_highly_variable
 from .._store.commit import commit, merged
-from .._store.pca_record import pca_keys
+from .._store.formats.pca_record import pca_keys
 from .explain_x import explain_x
 from .fallback import Call, find_sure_counts
 from .forward import replaces

@@ -1,4 +1,4 @@
-"""Real counts that need no download."""
+"""Real counts that need no download. It imports nothing of this package."""
 
 from ._pbmc700 import pbmc700
 

@@ -1,4 +1,4 @@
-"""Plots."""
+"""Plots. It may import `_prior` and all below that."""
 
 from ._depth_dependence import depth_dependence
 from ._dotplot import dotplot

@@ -5,12 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
-from .._analysis.find_counts import find_counts
+from .._analysis.counts.find_counts import find_counts
 from .._checks.options import positive_integer
 from .._model.counts import Block, per_entry, with_data
 from .._model.kernels.parallel import blas_threads
 from .._model.types import Floats
-from .._store.pca_record import pca_keys, require_space
+from .._store.formats.pca_record import pca_keys, require_space
 from ._style import BLUE, ORANGE, finish, legend, panels
 
 _MAX_CELLS = 20_000  # a correlation is then good to 0.01

@@ -7,13 +7,13 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._analysis.find_counts import find_counts
+from .._analysis.counts.find_counts import find_counts
 from .._checks.messages import require_key
 from .._input.columns.covariates import as_names
 from .._input.columns.genes import find_genes, gene_names
 from .._input.columns.labels import as_categories
 from .._input.source import obs_column, require_anndata
-from .._store.records import in_memory
+from .._store.formats.records import in_memory
 
 
 def dotplot(

@@ -5,7 +5,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from scipy import stats
 
-from .._analysis.find_counts import find_counts
+from .._analysis.counts.find_counts import find_counts
 from .._input.columns.genes import find_genes
 from .._store.value_options import ValueOptions
 from ._style import BLUE, GREY, ORANGE, finish, legend, panels, points

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from .._checks.messages import require_key
 from .._input.source import column, obs_column, require_anndata
 from .._model.values.posterior import reliability
-from .._store.fit_fields import read_prior
+from .._store.formats.fit_fields import read_prior
 from ._labels import label_points
 from ._style import BLUE, GREY, finish, legend, panels, points
 

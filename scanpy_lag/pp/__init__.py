@@ -1,4 +1,4 @@
-"""Preprocessing: the transform, variable genes and PCA."""
+"""Preprocessing: the transform, variable genes and PCA. It may import `_prior` and all below."""
 
 from ._highly_variable_genes import highly_variable_genes
 from ._latent_log import latent_log

@@ -3,7 +3,7 @@ from typing import Any, get_args
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis.find_counts import find_counts
+from .._analysis.counts.find_counts import find_counts
 from .._analysis.variable_genes import N_TOP_GENES, Ranking, select_variable_genes
 from .._checks.messages import require_choice
 from .._checks.options import positive_integer

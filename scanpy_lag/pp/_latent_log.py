@@ -5,11 +5,11 @@ from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 from scanpy import logging
 
-from .._analysis.factors import check_factors, with_factors
-from .._analysis.get_prior import choose_covariates
-from .._analysis.model import LatentModel
-from .._analysis.molecules import obey_values
-from .._analysis.read_counts import describe_recovery, read_or_find_kept
+from .._analysis.counts.molecules import obey_values
+from .._analysis.counts.read_counts import describe_recovery, read_or_find_kept
+from .._analysis.fitted.factors import check_factors, with_factors
+from .._analysis.fitted.get_prior import choose_covariates
+from .._analysis.fitted.model import LatentModel
 from .._checks.messages import require_choice
 from .._checks.options import check_hyperprior, check_key, float_type
 from .._input.columns.covariates import as_names
@@ -21,7 +21,7 @@ from .._matrix.open import open_matrix
 from .._model.fit.prior import DEFAULT_HYPERPRIOR, Method
 from .._prior import Prior, unwrap
 from .._store.commit import commit
-from .._store.fit_record import FitOptions
+from .._store.formats.fit_record import FitOptions
 from .._store.value_options import Output, ValueOptions
 
 

@@ -4,9 +4,9 @@ import numpy as np
 from anndata import AnnData
 from scanpy import logging
 
-from .._analysis.keep_counts import as_matrix, fit_and_keep_counts
-from .._analysis.model import LatentModel
-from .._analysis.read_counts import describe_recovery, read_counts
+from .._analysis.counts.keep_counts import as_matrix, fit_and_keep_counts
+from .._analysis.counts.read_counts import describe_recovery, read_counts
+from .._analysis.fitted.model import LatentModel
 from .._checks.messages import require_key, warn
 from .._checks.options import log_scale, positive_integer
 from .._input.source import Source, find_source, like_input, require_anndata
@@ -18,7 +18,7 @@ from .._model.types import Floats
 from .._model.values.tied import Tied
 from .._store.backed import replace_x, require_writable
 from .._store.commit import Changes, commit
-from .._store.fit_record import FitOptions
+from .._store.formats.fit_record import FitOptions
 
 _CAVEAT = (
     "sl.pp.log1p makes the values dense and never 0: scanpy's fold changes shrink, its dot plots "

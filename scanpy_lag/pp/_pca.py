@@ -4,16 +4,16 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._analysis.changed_x import warn_if_corrected
-from .._analysis.find_counts import find_counts
-from .._analysis.pca import count_components, describe, fit_space, pca_changes, project
+from .._analysis.counts.changed_x import warn_if_corrected
+from .._analysis.counts.find_counts import find_counts
+from .._analysis.fitted.pca import count_components, describe, fit_space, pca_changes, project
 from .._checks.options import check_key
 from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.columns.genes import UNSET, Unset, read_mask, with_highly_variable
 from .._input.source import require_anndata
 from .._store.commit import commit, merged
-from .._store.pca_record import pca_keys, read_space
-from .._store.records import in_memory
+from .._store.formats.pca_record import pca_keys, read_space
+from .._store.formats.records import in_memory
 
 _IGNORED = ("svd_solver", "chunked", "chunk_size")
 _RULES = {

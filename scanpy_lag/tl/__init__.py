@@ -1,4 +1,4 @@
-"""Tools: marker genes and correlations."""
+"""Tools: marker genes and correlations. It may import `_prior` and all below that."""
 
 from ._gene_correlation import gene_correlation
 from ._rank_genes_groups import rank_genes_groups

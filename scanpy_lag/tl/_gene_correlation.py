@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis.find_counts import find_counts
+from .._analysis.counts.find_counts import find_counts
 from .._input.columns.covariates import as_names
 from .._input.columns.genes import find_genes
 from .._matrix.memory import require_memory

@@ -4,7 +4,7 @@ from typing import Any, Literal, get_args
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._analysis.find_counts import find_counts
+from .._analysis.counts.find_counts import find_counts
 from .._analysis.markers import Correction, choose_comparisons, rank_markers
 from .._checks.messages import require_choice, warn
 from .._checks.options import check_key, positive_integer

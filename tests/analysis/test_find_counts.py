@@ -217,3 +217,12 @@ def test_harmless_arguments_of_scanpy(fitted):
 def test_other_arguments_of_scanpy_name_the_remedy(fitted, function, option):
     with refused(fitted, f"Omit {next(iter(option))}, or call sc.*{function.__name__}"):
         function(fitted, **option)
+
+
+def test_one_batch_of_a_fit_with_that_covariate(adata):
+    adata.obs["batch"] = np.resize(["a", "b"], adata.n_obs)
+    expected = sl.tl.rank_genes_groups(adata[::2], "label", copy=True)
+    adata.raw = adata.copy()
+    sl.pp.latent_log(adata, covariates="batch", remove_covariates=True)
+    found = sl.tl.rank_genes_groups(adata[::2], "label", use_raw=True, copy=True)
+    close(*(each.uns["rank_genes_groups"]["scores"]["type0"] for each in (found, expected)))

@@ -149,3 +149,20 @@ def test_a_newer_format_is_refused(fitted):
     fitted.uns["lag"]["format_version"] = 3
     with refused(fitted, "Upgrade"):
         sl.pp.pca(fitted)
+
+
+def test_format_2_still_opens():
+    """It has reads, a covariate, factors, and a PCA with a regression."""
+    stored = anndata.read_h5ad(FIXTURES / "format2.h5ad")
+    for prior in (stored, sl.Prior.load(FIXTURES / "format2.csv")):
+        again = sl.pp.latent_log(stored, values="reads", prior=prior, uncertainty=True, copy=True)
+        for key in ("lag", "lag_sd"):
+            close(again.layers[key], stored.layers[key])
+    close(sl.pp.pca(stored, reference=stored, copy=True).obsm["X_pca"], stored.obsm["X_pca"], 1e-3)
+
+
+def test_steps_use_the_fit_of_format_1():
+    stored = anndata.read_h5ad(FIXTURES / "format1.h5ad")
+    again = sl.pp.pca(stored, 2, copy=True)
+    close(again.var["lag_mu"], stored.var["lag_mu"], 0)
+    close(again.obsm["X_pca"], stored.obsm["X_pca"][:, :2], 1e-3)

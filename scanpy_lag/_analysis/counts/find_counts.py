@@ -7,16 +7,16 @@ import numpy as np
 from anndata import AnnData
 from scanpy import logging
 
-from .._checks.messages import MissingKeyError, listing, warn
-from .._input.columns.covariates import learn_covariates
-from .._input.source import Source, find_source, genes_in_raw, raw_source, require_anndata
-from .._store.commit import Changes
-from .._store.fit_fields import read_prior
-from .._store.fit_record import FitOptions, fit_keys
-from .._store.named_prior import NamedPrior
+from ..._checks.messages import MissingKeyError, listing, warn
+from ..._input.columns.covariates import learn_covariates
+from ..._input.source import Source, column, find_source, genes_in_raw, raw_source, require_anndata
+from ..._store.commit import Changes
+from ..._store.formats.fit_fields import read_prior
+from ..._store.formats.fit_record import FitOptions, FitRecord, fit_keys
+from ..._store.named_prior import NamedPrior
+from ..fitted.factors import FactorModel
+from ..fitted.model import LatentModel
 from .count_places import CountsSearch, Place
-from .factors import FactorModel
-from .model import LatentModel
 from .molecules import molecules_if_amplified
 
 
@@ -75,24 +75,37 @@ def find_counts(
     if place.source.layer != recorded or place.source.is_raw:
         logging.info(f"Took the counts from {place.source.name}.")
 
+    # A layer that the user names is of the stored fit only if the spot check says so.
     named = layer is not None and layer != recorded
-    belongs = search.record is not None and (place.same or (place.same is None and not named))
+    belongs = search.record is not None and bool(place.same or (place.same is None and not named))
     if belongs:
         checked = search.with_stored_depths(place)
     else:
         checked = molecules_if_amplified(place.source, search.with_raw_depths(place), key)
     if place.source.is_raw and not use_raw:
         checked = checked.select(genes_in_raw(adata))  # type: ignore[arg-type]
-    prior = None if use_raw else _stored_prior(adata, key, search, same_counts=bool(belongs))
-    options = search.record.options if search.record and (belongs or not named) else FitOptions()
-    if prior is None or (named and not belongs):
-        names = [each.name for each in options.covariates]
-        prior, options = None, replace(options, covariates=learn_covariates(adata, names))
     genes = place.source.var_names if use_raw else adata.var_names
-    own = prior is not None and _fitted_here(adata, key) and search.record.n_cells == adata.n_obs  # type: ignore[union-attr]
-    model = LatentModel(checked, options, adata, genes, prior, own and bool(place.same))
-    is_new = (prior is None or not belongs) and not use_raw and _may_store(search, place, named)
+
+    record = search.record if belongs or not named else None
+    prior = (
+        _stored_prior(adata, key, record, same_counts=belongs) if record and not use_raw else None
+    )
+    if record and prior:
+        own = _fitted_here(adata, key) and record.n_cells == adata.n_obs and bool(place.same)
+        model = LatentModel(checked, record.options, adata, genes, prior, own)
+    else:
+        model = LatentModel(checked, _for_a_refit(adata, record), adata, genes)
+    is_new = not (use_raw or (prior and belongs)) and _may_store(search, place, named)
     return FoundCounts(model, place.source, key, is_new)
+
+
+def _for_a_refit(adata: AnnData, record: FitRecord | None) -> FitOptions:
+    """Keep the options, but for covariates that these cells lack or all agree in."""
+    if record is None:
+        return FitOptions()
+    names = [each.name for each in record.options.covariates if each.name in adata.obs.columns]
+    names = [name for name in names if column(adata.obs, name).nunique() > 1]
+    return replace(record.options, covariates=learn_covariates(adata, names))
 
 
 def _sources(
@@ -116,12 +129,10 @@ def _usual_sources(adata: AnnData, search: CountsSearch) -> Iterator[Source]:
 
 
 def _stored_prior(
-    adata: AnnData, key: str, search: CountsSearch, *, same_counts: bool
+    adata: AnnData, key: str, record: FitRecord, *, same_counts: bool
 ) -> NamedPrior | None:
     """Give the stored prior, unless it was fitted to other counts or to a part of these cells."""
-    if search.record is None:
-        return None
-    if _fitted_here(adata, key) and (not same_counts or 0 < search.record.n_cells < adata.n_obs):
+    if _fitted_here(adata, key) and (not same_counts or 0 < record.n_cells < adata.n_obs):
         return None
     try:
         return read_prior(adata, key)

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._checks.messages import listing
-from .._model.types import Floats
+from ..._checks.messages import listing
+from ..._model.types import Floats
 
 _TRUTH = {"1": True, "0": False, "true": True, "false": False}
 DELIMITERS = ",;\t|"

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks.messages import listing, warn
-from .._input.columns.covariates import Covariates, learn_covariates
-from .._model.fit.prior import fit
-from .._model.observations import Observations
-from .._model.parameters import Parameters
-from .._model.types import Mask
-from .._store.fit_record import FitOptions
-from .._store.named_prior import NamedPrior
+from ..._checks.messages import listing, warn
+from ..._input.columns.covariates import Covariates, learn_covariates
+from ..._model.fit.prior import fit
+from ..._model.observations import Observations
+from ..._model.parameters import Parameters
+from ..._model.types import Mask
+from ..._store.formats.fit_record import FitOptions
+from ..._store.named_prior import NamedPrior
 
 _COLLAPSED = 1e-3  # σ² below which a gene that ICM left unconverged counts as collapsed
 

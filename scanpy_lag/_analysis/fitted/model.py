@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._input.columns.covariates import encode
-from .._input.source import obs_column
-from .._input.values.checked_counts import CheckedCounts
-from .._matrix.blocks import Matrix
-from .._matrix.dense import dense_values
-from .._matrix.open import open_matrix
-from .._model.observations import Observations
-from .._model.types import Floats, Ints, Mask
-from .._model.values.uncertainty import ErrorBars
-from .._store.commit import Changes
-from .._store.factor_prior import FactorPrior
-from .._store.fit_fields import CellFields, fit_changes
-from .._store.fit_record import FitOptions, FitRecord
-from .._store.named_prior import NamedPrior
-from .._store.spot_check import make_spot_check
-from .._store.value_options import ValueOptions
+from ..._input.columns.covariates import encode
+from ..._input.source import obs_column
+from ..._input.values.checked_counts import CheckedCounts
+from ..._matrix.blocks import Matrix
+from ..._matrix.dense import dense_values
+from ..._matrix.open import open_matrix
+from ..._model.observations import Observations
+from ..._model.types import Floats, Ints, Mask
+from ..._model.values.uncertainty import ErrorBars
+from ..._store.commit import Changes
+from ..._store.factor_prior import FactorPrior
+from ..._store.formats.fit_fields import CellFields, fit_changes
+from ..._store.formats.fit_record import FitOptions, FitRecord
+from ..._store.formats.spot_check import make_spot_check
+from ..._store.named_prior import NamedPrior
+from ..._store.value_options import ValueOptions
 from .get_prior import reuse_or_fit_prior
 
 

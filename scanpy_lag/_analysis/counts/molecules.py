@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from scanpy import logging
 
-from .._checks.messages import warn
-from .._input.source import Source
-from .._input.values.checked_counts import CheckedCounts, ValueKind
-from .._input.values.reads import estimate_amplification, looks_amplified
-from .._input.values.scan import take_sample
-from .._model.types import Floats
-from .._store.fit_fields import read_cell_fields
-from .._store.named_prior import NamedPrior
+from ..._checks.messages import warn
+from ..._input.source import Source
+from ..._input.values.checked_counts import CheckedCounts, ValueKind
+from ..._input.values.reads import estimate_amplification, looks_amplified
+from ..._input.values.scan import take_sample
+from ..._model.types import Floats
+from ..._store.formats.fit_fields import read_cell_fields
+from ..._store.named_prior import NamedPrior
 
 
 def as_molecules(

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from anndata import AnnData
 
-from .._input.source import Source, genes_in_raw, raw_source
-from .._input.values.checked_counts import CheckedCounts, ValueKind
-from .._input.values.detect_transforms import is_log1p, looks_logged
-from .._input.values.refusals import CountsHint
-from .._input.values.scan import SAMPLE_ROWS, take_sample
-from .._matrix.block_matrix import BlockMatrix, shared_rows
-from .._matrix.blocks import RowScaling
-from .._matrix.open import open_matrix
-from .._store.fit_fields import read_cell_fields
-from .._store.fit_record import read_record
-from .._store.spot_check import passes_spot_check
+from ..._input.source import Source, genes_in_raw, raw_source
+from ..._input.values.checked_counts import CheckedCounts, ValueKind
+from ..._input.values.detect_transforms import is_log1p, looks_logged
+from ..._input.values.refusals import CountsHint
+from ..._input.values.scan import SAMPLE_ROWS, take_sample
+from ..._matrix.block_matrix import BlockMatrix, shared_rows
+from ..._matrix.blocks import RowScaling
+from ..._matrix.open import open_matrix
+from ..._store.formats.fit_fields import read_cell_fields
+from ..._store.formats.fit_record import read_record
+from ..._store.formats.spot_check import passes_spot_check
 from .molecules import as_molecules
 from .read_counts import read_counts
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from anndata import AnnData
 
-from .._input.columns.covariates import Covariates
-from .._model.fit.prior import DEFAULT_HYPERPRIOR, Method
+from ..._input.columns.covariates import Covariates
+from ..._model.fit.prior import DEFAULT_HYPERPRIOR, Method
+from ..value_options import ValueOptions
 from .records import in_memory, read_covariates, require_known_format, store_covariates
-from .value_options import ValueOptions
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._input.columns.covariates import Covariate, Covariates
+from ..._input.columns.covariates import Covariate, Covariates
 
 #: Each thing is written in the oldest version that can hold it.
 LATEST_FORMAT = 2

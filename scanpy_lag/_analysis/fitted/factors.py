@@ -5,18 +5,18 @@ from typing import Self
 
 import numpy as np
 
-from .._checks.options import positive_integer
-from .._matrix.blocks import Matrix
-from .._matrix.dense import dense_values
-from .._model.factors.prior import fit_factor_prior
-from .._model.factors.values import FactorErrorBars, FactorLogs, factor_variance
-from .._model.kernels.parallel import blas_threads
-from .._model.pca.embedding import Embedding, embed
-from .._model.types import Floats, Ints
-from .._store.commit import Changes
-from .._store.factor_prior import FactorPrior
-from .._store.named_prior import NamedPrior
-from .._store.value_options import ValueOptions
+from ..._checks.options import positive_integer
+from ..._matrix.blocks import Matrix
+from ..._matrix.dense import dense_values
+from ..._model.factors.prior import fit_factor_prior
+from ..._model.factors.values import FactorErrorBars, FactorLogs, factor_variance
+from ..._model.kernels.parallel import blas_threads
+from ..._model.pca.embedding import Embedding, embed
+from ..._model.types import Floats, Ints
+from ..._store.commit import Changes
+from ..._store.factor_prior import FactorPrior
+from ..._store.named_prior import NamedPrior
+from ..._store.value_options import ValueOptions
 from .model import LatentModel
 from .pca import fit_space
 

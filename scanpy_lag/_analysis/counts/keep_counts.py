@@ -8,19 +8,19 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._checks.messages import warn
-from .._input.source import Source, find_source
-from .._input.values.checked_counts import CheckedCounts
-from .._matrix.blocks import Matrix
-from .._matrix.open import is_dask, open_matrix
-from .._model.counts import Block, Counts
-from .._model.types import Floats
-from .._store.backed import layers_in_file
-from .._store.commit import Changes
-from .._store.fit_fields import read_cell_fields, read_prior
-from .._store.fit_record import read_record
+from ..._checks.messages import warn
+from ..._input.source import Source, find_source
+from ..._input.values.checked_counts import CheckedCounts
+from ..._matrix.blocks import Matrix
+from ..._matrix.open import is_dask, open_matrix
+from ..._model.counts import Block, Counts
+from ..._model.types import Floats
+from ..._store.backed import layers_in_file
+from ..._store.commit import Changes
+from ..._store.formats.fit_fields import read_cell_fields, read_prior
+from ..._store.formats.fit_record import read_record
+from ..fitted.model import LatentModel
 from .find_counts import find_counts
-from .model import LatentModel
 
 _EXACT_IN_FLOAT32 = 2**24
 
@@ -104,7 +104,7 @@ def as_matrix(matrix: Matrix, checked: CheckedCounts) -> Matrix:
         else np.float64
     )
     if is_dask(matrix):
-        from .._matrix.lazy import lazy_counts
+        from ..._matrix.lazy import lazy_counts
 
         return matrix if counts.scaling.factor is None else lazy_counts(counts, dtype)
     if counts.scaling.factor is None and counts.in_memory:

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._checks.messages import listing, warn
-from .._checks.options import positive_integer
-from .._input.columns.covariates import encode
-from .._input.source import obs_column
-from .._matrix.memory import available_memory
-from .._model.kernels.parallel import blas_threads
-from .._model.observations import Observations
-from .._model.pca.axes import Axes
-from .._model.pca.depth_model import fit_depth_model
-from .._model.pca.embedding import MIN_COMPONENTS, embed, excess_drift, fit_embedding
-from .._model.types import Floats, Ints
-from .._store.commit import Changes
-from .._store.pca_record import PcaSpace, Regression, pca_keys, store_space
-from .._store.value_options import ValueOptions
+from ..._checks.messages import listing, warn
+from ..._checks.options import positive_integer
+from ..._input.columns.covariates import encode
+from ..._input.source import obs_column
+from ..._matrix.memory import available_memory
+from ..._model.kernels.parallel import blas_threads
+from ..._model.observations import Observations
+from ..._model.pca.axes import Axes
+from ..._model.pca.depth_model import fit_depth_model
+from ..._model.pca.embedding import MIN_COMPONENTS, embed, excess_drift, fit_embedding
+from ..._model.types import Floats, Ints
+from ..._store.commit import Changes
+from ..._store.formats.pca_record import PcaSpace, Regression, pca_keys, store_space
+from ..._store.value_options import ValueOptions
 from .model import LatentModel
 
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks.messages import MissingKeyError
-from .._model.parameters import Parameters
-from .._model.pca.depth_model import DepthModel
-from .._model.pca.embedding import Embedding
-from .._model.types import Floats
-from .named_prior import NamedPrior
+from ..._checks.messages import MissingKeyError
+from ..._model.parameters import Parameters
+from ..._model.pca.depth_model import DepthModel
+from ..._model.pca.embedding import Embedding
+from ..._model.types import Floats
+from ..named_prior import NamedPrior
+from ..value_options import ValueOptions
 from .records import in_memory, read_covariates, require_known_format, store_covariates
-from .value_options import ValueOptions
 
 
 class Regression(NamedTuple):

@@ -7,9 +7,9 @@ obs, so it follows its cell through subsetting and joining, and it is exact as a
 import numpy as np
 import pandas as pd
 
-from .._matrix.block_matrix import BlockMatrix
-from .._model.counts import Block
-from .._model.types import Floats, Ints
+from ..._matrix.block_matrix import BlockMatrix
+from ..._model.counts import Block
+from ..._model.types import Floats, Ints
 
 _N_CELLS = 2048
 _CODES = 2**13

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks.messages import MissingKeyError, listing
-from .._input.columns.covariates import term_scales
-from .._input.source import column
-from .._matrix.blocks import Matrix
-from .._model.parameters import Parameters
-from .._model.types import Floats, Ints, Mask
-from .commit import Changes
-from .factor_prior import from_columns
+from ..._checks.messages import MissingKeyError, listing
+from ..._input.columns.covariates import term_scales
+from ..._input.source import column
+from ..._matrix.blocks import Matrix
+from ..._model.parameters import Parameters
+from ..._model.types import Floats, Ints, Mask
+from ..commit import Changes
+from ..factor_prior import from_columns
+from ..named_prior import NamedPrior
 from .fit_record import FitRecord, fit_keys, read_record
-from .named_prior import NamedPrior
 
 
 class CellFields(NamedTuple):

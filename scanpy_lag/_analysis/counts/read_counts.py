@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scanpy import logging
 
-from .._input.columns.depth import OWN_UNIT
-from .._input.source import Source, find_source
-from .._input.values.checked_counts import CheckedCounts, ValueKind, check_counts
-from .._matrix.block_matrix import BlockMatrix
-from .._matrix.open import open_matrix
-from .._store.corrections import SIZE_FACTOR
-from .._store.fit_fields import CellFields, read_cell_fields
-from .._store.fit_record import FitRecord, read_record
-from .._store.spot_check import passes_spot_check
+from ..._input.columns.depth import OWN_UNIT
+from ..._input.source import Source, find_source
+from ..._input.values.checked_counts import CheckedCounts, ValueKind, check_counts
+from ..._matrix.block_matrix import BlockMatrix
+from ..._matrix.open import open_matrix
+from ..._store.formats.corrections import SIZE_FACTOR
+from ..._store.formats.fit_fields import CellFields, read_cell_fields
+from ..._store.formats.fit_record import FitRecord, read_record
+from ..._store.formats.spot_check import passes_spot_check
 
 
 def read_counts(

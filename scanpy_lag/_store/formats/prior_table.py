@@ -8,12 +8,12 @@ from typing import Any, cast, get_args
 import numpy as np
 import pandas as pd
 
-from .._input.columns.covariates import Covariate, term_scales
-from .._model.fit.prior import Method
-from .._model.parameters import Parameters
-from .._model.types import Floats
-from .factor_prior import FactorPrior, from_columns, numbered, stacked
-from .named_prior import NamedPrior
+from ..._input.columns.covariates import Covariate, term_scales
+from ..._model.fit.prior import Method
+from ..._model.parameters import Parameters
+from ..._model.types import Floats
+from ..factor_prior import FactorPrior, from_columns, numbered, stacked
+from ..named_prior import NamedPrior
 from .prior_cells import PriorCells
 from .records import require_known_format
 

@@ -1,0 +1,1 @@
+"""Find, read and keep the counts of an object. It may import `fitted`."""
