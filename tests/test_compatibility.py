@@ -177,6 +177,16 @@ def test_neighbors_of_few_genes(fitted):
     assert (graph() != graph(use_rep="X_pca")).nnz
 
 
+def test_rank_genes_groups_after_the_dense_log1p(adata):
+    changes = []
+    for each in (swap(adata), data.log_normalised(adata, None)):
+        sc.tl.rank_genes_groups(each, "label", groups=["type0"], n_genes=30)
+        changes.append(sc.get.rank_genes_groups_df(each, None)["logfoldchanges"].median())
+    assert changes[0] < 0.8 * changes[1]
+    apart = sc.concat({"a": swap(adata[:150]), "b": swap(adata[150:])}, label="side")
+    assert metrics.discoveries(apart, method="wilcoxon") > 0.6 * adata.n_vars
+
+
 def test_filter_rank_genes_groups(swapped):
     sc.tl.rank_genes_groups(swapped, "label")
     sc.tl.filter_rank_genes_groups(swapped)
