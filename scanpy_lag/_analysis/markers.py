@@ -85,7 +85,7 @@ def rank_markers(
     offset = np.where(plan.group >= 0, model.checked.depth / model.options.shown.target_sum, 0)
     _require_enough_cells(plan, plan.sizes(offset > 0))
     data, exposure = (
-        Observations(model.checked.counts, offset),
+        Observations(model.checked.counts, offset, quantum=model.checked.quantum),
         np.bincount(group, offset, n_levels),
     )
     if model.is_fitted_to_its_cells and plan.group.min() >= 0:

@@ -21,6 +21,8 @@ class Observations:
     design: Design = field(default_factory=Design.intercept)
     #: Each cell's row of the design; None without covariates.
     pattern: Ints | None = None
+    #: What the typical molecule adds to a count.
+    quantum: float = 1.0
 
     @cached_property
     def _stratified(self) -> tuple[CellCoordinates, Strata]:

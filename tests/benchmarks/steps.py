@@ -144,7 +144,8 @@ def smfish():
     adata = data.read("torre_dropseq_fish")
     sl.pp.latent_log(adata, "total_counts")
     fish = adata.uns["fish"]
-    genes = [gene for gene in fish if gene in adata.var_names and gene != "GAPDH"]
+    seen = adata.var_names[data.row_sums(adata.X.T) >= 100]  # fewer counts say little of sigma2
+    genes = [gene for gene in fish if gene in seen and gene != "GAPDH"]
     truth = (fish[genes].div(fish["GAPDH"].where(fish["GAPDH"] > 0), axis=0)).apply(
         lambda x: gini(x.to_numpy())
     )

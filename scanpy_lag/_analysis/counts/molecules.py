@@ -14,6 +14,10 @@ from ..._model.types import Floats
 from ..._store.formats.fit_fields import read_cell_fields
 from ..._store.named_prior import NamedPrior
 
+# Molecules get uneven numbers of reads, so most reads are of one that got more than the mean. Even
+# amplification would give 1 and geometric 2; larger values mix real sets less well.
+_QUANTUM = 1.4
+
 
 def as_molecules(
     checked: CheckedCounts, amplification: Floats, profile: Floats | None
@@ -26,6 +30,7 @@ def as_molecules(
         depth=checked.depth / amplification,
         totals=None if checked.totals is None else checked.totals / amplification,
         profile=profile,
+        quantum=_QUANTUM if np.median(amplification) > 1 else 1.0,
     )
 
 

@@ -44,9 +44,8 @@ class LatentModel:
     @cached_property
     def observations(self) -> Observations:
         offset = self.checked.depth / self.options.shown.target_sum
-        return Observations(
-            self.checked.counts, offset, *encode(self.adata, self.options.covariates)
-        )
+        design, pattern = encode(self.adata, self.options.covariates)
+        return Observations(self.checked.counts, offset, design, pattern, self.checked.quantum)
 
     @cached_property
     def _fitted(self) -> tuple[NamedPrior, Mask | None]:

@@ -41,6 +41,8 @@ class CheckedCounts:
     logged: bool = False
     #: If reads are modelled as molecules: the mean profile that told how many there were.
     profile: Floats | None = None
+    #: What the typical molecule adds to a count.
+    quantum: float = 1.0
 
     @property
     def reads(self) -> BlockMatrix:

@@ -51,7 +51,7 @@ def group_sums(data: Observations, group: Ints, n_groups: int, prior: Parameters
 
     def summarise(points: Points, genes: slice) -> Floats:
         mean, sigma2 = at_points(points, prior[genes], Design.intercept())
-        modes, drift = thinning_slope(points, mean, sigma2)
+        modes, drift = thinning_slope(points, mean, sigma2, data.quantum)
         d, share = modes - mean, reliability(mean + points.log_offset, sigma2)
         d2, r2 = d * d, share * share
         terms = (1.0, share, r2, r2 * share, drift, drift**2, drift * d, d, d2, d2 * d, d2**2)

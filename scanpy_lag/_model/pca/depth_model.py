@@ -65,7 +65,7 @@ def fit_depth_model(
     def measure(points: Points, genes: slice) -> tuple[Parameters, Floats]:
         prior = fit_mean(points, design, tempered[genes], fitted[genes])
         sums = _binned_sums if can_bin(points, design) else _sums
-        return prior, sums(points, prior, design)
+        return prior, sums(points, prior, design, data.quantum)
 
     parts = data.map_genes(measure, label="Measuring depth effects")
     drift, excess = np.hstack([sums for _, sums in parts]) / n_cells
@@ -80,17 +80,19 @@ def fit_depth_model(
     return DepthModel(prior, drift, level, share, float(np.log(offset[offset > 0]).mean()), weight)
 
 
-def _sums(points: Points, prior: Parameters, design: Design) -> Floats:
+def _sums(points: Points, prior: Parameters, design: Design, quantum: float) -> Floats:
     """Give each gene's sums of the drift's terms, and of its rates over the prior mean's."""
     mean, variance = at_points(points, prior, design)
-    modes, drift = thinning_slope(points, mean, variance)
+    modes, drift = thinning_slope(points, mean, variance, quantum)
     return np.array([points.total(drift), points.total(np.exp(modes - mean))])
 
 
-def _binned_sums(points: Points, prior: Parameters, design: Design) -> Floats:
+def _binned_sums(points: Points, prior: Parameters, design: Design, quantum: float) -> Floats:
     """Both depend on a cell's prior mean and log offset only through their sum."""
     cells = slice(points.start[1])
     means = design.matrix(points.pattern[cells]) @ prior.coefficients(design.centre).T
     eta = means.T + points.log_offset[cells]
     at_zero = replace(prior, mu=np.zeros(len(eta)), beta=prior.beta[:, :0])
-    return _sums(binned_points(points.counts.reshape(eta.shape), eta), at_zero, Design.intercept())
+    return _sums(
+        binned_points(points.counts.reshape(eta.shape), eta), at_zero, Design.intercept(), quantum
+    )

@@ -27,17 +27,20 @@ def at_points(points: Points, prior: Parameters, design: Design) -> tuple[Floats
     return (terms * design.values[points.pattern]).sum(axis=1), prior.sigma2[gene]
 
 
-def thinning_slope(points: Points, mean: Floats, sigma2: Floats) -> tuple[Floats, Floats]:
+def thinning_slope(
+    points: Points, mean: Floats, sigma2: Floats, quantum: float
+) -> tuple[Floats, Floats]:
     """Give the modes, and terms whose mean is how the mean mode drifts with log depth.
 
     For Poisson counts t with any distribution of rates, the derivative of E f(t, x) in the log
     depth x is E[t (f(t, x) - f(t - 1, x)) + ∂f/∂x]. So the drift that sequencing alone causes can
     be measured without trusting the prior, and apart from any biology that goes with depth.
+    Where a molecule adds `quantum` to a count, that takes the place of 1.
     """
     counts, log_offset = points.counts, points.log_offset
     modes = mode(counts, log_offset, mean, sigma2)
-    one_fewer = mode(np.maximum(counts - 1, 0), log_offset, mean, sigma2)
-    return modes, np.maximum(counts, 1) * (modes - one_fewer) - reliability(
+    one_fewer = mode(np.maximum(counts - quantum, 0), log_offset, mean, sigma2)
+    return modes, np.maximum(counts / quantum, 1) * (modes - one_fewer) - reliability(
         modes + log_offset, sigma2
     )
 
