@@ -19,15 +19,16 @@ def log1p_values(adata):
 
 
 def magic_values(adata):
-    """As MAGIC's own tutorial: on the square root of counts at the median depth."""
+    """Build the graph on square roots, as MAGIC's tutorial does, and smooth the rates themselves.
+
+    Smoothing the roots would bias the rates of rare genes.
+    """
     import magic
 
     counts = data.dense(adata.X).astype(float)
     depth = counts.sum(axis=1, keepdims=True)
-    smooth = magic.MAGIC(random_state=0, verbose=0).fit_transform(
-        np.sqrt(counts / depth * np.median(depth)), genes="all_genes"
-    )
-    rates = smooth**2 / (smooth**2).sum(axis=1, keepdims=True)
+    graph = magic.MAGIC(random_state=0, verbose=0).fit(np.sqrt(counts / depth * np.median(depth)))
+    rates = np.linalg.matrix_power(data.dense(graph.diff_op), graph.t) @ (counts / depth)
     return np.log(rates + _FLOOR * counts.sum(axis=0) / counts.sum())
 
 

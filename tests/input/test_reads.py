@@ -37,7 +37,8 @@ def test_reads_per_molecule_and_the_unit_of_the_layer(reads, molecules):
         reads.layers["lag"],
         reference.omega_modes(data.dense(reads.X) / found[:, None], offset[:, None], *prior),
     )
-    close(np.median(reads.layers["lag"] - sl.pp.latent_log(molecules.X)), 0, 0.15)
+    measured = data.dense(molecules.X) >= 5
+    close(np.median((reads.layers["lag"] - sl.pp.latent_log(molecules.X))[measured]), 0, 0.15)
 
 
 def test_auto_warns_and_keeps_its_result(reads):

@@ -125,7 +125,7 @@ def test_passes_over_the_data(adata):
         (sl.pp.latent_log, 2),
         (sl.pp.highly_variable_genes, 1),
         (sl.pp.pca, 3),
-        (lambda a: sl.tl.rank_genes_groups(a, "label"), 3),
+        (lambda a: sl.tl.rank_genes_groups(a, "label"), 2),
     ):
         reads.clear()
         step(lazy)

@@ -8,6 +8,7 @@ from scanpy import logging
 from ..._checks.messages import warn
 from ..._input.source import Source
 from ..._input.values.checked_counts import CheckedCounts, ValueKind
+from ..._input.values.precision import looks_rounded
 from ..._input.values.reads import estimate_amplification, looks_amplified
 from ..._input.values.scan import take_sample
 from ..._model.types import Floats
@@ -52,10 +53,11 @@ def is_amplified(checked: CheckedCounts) -> bool:
 
 
 def warn_if_amplified(source: Source, checked: CheckedCounts) -> None:
-    if is_amplified(checked):
+    # Values that were rounded look so too, and have drawn a warning of their own.
+    if is_amplified(checked) and not looks_rounded(take_sample(checked.counts).block):
         warn(
-            f"The counts in {source.name} look amplified, as reads without UMIs are. Taken as they "
-            'are, they make cells sort by depth. Call latent_log with values="reads" to model '
+            f"{source.name} looks amplified, as reads without UMIs are. Taken as it "
+            'is, it makes cells sort by depth. Call latent_log with values="reads" to model '
             'molecules, or with values="counts" to confirm.'
         )
 
@@ -66,7 +68,7 @@ def molecules_if_amplified(source: Source, checked: CheckedCounts, key: str) -> 
     if not is_amplified(checked):
         return checked
     logging.warning(
-        f"The counts in {source.name} look amplified, as reads without UMIs are; modelling "
+        f"{source.name} looks amplified, as reads without UMIs are; modelling "
         'molecules, as with values="reads".'
     )
     return from_reads(source, checked)
