@@ -77,9 +77,9 @@ def scvi_scores(adata):
     log1p(logged, None)
     variable = sc.pp.highly_variable_genes(logged, n_top_genes=2000, inplace=False)
     adata = adata[:, variable["highly_variable"].to_numpy()].copy()
-    adata.X = adata.X.tolil()
-    adata.X[row_sums(adata.X) == 0, 0] = 1  # scVI cannot take an empty cell
-    adata.X = adata.X.tocsr()
+    counts = adata.X.tolil()
+    counts[row_sums(adata.X) == 0, 0] = 1  # scVI cannot take an empty cell
+    adata.X = counts.tocsr()
     return train_scvi(adata, 100).get_latent_representation()
 
 
