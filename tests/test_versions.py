@@ -5,6 +5,7 @@ import pytest
 import scanpy as sc
 
 import scanpy_lag as sl
+import scanpy_lag.scanpy as drop_in
 from tests import data, reference
 from tests.checks import close
 
@@ -34,6 +35,28 @@ def test_values_steps_and_plots(cells):
     assert plot.dot_size_df["CD79A"].idxmax() == "CD19+ B"
     assert len(sl.pl.depth_dependence(cells, 3, show=False).patches) == 6
     assert len(sl.pl.gene(cells, "CD79A", show=False)) == 2
+
+
+def test_the_import(cells):
+    drop_in.pp.normalize_total(cells, target_sum=1e4)
+    expected = sc.pp.log1p(cells, copy=True)
+    drop_in.pp.log1p(cells)
+    assert (cells.X != expected.X).nnz == 0
+    cells.raw = cells
+    drop_in.pp.highly_variable_genes(cells, n_top_genes=300)
+    drop_in.pp.regress_out(cells, "n_counts")
+    drop_in.pp.scale(cells, zero_center=True, max_value=10)
+    drop_in.pp.pca(cells, 10)
+    drop_in.tl.rank_genes_groups(cells, "bulk_labels")
+    backends = [cells.uns[key]["params"]["backend"] for key in ("hvg", "pca", "rank_genes_groups")]
+    assert backends == ["scanpy_lag"] * 3
+    assert "CD79A" in sc.get.rank_genes_groups_df(cells, "CD19+ B")["names"][:5].tolist()
+    drop_in.pp.neighbors(cells)
+    assert cells.obsp["distances"].shape == (700, 700)
+
+    for module, each in ((drop_in, cells), (sc, expected)):
+        module.tl.rank_genes_groups(each, "bulk_labels", method="wilcoxon")
+    close(*(sc.get.rank_genes_groups_df(each, None)["scores"] for each in (cells, expected)))
 
 
 def test_a_backed_file(cells, tmp_path):

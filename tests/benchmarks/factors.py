@@ -18,16 +18,18 @@ def log1p_values(adata):
     return data.dense(adata.X)
 
 
-def magic_values(adata):
+def magic_values(adata, roots=False):
     """Build the graph on square roots, as MAGIC's tutorial does, and smooth the rates themselves.
 
-    Smoothing the roots would bias the rates of rare genes.
+    Smoothing the `roots`, its usual output, biases the rates of rare genes but suits correlations.
     """
     import magic
 
     counts = data.dense(adata.X).astype(float)
     depth = counts.sum(axis=1, keepdims=True)
     graph = magic.MAGIC(random_state=0, verbose=0).fit(np.sqrt(counts / depth * np.median(depth)))
+    if roots:
+        return graph.transform()
     rates = np.linalg.matrix_power(data.dense(graph.diff_op), graph.t) @ (counts / depth)
     return np.log(rates + _FLOOR * counts.sum(axis=0) / counts.sum())
 
@@ -38,14 +40,16 @@ def scvi_values(adata):
     )
 
 
-#: Each gives log rates, but log1p.
+#: Each gives log rates, but log1p and the roots.
 METHODS = {
     "log1p": log1p_values,
     "nlag": lambda adata: sl.pp.latent_log(adata.X),
     "30 factors": lambda adata: sl.pp.latent_log(adata.X, n_factors=30),
     "MAGIC": magic_values,
+    "MAGIC, roots": lambda adata: magic_values(adata, roots=True),
     "scVI": scvi_values,
 }
+NO_RATES = ("log1p", "MAGIC, roots")
 
 
 def held_out(name, method):
@@ -71,7 +75,7 @@ if __name__ == "__main__":
         ("Held-out gain", held_out, HELD_OUT, 0),
         ("Correlation with protein", protein, PROTEIN, 3),
     ):
-        methods = [m for m in options.methods if m != "log1p" or measure is protein]
+        methods = [m for m in options.methods if m not in NO_RATES or measure is protein]
         table = {m: {s: cached(options.out, measure, s, m) for s in sets} for m in methods}
         show(title, pd.DataFrame(table).round(digits))
     ours = [m for m in ("nlag", "30 factors") if m in options.methods]
