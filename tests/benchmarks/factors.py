@@ -78,5 +78,5 @@ if __name__ == "__main__":
         methods = [m for m in options.methods if m not in NO_RATES or measure is protein]
         table = {m: {s: cached(options.out, measure, s, m) for s in sets} for m in methods}
         show(title, pd.DataFrame(table).round(digits))
-    ours = [m for m in ("nlag", "30 factors") if m in options.methods]
-    show("Median SD of added noise genes", pd.Series({m: noise_spread(m) for m in ours}).round(3))
+    if spread := {m: noise_spread(m) for m in ("nlag", "30 factors") if m in options.methods}:
+        show("Median SD of added noise genes", pd.Series(spread).round(3))
