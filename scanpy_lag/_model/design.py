@@ -35,7 +35,7 @@ class Design:
 
     def matrix(self, patterns: Ints) -> sparse.csr_array:
         """Give these rows of the design matrix."""
-        columns, values = self.columns[patterns], self.values[patterns]
+        columns, values = self.columns.take(patterns, axis=0), self.values.take(patterns, axis=0)
         return sparse.csr_array(
             (values.ravel(), columns.ravel(), np.arange(0, values.size + 1, values.shape[1])),
             shape=(len(patterns), self.centre.size),

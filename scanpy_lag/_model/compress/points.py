@@ -135,23 +135,25 @@ def _map_columns(
     function: PerGene[R], counts: Counts, cells: CellCoordinates, label: str
 ) -> Iterator[R]:
     seen = np.flatnonzero(~cells.empty)
-    cells = cells[seen]
+    per_task = max(1, _CELLS_PER_TASK // seen.size)
+    log_offset = np.tile(cells.log_offset[seen], per_task)
+    weight, pattern = np.ones(log_offset.size), np.tile(cells.pattern[seen], per_task)
 
     def task(columns: sparse.csc_array, first: int, genes: slice) -> R:
         n = genes.stop - genes.start
         points = Points(
             np.arange(n + 1) * seen.size,
             columns[:, genes].T.toarray(order="C").ravel(),
-            np.tile(cells.log_offset, n),
-            np.ones(n * seen.size),
-            np.tile(cells.pattern, n),
+            log_offset[: n * seen.size],
+            weight[: n * seen.size],
+            pattern[: n * seen.size],
             are_cells=True,
         )
         return function(points, slice(first + genes.start, first + genes.stop))
 
     for batch in _column_batches(counts):
         columns = counts.select(batch).to_csr()[seen].tocsc()
-        tasks = spans(batch.size, max(1, _CELLS_PER_TASK // seen.size))
+        tasks = spans(batch.size, per_task)
         work = partial(task, columns, int(batch[0]))
         yield from map_in_threads(work, tasks, n_jobs=counts.n_jobs, label=label)
 

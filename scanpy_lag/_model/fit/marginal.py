@@ -17,6 +17,7 @@ LOG_VARIANCE_RANGE = (-16.0, 6.0)
 _MAX_ITERATIONS = 200
 # Newton's error after a step is about that step squared.
 _TOLERANCE = 1e-3
+_BINNED_TOLERANCE = 1e-2  # the bins themselves err by its square
 # Steps below this are taken on trust: their gain can be less than the objective's rounding.
 _TRUSTED_STEP = 0.02
 _MAX_VARIANCE_STEP = 1.5
@@ -28,7 +29,7 @@ LOG_VARIANCE, CONVERGED, BIAS, SE, MODES_START, N_FIELDS = range(6)
 def solve(
     points: Points, design: Design, hyperprior: tuple[float, float] | None, start: Floats
 ) -> Floats:
-    """Improve `start`, a row for each gene, in place. DesignRows with CONVERGED set are skipped.
+    """Improve `start`, a row for each gene, in place. Rows with CONVERGED set are skipped.
 
     Without a hyperprior, σ² stays as it is.
     """
@@ -68,6 +69,7 @@ def _solve(
         converged, s_variance, bias = True, 0.0, 0.0
         for stage in range(0 if hyperprior.size else 1, 2):
             marginal = stage == 0
+            tolerance = _TOLERANCE if marginal else _TOLERANCE**2
             best, size = -1e300, 0.0
             for _ in range(_MAX_ITERATIONS):
                 value = _evaluate(
@@ -98,7 +100,7 @@ def _solve(
                 size = _newton_step(theta[p], marginal, gradient, information, step)
                 for k in range(p + 1):
                     theta[k] += step[k]
-                if size < (_TOLERANCE if marginal or bins.eta.size else _TOLERANCE**2):
+                if size < (_BINNED_TOLERANCE if bins.eta.size else tolerance):
                     break
             else:
                 converged = False

@@ -139,18 +139,25 @@ def _moments(points: Points) -> Floats:
     Then, roughly, how many cells have a count, and their sums of log counts and log rates.
     """
     out = np.zeros((points.start.size - 1, 7))
-    offsets = np.empty(points.log_offset.size)
+    offsets = np.empty(points.start[1] if points.are_cells else points.log_offset.size)
     for i in range(offsets.size):
         offsets[i] = exp(points.log_offset[i])
+    n = exposure = 0.0
     for gene in range(out.shape[0]):
-        n = total = exposure = pairs = 0.0
-        for i in range(points.start[gene], points.start[gene + 1]):
-            weight, count, offset = points.weight[i], points.counts[i], offsets[i]
-            n += weight
-            total += weight * count
-            exposure += weight * offset
-            if count > 0:
-                pairs += weight * count * (count - 1.0) / offset
+        counts = points.counts[points.start[gene] : points.start[gene + 1]]
+        first = 0 if points.are_cells else points.start[gene]
+        if gene == 0 or not points.are_cells:
+            n = exposure = 0.0
+            for i in range(first, first + counts.size):
+                n += points.weight[i]
+                exposure += points.weight[i] * offsets[i]
+        total = pairs = 0.0
+        for k in range(counts.size):
+            if counts[k] > 0:
+                count, i = counts[k], first + k
+                weight = points.weight[i]
+                total += weight * count
+                pairs += weight * count * (count - 1.0) / offsets[i]
                 out[gene, 4] += weight
                 out[gene, 5] += weight * log(count)
                 out[gene, 6] += weight * (log(count) - points.log_offset[i])

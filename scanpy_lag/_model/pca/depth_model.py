@@ -90,8 +90,8 @@ def _sums(points: Points, prior: Parameters, design: Design, quantum: float) -> 
 def _binned_sums(points: Points, prior: Parameters, design: Design, quantum: float) -> Floats:
     """Both depend on a cell's prior mean and log offset only through their sum."""
     cells = slice(points.start[1])
-    means = design.matrix(points.pattern[cells]) @ prior.coefficients(design.centre).T
-    eta = means.T + points.log_offset[cells]
+    eta = prior.coefficients(design.centre) @ design.matrix(points.pattern[cells]).toarray().T
+    eta += points.log_offset[cells]
     at_zero = replace(prior, mu=np.zeros(len(eta)), beta=prior.beta[:, :0])
     return _sums(
         binned_points(points.counts.reshape(eta.shape), eta), at_zero, Design.intercept(), quantum

@@ -6,6 +6,7 @@ steps; each needs several times as many passes over the counts.
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from operator import isub
 from typing import NamedTuple
 
 import numpy as np
@@ -38,8 +39,14 @@ class _Tall:
 
     def times(self, left: Floats, right: Floats) -> Floats:
         out = np.empty((len(left), right.shape[1]), np.float32)
-        list(self.map(lambda rows: np.copyto(out[rows], left[rows] @ right), self.bands))
+        list(self.map(lambda rows: np.matmul(left[rows], right, out=out[rows]), self.bands))
         return out
+
+    def remove(self, basis: Floats, block: Floats) -> Floats:
+        """Subtract from `block` its part along an orthonormal `basis`, and give their overlap."""
+        overlap = self.inner(basis, block)
+        list(self.map(lambda rows: isub(block[rows], basis[rows] @ overlap), self.bands))
+        return overlap
 
     def orthonormal(self, block: Floats, negligible: float) -> Floats:
         """Give an orthonormal basis of the directions in which `block` is not negligible."""
@@ -71,7 +78,7 @@ def _build_basis(
 ) -> tuple[Floats, Floats]:
     """Give an orthonormal basis of the Krylov space, and the operator's upper triangle in it."""
     capacity = min(accuracy.max_steps * start.shape[1], len(start) + start.shape[1])
-    basis = np.empty((len(start), capacity), np.float32, order="F")
+    basis = np.empty((len(start), capacity), np.float32)
     projected = np.zeros((capacity, capacity))
     block = tall.orthonormal(start, _NEGLIGIBLE * float(np.linalg.norm(start, axis=0).max()))
     size = previous = 0
@@ -86,9 +93,7 @@ def _build_basis(
             break
         # In exact arithmetic only the last two blocks matter; the others mop up rounding.
         for known in (slice(previous, size), slice(0, size)):
-            overlap = tall.inner(basis[:, known], product)
-            projected[known, new] += overlap
-            product -= tall.times(basis[:, known], overlap)
+            projected[known, new] += tall.remove(basis[:, known], product)
         previous, negligible = new.start, _NEGLIGIBLE * projected.diagonal().max()
         if accuracy.tolerance and step % 2 == 0 and size >= n:
             values, rotation = _solve(projected[:size, :size], n)
