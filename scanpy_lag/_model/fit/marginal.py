@@ -70,6 +70,8 @@ def _solve(
         for stage in range(0 if hyperprior.size else 1, 2):
             marginal = stage == 0
             tolerance = _TOLERANCE if marginal else _TOLERANCE**2
+            if bins.eta.size:
+                tolerance = _BINNED_TOLERANCE
             best, size = -1e300, 0.0
             for _ in range(_MAX_ITERATIONS):
                 value = _evaluate(
@@ -100,7 +102,7 @@ def _solve(
                 size = _newton_step(theta[p], marginal, gradient, information, step)
                 for k in range(p + 1):
                     theta[k] += step[k]
-                if size < (_BINNED_TOLERANCE if bins.eta.size else tolerance):
+                if size < tolerance:
                     break
             else:
                 converged = False

@@ -78,7 +78,8 @@ def _build_basis(
 ) -> tuple[Floats, Floats]:
     """Give an orthonormal basis of the Krylov space, and the operator's upper triangle in it."""
     capacity = min(accuracy.max_steps * start.shape[1], len(start) + start.shape[1])
-    basis = np.empty((len(start), capacity), np.float32)
+    # By columns, so that the pages of those not reached are never touched.
+    basis = np.empty((len(start), capacity), np.float32, order="F")
     projected = np.zeros((capacity, capacity))
     block = tall.orthonormal(start, _NEGLIGIBLE * float(np.linalg.norm(start, axis=0).max()))
     size = previous = 0
