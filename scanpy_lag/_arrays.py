@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 
 from ._analysis.fitted.factors import with_factors
 from ._analysis.fitted.model import LatentModel
-from ._checks.messages import require_choice
+from ._checks.messages import RefusalError, require_choice
 from ._checks.options import check_hyperprior
 from ._input.columns.depth import read_depth, require_depth_where_counts
 from ._input.source import find_source, like_input, with_known_shape
-from ._input.values.checked_counts import CheckedCounts
-from ._input.values.scan import scan
 from ._matrix.blocks import Matrix
 from ._matrix.dense import plan_dense
-from ._matrix.open import open_matrix
 from ._model.fit.prior import DEFAULT_HYPERPRIOR, Method
+from ._origin.checked_counts import CheckedCounts
+from ._origin.refusals import require_in_range
+from ._origin.scan import Survey
 from ._prior import Prior, unwrap, wrap
 from ._store.formats.fit_record import FitOptions
 from ._store.value_options import Output, ValueOptions
@@ -147,16 +147,18 @@ def _model(
     given = None if prior is None else unwrap(prior)
     if given is not None and given.covariates:
         msg = "This prior has covariates, which are columns of obs. Use sl.pp.latent_log."
-        raise ValueError(msg)
+        raise RefusalError(msg)
     if np.ndim(t) < 2:
         t = (with_known_shape(t) if hasattr(t, "reshape") else np.asarray(t)).reshape(-1, 1)
     source = find_source(t)
-    counts = open_matrix(source.matrix, "t", n_jobs=n_jobs)
+    survey = Survey(replace(source, name="t"), n_jobs)
+    counts = survey.matrix
     offset = read_depth(source, np.full(counts.shape[0], o) if np.ndim(o) == 0 else o, "o")
-    rows = scan(counts, "t", source.obs_names)
+    require_in_range(survey)
+    rows = survey.rows
     require_depth_where_counts(offset, rows.total, source)
     depth = offset.values * options.shown.target_sum
-    checked = CheckedCounts(counts, depth, rows.total, rows.whole, None, counts.shape[1])
+    checked = CheckedCounts(counts, depth, rows.total, rows.whole)
     return LatentModel(checked, options, None, source.var_names, given)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from ._checks.messages import RefusalError, WrongTypeError
 from ._checks.options import positive
 from ._input.columns.covariates import term_scales
 from ._model.parameters import Parameters
@@ -60,7 +61,7 @@ class Prior:
                 f"mu, sigma2 and var_names have shapes {shapes}. Give numbers, or vectors of one "
                 "length."
             )
-            raise ValueError(msg)
+            raise RefusalError(msg)
         self._shape = sizes.pop() if sizes else ()
         mean, variance = (np.full(self._shape, each, float).ravel() for each in (mu, sigma2))
         if not (np.isfinite(mean) & np.isfinite(variance) & (variance > 0)).all():
@@ -68,7 +69,7 @@ class Prior:
                 "mu must be finite, and sigma2 finite and positive. Replace the values that are "
                 "not."
             )
-            raise ValueError(msg)
+            raise RefusalError(msg)
         n = mean.size
         fixed = Parameters(
             mean, variance, np.ones(n, bool), np.zeros(n), np.zeros(n), np.zeros((n, 0))
@@ -168,5 +169,5 @@ def unwrap(prior: Prior | AnnData, key: str = "lag") -> NamedPrior:
             f"prior is a {type(prior).__name__}. Pass sl.Prior(mu, sigma2), sl.Prior.load(path), "
             "or an AnnData that latent_log has run on."
         )
-        raise TypeError(msg)
+        raise WrongTypeError(msg)
     return prior._named

@@ -45,15 +45,19 @@ def expected(_types):
     return sl.pp.latent_log(_types.X)
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def log(monkeypatch):
-    """The lines that this package sends to scanpy's log, by level."""
+    """The lines that this package sends to scanpy's log, by level.
+
+    A test fails if one tells of an internal error that made the import fall back.
+    """
     lines = {"warning": [], "info": []}
     for level, found in lines.items():
         monkeypatch.setattr(
             sc.logging, level, functools.partial(_record, found, getattr(sc.logging, level))
         )
-    return lines
+    yield lines
+    assert not [line for line in lines["warning"] if "internal error" in line]
 
 
 def _record(found, emit, message, **options):

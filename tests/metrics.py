@@ -1,8 +1,10 @@
 """Measures of neighbour graphs and marker tests. docs/benchmarks.md defines them."""
 
 import numpy as np
+import pandas as pd
 import scanpy as sc
-from sklearn.neighbors import NearestNeighbors
+from sklearn.metrics import f1_score
+from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 COMPONENTS = (10, 30)
 
@@ -42,3 +44,26 @@ def side_table(adata, test=sc.tl.rank_genes_groups, **options):
 
 def discoveries(adata, **options):
     return int((side_table(adata, **options)["pvals_adj"] < 0.05).sum())
+
+
+def integration(scores, labels, batches):
+    """Give purity, label transfer and mixing of batches, as docs/batches.md defines them."""
+    label, batch = (pd.factorize(np.asarray(each))[0] for each in (labels, batches))
+    near = neighbours(scores, 30)
+    alike = label[near] == label[:, None]
+    table = pd.crosstab(label, batch).to_numpy()
+    total = table.sum(axis=1)[label]
+    elsewhere = total - table[label, batch]
+    by_chance = alike.sum(axis=1) * elsewhere / np.maximum(total - 1, 1)
+    voted = np.empty_like(label)
+    for own in (batch == each for each in np.unique(batch)):
+        voted[own] = KNeighborsClassifier(15).fit(scores[~own], label[~own]).predict(scores[own])
+    return {
+        "purity": 100 * alike.mean(),
+        "transfer": macro_f1(label[elsewhere >= 10], voted[elsewhere >= 10]),
+        "mixing": 100 * (alike & (batch[near] != batch[:, None])).sum() / by_chance.sum(),
+    }
+
+
+def macro_f1(truth, found):
+    return 100 * f1_score(truth, found, labels=np.unique(truth), average="macro")

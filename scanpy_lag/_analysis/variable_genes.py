@@ -1,18 +1,22 @@
 """Rank a model's genes by how much they vary, and write scanpy's columns."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._checks.messages import require_choice
+from .._checks.options import positive_integer
+from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.columns.covariates import Covariate, encode, learn_covariate
 from .._model.genes.groups import group_totals
 from .._model.genes.variation import latent_variation
 from .._model.observations import Observations
 from .._model.types import Floats, Ints
 from .._store.commit import Changes, commit, merged
-from .counts.find_counts import FoundCounts
+from .find_model import Found
 from .fitted.model import LatentModel
 from .fitted.pca import fit_space
 
@@ -21,20 +25,33 @@ Ranking = Literal["variance", "shared"]
 N_TOP_GENES = 2000
 _SHARED_COMPONENTS = 30
 _SAMPLED_CELLS = 10_000  # a cell type of 0.2% still has 20
-# Columns of an earlier call, ours or scanpy's, that would contradict the new ones.
-_STALE = ("highly_variable_nbatches", "highly_variable_intersection", "variances", "variances_norm")
+_IGNORED = ("span", "n_bins", "check_values", "filter_unexpressed_genes")
+_NO_CUT_OFFS = Rule((None,), "It ranks genes, and takes as many as n_top_genes.")
+_RULES = {
+    "flavor": Rule((None, "lag"), "It ranks genes by the variance of their latent logs."),
+    **dict.fromkeys(("min_mean", "max_mean", "min_disp", "max_disp"), _NO_CUT_OFFS),
+}
+
+
+def check_selection(n_top_genes: int | None, rank_by: str, others: Mapping[str, Any]) -> int:
+    """Check the arguments, scanpy's `others` among them; give how many genes to select."""
+    check_scanpy_arguments("pp.highly_variable_genes", others, _IGNORED, _RULES)
+    require_choice(rank_by, get_args(Ranking), "rank_by")
+    return positive_integer(N_TOP_GENES if n_top_genes is None else n_top_genes, "n_top_genes")
 
 
 def select_variable_genes(
     adata: AnnData,
-    found: FoundCounts,
+    found: Found,
     n_top_genes: int,
     *,
     batch_key: str | None = None,
     subset: bool = False,
     inplace: bool = True,
     rank_by: Ranking = "variance",
+    shown: Mapping[str, Floats] | None = None,
 ) -> pd.DataFrame | None:
+    """`shown` replaces our values in the columns that scanpy's plot reads."""
     batches = None
     if batch_key is not None:
         batches = learn_covariate(adata, batch_key, "batch_key", as_labels=True)
@@ -50,6 +67,8 @@ def select_variable_genes(
         "means": np.log1p(mean),
         "dispersions": sigma2,
         "dispersions_norm": variance.mean(axis=0),
+        "lag_variance": variance.mean(axis=0),
+        **(shown or {}),
     }
     if batch_key is not None:
         columns["highly_variable_nbatches"] = n_batches
@@ -57,7 +76,7 @@ def select_variable_genes(
     if not inplace:
         table = pd.DataFrame(columns, index=adata.var_names)
         return table[selected] if subset else table
-    changes: Changes = {"var": dict.fromkeys(_STALE) | columns, "uns": {"hvg": {"flavor": "lag"}}}
+    changes: Changes = {"var": columns, "uns": {"hvg": {"flavor": "lag"}}}
     commit(adata, merged(fields, changes), genes=selected if subset else None)
     return None
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scanpy import logging
 
-from .._model.types import Mask
+from .._model.types import Ints, Mask
 
 _PACKAGE = str(Path(__file__).parents[1])
 _SHOWN = 3
@@ -46,14 +46,22 @@ def listing(names: Iterable[object], limit: int = _SHOWN) -> str:
     return ", ".join(f'"{name}"' for name in names[:limit]) + (", …" if len(names) > limit else "")
 
 
-def some_cells(which: Mask, names: pd.Index) -> str:
+def some_cells(which: Mask | Ints, names: pd.Index) -> str:
     """Say how many cells are meant, and name the first."""
-    found = np.flatnonzero(which)
+    found = np.flatnonzero(which) if which.dtype == bool else which
     first = listing(names[i] for i in found[:_SHOWN])
     return f"{found.size:,} cell{'s' * (found.size != 1)} (first: {first})"
 
 
-class MissingKeyError(KeyError, ValueError):
+class RefusalError(ValueError):
+    """This package declines some input, and says why. Any other exception is a fault of its own."""
+
+
+class WrongTypeError(RefusalError, TypeError):
+    """A refusal of the kind of object that was passed."""
+
+
+class MissingKeyError(KeyError, RefusalError):
     """A name that the user gave is not there. scanpy raises either base class for this."""
 
     def __str__(self) -> str:
@@ -77,4 +85,4 @@ def require_key(key: object, keys: Iterable[object], where: str, argument: str) 
 def require_choice(value: object, choices: Sequence[str], argument: str) -> None:
     if value not in choices:
         msg = f"{argument} is {value!r}. Choose one of {listing(choices, len(choices))}."
-        raise ValueError(msg)
+        raise RefusalError(msg)

@@ -7,19 +7,20 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._model.fit.marginal import LOG_VARIANCE_RANGE
+from .messages import RefusalError
 
 
 def positive(value: object, argument: str) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         msg = f"{argument} is {value!r}. Give a positive, finite number."
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return float(value)
 
 
 def positive_integer(value: object, argument: str) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
         msg = f"{argument} is {value!r}. Give a whole number of at least 1."
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return int(value)
 
 
@@ -27,7 +28,7 @@ def log_scale(base: float | None) -> float:
     """Give the factor from natural logs to logs in `base`."""
     if base is not None and positive(base, "base") == 1:
         msg = "base is 1, which has no logarithm. Give another, or None for natural logs."
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return 1.0 if base is None else 1 / math.log(base)
 
 
@@ -36,7 +37,7 @@ def float_type(dtype: DTypeLike) -> type[np.floating]:
         if np.dtype(dtype) == candidate:
             return candidate
     msg = f'dtype is {dtype!r}. Choose "float32" or "float64".'
-    raise ValueError(msg)
+    raise RefusalError(msg)
 
 
 def check_hyperprior(hyperprior: tuple[float, float]) -> tuple[float, float]:
@@ -46,11 +47,11 @@ def check_hyperprior(hyperprior: tuple[float, float]) -> tuple[float, float]:
             f"hyperprior is {hyperprior!r}. Give (mean, sd) of the normal prior on log sigma², "
             f"with a mean from {low:g} to {high:g}."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return float(hyperprior[0]), positive(hyperprior[1], "The sd of hyperprior")
 
 
 def check_key(key: object, argument: str) -> None:
     if not isinstance(key, str) or not key or "/" in key:
         msg = f'{argument} is {key!r}. Give a name without "/", which h5ad and zarr cannot store.'
-        raise ValueError(msg)
+        raise RefusalError(msg)

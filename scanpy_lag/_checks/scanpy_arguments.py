@@ -3,8 +3,10 @@
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
+from .messages import WrongTypeError
 
-class UnsupportedArgumentError(TypeError, ValueError):
+
+class UnsupportedArgumentError(WrongTypeError):
     """An argument of scanpy's that asks for what this package does not compute."""
 
 
@@ -24,7 +26,7 @@ def check_scanpy_arguments(
             continue
         if name not in rules:
             msg = f"sl.{function}() got an unexpected keyword argument {name!r}. See its help."
-            raise TypeError(msg)
+            raise WrongTypeError(msg)
         if value not in rules[name].harmless:
             msg = (
                 f"sl.{function} cannot obey {name}={value!r}. {rules[name].remedy} Omit {name}, or "

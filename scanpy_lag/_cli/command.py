@@ -12,8 +12,8 @@ from anndata import AnnData
 from matplotlib.figure import Figure
 
 from .. import datasets, pl, pp
-from .._input.values.checked_counts import ValueKind
 from .._matrix.memory import available_memory
+from .._origin.origin import ValueKind
 from .advice import with_flags
 from .files import check_destination, check_picture, read_counts, write_result
 

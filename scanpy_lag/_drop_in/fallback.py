@@ -7,17 +7,11 @@ from typing import Any
 from anndata import AnnData
 from scanpy import logging
 
-from .._analysis.counts.find_counts import FoundCounts, find_counts
-from .._checks.messages import warnings_as_log
-from .._input.values.checked_counts import CheckedCounts
-from .._input.values.scan import take_sample
+from .._analysis.find_model import Found
+from .._checks.messages import RefusalError, warnings_as_log
 
 
-class NotApplicableError(ValueError):
-    """Our step does not apply to this object."""
-
-
-class ScanpyWasNamedError(NotApplicableError):
+class ScanpyWasNamedError(RefusalError):
     """The call asks for something that only scanpy computes."""
 
 
@@ -40,8 +34,11 @@ class Call:
     def adata(self) -> Any:  # noqa: ANN401
         return self.arguments.get(self.positional[0])
 
-    def in_scanpy(self) -> Any:  # noqa: ANN401
-        return self.original(*self.args, **self.kwargs)
+    def in_scanpy(self, **changed: Any) -> Any:  # noqa: ANN401
+        args = [
+            changed.pop(name, arg) for name, arg in zip(self.positional, self.args, strict=False)
+        ]
+        return self.original(*args, *self.args[len(args) :], **self.kwargs | changed)
 
     def options(self, ours: Collection[str], harmless: Mapping[str, Any]) -> dict[str, Any]:
         """Give the arguments that are `ours`, unless any other one asks for scanpy.
@@ -68,15 +65,11 @@ class Call:
         """
         if not (forced or isinstance(self.adata, AnnData)):
             return self.in_scanpy()
-        try:
-            with warnings_as_log():
-                result, note = ours(), {"backend": "scanpy_lag"}
-        except Exception as error:  # whatever the cause, the notebook must go on as with scanpy
-            if forced:
-                raise
+        result, error = attempt(ours, forced=forced)
+        note = {"backend": "scanpy_lag"}
+        if error is not None:
+            result = self.in_scanpy()  # if the call itself is wrong, scanpy's error stands alone
             note = {"backend": "scanpy", "reason": report_fallback(self.name, error)}
-        if "reason" in note:  # outside the handler, so that scanpy's errors stand alone
-            result = self.in_scanpy()
         if uns_key is not None:
             target = result if isinstance(result, AnnData) else self.adata
             record = target.uns[uns_key]
@@ -84,22 +77,28 @@ class Call:
         return result
 
 
+def attempt(ours: Callable[[], Any], *, forced: bool = False) -> tuple[Any, Exception | None]:
+    """Give the result, or the error. Whatever its cause, a notebook must go on as with scanpy."""
+    try:
+        with warnings_as_log():
+            return ours(), None
+    except Exception as error:
+        if forced:
+            raise
+        return None, error
+
+
 def report_fallback(name: str, error: Exception) -> str:
     """Log one line, and give the reason. It is a warning unless the user asked for scanpy."""
-    reason = " ".join(str(error).split()).split(". ")[0].rstrip(".") or type(error).__name__
+    reason = " ".join(str(error).split()).split(". ")[0].rstrip(".")
+    if not isinstance(error, RefusalError):
+        reason = f"internal error, which is worth reporting ({type(error).__name__}: {reason})"
     level = logging.info if isinstance(error, ScanpyWasNamedError) else logging.warning
     level(f"scanpy_lag: {name} falls back to scanpy's own: {reason}.")
     return reason
 
 
-def find_sure_counts(adata: AnnData, *, use_raw: bool = False) -> FoundCounts:
-    """Find values that are known to be counts."""
-    found = find_counts(adata, use_raw=use_raw, guess=False)
-    refuse_binary(found.model.checked)
-    return found
-
-
-def refuse_binary(checked: CheckedCounts) -> None:
-    if take_sample(checked.counts).summary.largest.max() == 1:
-        msg = "the values are all 0 or 1, not counts"
-        raise NotApplicableError(msg)
+def require_uncorrected(found: Found) -> None:
+    if any(found.origin.reading.removed):
+        msg = f"{found.origin.source.name} has been corrected, and only PCA can follow that"
+        raise RefusalError(msg)

@@ -16,8 +16,6 @@ def forward(
     exported += sorted(set(getattr(original, "__all__", ())) - own)
 
     def get(name: str) -> Any:  # noqa: ANN401
-        if name == "__path__":  # or importing a submodule would run scanpy's a second time
-            raise AttributeError(name)
         return getattr(original, name)
 
     return get, lambda: sorted({*dir(original), *exported})

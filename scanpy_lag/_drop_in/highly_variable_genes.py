@@ -1,48 +1,80 @@
+import warnings
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import scanpy as sc
+from anndata import AnnData
 
-from .. import pp
-from .._analysis.variable_genes import N_TOP_GENES, select_variable_genes
-from .._checks.options import positive_integer
-from .explain_x import require_uncorrected
-from .fallback import Call, find_sure_counts
+from .._analysis.find_model import find_model
+from .._analysis.variable_genes import check_selection, select_variable_genes
+from .._input.source import Source, obs_column
+from .._model.types import Floats
+from .fallback import Call, attempt, require_uncorrected
 from .forward import replaces
 
-_OBEYED = ("n_top_genes", "batch_key", "subset", "inplace", "rank_by")
-_HARMLESS = {"layer": (None, "lag"), "check_values": None, "filter_unexpressed_genes": None}
+_OBEYED = ("n_top_genes", "batch_key", "subset", "inplace", "rank_by", "layer")
+_HARMLESS = dict.fromkeys(("check_values", "filter_unexpressed_genes"))
+_SCANPYS = ("means", "dispersions", "dispersions_norm")
 
 
 @replaces(sc.pp.highly_variable_genes)
 def highly_variable_genes(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     """Select the 2,000 genes whose latent logs share the most variance with others.
 
-    That is :func:`scanpy_lag.pp.highly_variable_genes` with ``rank_by="shared"``.
-    It is scanpy's selection with a cut-off, a `layer` or any `flavor` but ``"lag"``, without
-    counts, or after `X` was corrected. ``uns["hvg"]["params"]["backend"]`` says which ran.
+    That is :func:`scanpy_lag.pp.highly_variable_genes` with ``rank_by="shared"``. The measure is in
+    ``var["lag_variance"]``; ``means``, ``dispersions`` and ``dispersions_norm`` are scanpy's.
+    It is scanpy's selection with a cut-off or any `flavor` but ``"lag"``, without counts, or after
+    a correction. ``uns["hvg"]["params"]["backend"]`` says which ran.
     """
     call = Call("pp.highly_variable_genes", sc.pp.highly_variable_genes, args, kwargs, ("adata",))
-    key = "hvg" if kwargs.get("inplace", True) else None
-    if kwargs.get("flavor") == "lag":
-        return call.run(
-            lambda: pp.highly_variable_genes(*args, **{"rank_by": "shared", **kwargs}),
-            key,
-            forced=True,
-        )
+    key, forced = "hvg" if kwargs.get("inplace", True) else None, kwargs.get("flavor") == "lag"
     was_ours = getattr(call.adata, "uns", {}).get("hvg", {}).get("flavor") == "lag"
-    result = call.run(lambda: _ours(call), key)
+    result = call.run(lambda: _ours(call, forced=forced), key, forced=forced)
     if key and was_ours and call.adata.uns[key]["flavor"] in ("seurat", "cell_ranger"):
         call.adata.var.drop(columns="highly_variable_rank", inplace=True, errors="ignore")
     return result
 
 
-def _ours(call: Call) -> pd.DataFrame | None:
-    given = call.options(_OBEYED, _HARMLESS)
-    n_top_genes = given.pop("n_top_genes", None)
-    n_top_genes = positive_integer(
-        N_TOP_GENES if n_top_genes is None else n_top_genes, "n_top_genes"
+def _ours(call: Call, *, forced: bool) -> pd.DataFrame | None:
+    given = {"rank_by": "shared"} | (call.kwargs if forced else call.options(_OBEYED, _HARMLESS))
+    if len(call.args) > 1:
+        given["n_top_genes"] = call.args[1]
+    given.pop("adata", None)
+    key, where = given.pop("lag_key", "lag"), {k: given.pop(k, None) for k in ("layer", "n_jobs")}
+    options = {
+        name: given.pop(name) for name in ("batch_key", "subset", "inplace") if name in given
+    }
+    rank_by = given.pop("rank_by")
+    n_top_genes = check_selection(given.pop("n_top_genes", None), rank_by, given)
+    found = find_model(call.adata, key, strict=not forced, as_shown=True, **where)
+    if not forced:
+        require_uncorrected(found)
+    shown = _dispersions(found.origin.source, options.get("batch_key"), options=call.kwargs)
+    return select_variable_genes(
+        call.adata, found, n_top_genes, rank_by=rank_by, shown=shown, **options
     )
-    found = find_sure_counts(call.adata)
-    require_uncorrected(call.adata, found)
-    return select_variable_genes(call.adata, found, n_top_genes, **{"rank_by": "shared", **given})
+
+
+def _dispersions(
+    source: Source, batch_key: str | None, options: dict[str, Any]
+) -> dict[str, Floats]:
+    """Give scanpy's own columns; NaN for a matrix on which it fails, such as raw counts."""
+    adata: AnnData = source.adata
+    obs, var = (pd.DataFrame(index=np.arange(n).astype(str)) for n in adata.shape)
+    if batch_key is not None:
+        obs[batch_key] = pd.Categorical(obs_column(adata, batch_key, "batch_key"))
+    passed = {name: options[name] for name in _HARMLESS if name in options}
+
+    def measure() -> pd.DataFrame:
+        bare = AnnData(source.matrix, obs, var, uns={"log1p": adata.uns.get("log1p", {})})
+        return sc.pp.highly_variable_genes(
+            bare, flavor="seurat", n_top_genes=1, batch_key=batch_key, inplace=False, **passed
+        ).loc[var.index]
+
+    with warnings.catch_warnings(action="ignore"):
+        table, _ = attempt(measure)
+    if table is None:
+        return dict.fromkeys(_SCANPYS, np.full(adata.n_vars, np.nan))
+    table = table.astype({"dispersions_norm": np.float32})
+    return {name: table[name].to_numpy() for name in _SCANPYS}

@@ -6,13 +6,13 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
+from .._analysis.find_model import find_model
 from .._analysis.fitted.pca import project
-from .._checks.messages import warnings_as_log
+from .._checks.messages import MissingKeyError, RefusalError
 from .._input.columns.covariates import encode
 from .._model.types import Floats
 from .._store.formats.pca_record import PcaSpace, read_space
-from .explain_x import explain_x
-from .fallback import Call, find_sure_counts, report_fallback
+from .fallback import Call, attempt, report_fallback
 from .forward import replaces
 
 _BRIDGE_COMPONENTS = 100
@@ -34,9 +34,16 @@ def ingest(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     if not reference.var_names.str.upper().equals(adata.var_names.str.upper()):
         return call.in_scanpy()  # which says so
 
-    scores = _scores(adata, reference).astype(np.float32)
     inplace = given.pop("inplace", True)
     params = reference.uns.get(given.get("neighbors_key") or "neighbors", {}).get("params", {})
+    graph_of = params.get("use_rep", "X_pca")
+    if graph_of not in ("X", "X_pca", *adata.obsm):  # scanpy would put X in its place
+        msg = (
+            f'The graph of the reference is of obsm["{graph_of}"], which the query lacks. Compute '
+            'the graph on "X_pca" instead; to remove batches there, call pp.pca with batch_key.'
+        )
+        raise MissingKeyError(msg)
+    scores = _scores(adata, reference).astype(np.float32)
     few_genes = "n_pcs" not in params and reference.n_vars <= sc.settings.N_PCS
     if params.get("use_rep", "X" if few_genes else None) == "X":  # the graph is not of the PCA
         mapped = sc.tl.ingest(adata, reference, inplace=False, **given)
@@ -58,15 +65,17 @@ def ingest(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
 
 
 def _scores(adata: AnnData, reference: AnnData) -> Floats:
-    n_comps = reference.obsm["X_pca"].shape[1]
-    try:
-        with warnings_as_log():
-            found, space = find_sure_counts(adata), read_space(reference, "pca")
-            explain_x(adata, found, np.flatnonzero(reference.var_names.isin(space.prior.genes)))
-            model = replace(found.model, genes=reference.var_names)  # they may differ in case
-            return project(model, _for_cells(adata, space))[2][:, :n_comps]
-    except Exception as error:  # whatever the cause, the notebook must go on as with scanpy
-        report_fallback("the projection of tl.ingest", error)
+    def ours() -> Floats:
+        space = read_space(reference, "pca")
+        genes = np.flatnonzero(reference.var_names.isin(space.prior.genes))
+        found = find_model(adata, genes=genes, strict=True)
+        model = replace(found.model, genes=reference.var_names)  # they may differ in case
+        return project(model, _for_cells(adata, space))[2]
+
+    scores, error = attempt(ours)
+    if error is None:
+        return scores[:, : reference.obsm["X_pca"].shape[1]]
+    report_fallback("the projection of tl.ingest", error)
     return _through_x(adata, reference)
 
 
@@ -74,7 +83,7 @@ def _for_cells(adata: AnnData, space: PcaSpace) -> PcaSpace:
     """Cells of a batch that the reference has not seen are taken to be of its average batch."""
     try:
         encode(adata, space.prior.covariates)
-    except ValueError:
+    except RefusalError:
         prior = replace(space.prior.parameters, beta=space.prior.parameters.beta[:, :0])
         return replace(space, prior=replace(space.prior, parameters=prior, covariates=()))
     return space

@@ -6,18 +6,19 @@ import scanpy as sc
 from anndata import AnnData
 
 from .. import pp
+from .._analysis.find_model import find_model
 from .._analysis.fitted.model import LatentModel
 from .._analysis.fitted.pca import count_components, describe, fit_space, pca_changes
 from .._input.columns.covariates import learn_covariate
 from .._input.columns.genes import UNSET, read_mask, with_highly_variable
 from .._store.commit import commit, merged
+from .._store.formats.ownership import require_free
 from .._store.formats.pca_record import pca_keys
-from .explain_x import explain_x
-from .fallback import Call, find_sure_counts
+from .fallback import Call
 from .forward import replaces
 
 _OBEYED = ("n_comps", "mask_var", "use_highly_variable", "random_state", "rng", "dtype", "copy")
-_HARMLESS = {"layer": (None, "lag"), "obsm": (None,), "zero_center": (True, None)}
+_HARMLESS = {"layer": None, "obsm": (None,), "zero_center": (True, None)}
 _HARMLESS |= dict.fromkeys(("svd_solver", "chunked", "chunk_size", "return_info", "key_added"))  # type: ignore[arg-type]
 _ONLY_OURS = {"reference", "correct", "lag_key"}
 
@@ -27,13 +28,15 @@ def pca(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     """Compute the depth-aware PCA of the latent logs, as :func:`scanpy_lag.pp.pca` does.
 
     After `regress_out` or `combat`, the same covariates are removed. It is scanpy's PCA after any
-    other change to `X` but `scale`, without counts, or with `zero_center=False`, `layer` or `obsm`.
+    other change but `scale`, without counts, or with `zero_center=False` or `obsm`.
     ``uns["pca"]["params"]["backend"]`` says which ran.
     """
     call = Call("pp.pca", sc.pp.pca, args, kwargs, ("data", "n_comps"))
     # From scanpy 1.13 on, a preset may change the default key.
     preset = getattr(getattr(sc.settings, "preset", None), "pca", None)
     key = kwargs.get("key_added", getattr(preset, "key_added", None))
+    if isinstance(call.adata, AnnData):
+        require_free(call.adata, zip(("obsm", "varm", "uns"), pca_keys(key), strict=True))
     if _ONLY_OURS & kwargs.keys():
         return call.run(lambda: pp.pca(*args, **kwargs), pca_keys(key)[2], forced=True)
     return call.run(lambda: _ours(call, key), pca_keys(key)[2])
@@ -50,11 +53,16 @@ def _ours(call: Call, key_added: str | None) -> AnnData | None:
     seed = given.get("rng", given.get("random_state", 0))
     seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
 
-    found = find_sure_counts(adata)
-    labels, numbers = explain_x(adata, found, genes)
-    fields, model = found.new_fields(), _without(found.model.select(genes), labels)
+    found = find_model(adata, layer=call.kwargs.get("layer"), genes=genes, strict=True)
+    labels, numbers = found.origin.reading.removed
+    fields, model = (
+        {} if key_added == found.key else found.new_fields(),
+        _without(found.model.select(genes), labels),
+    )
     space, axes, scores = fit_space(model, n_comps, np.random.default_rng(seed), regress=numbers)
     record = describe(space, axes, n_comps, mask_name)
+    if (layer := call.kwargs.get("layer")) is not None:
+        record["params"]["layer"] = layer
     if labels or numbers:
         record["params"]["removed"] = [*labels, *numbers]
     scores = scores.astype(given.get("dtype", "float32"))
@@ -62,7 +70,7 @@ def _ours(call: Call, key_added: str | None) -> AnnData | None:
     return commit(adata, merged(fields, changes), copy=given.get("copy", False))
 
 
-def _without(model: LatentModel, labels: list[str]) -> LatentModel:
+def _without(model: LatentModel, labels: tuple[str, ...]) -> LatentModel:
     """Give a model that removes the effect of these columns, beside any that it removes now."""
     if not labels:
         return model

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks.messages import require_key
+from .._checks.messages import RefusalError, WrongTypeError, require_key
 from .._matrix.blocks import Matrix
 from .._model.types import Ints
 
@@ -34,14 +34,14 @@ def find_source(data: AnnData | Matrix, layer: str | None = None) -> Source:
         matrix = data.X if layer is None else data.layers[layer]
         if matrix is None:
             msg = "adata.X is None. Name the layer that holds the counts with layer=."
-            raise ValueError(msg)
+            raise RefusalError(msg)
         name = "adata.X" if layer is None else f'adata.layers["{layer}"]'
         return Source(matrix, name, data.obs_names, data.var_names, data, layer)
     if hasattr(data, "mod") and hasattr(data, "obs"):
         require_anndata(data)
     if layer is not None:
         msg = f"layer needs an AnnData, and got a {type(data).__name__}. Omit layer."
-        raise TypeError(msg)
+        raise WrongTypeError(msg)
     if isinstance(data, pd.DataFrame):
         return Source(_frame_values(data), "The DataFrame", data.index, data.columns.astype(str))
     matrix = (
@@ -85,13 +85,13 @@ def require_anndata(adata: object) -> None:
             else "Pass an AnnData."
         )
         msg = f"Got a {type(adata).__name__}. {hint}"
-        raise TypeError(msg)
+        raise WrongTypeError(msg)
     if adata.isbacked and adata.is_view:
         msg = (
             "adata is a view of a backed file, and cannot hold results. Call adata.to_memory(), "
             "or open the file with anndata.experimental.read_lazy and subset that."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
 
 
 def like_input(data: Matrix, values: Matrix) -> Matrix:
@@ -116,7 +116,7 @@ def obs_column(adata: AnnData, key: str, argument: str) -> pd.Series:
 def _frame_values(frame: pd.DataFrame) -> Matrix:
     if text := [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
         msg = f'Column "{text[0]}" of the DataFrame is not numeric. Drop it, or make it the index.'
-        raise TypeError(msg)
+        raise WrongTypeError(msg)
     if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
         values = frame.to_numpy()
         if values.dtype != object:

@@ -29,26 +29,8 @@ class BlockMatrix(Counts):
         chosen = genes if self.genes is None else self.genes[genes]
         return replace(self, shape=(self.shape[0], len(genes)), genes=chosen)
 
-    @property
-    def n_cheap_rows(self) -> int:
-        """How many rows can be read without a pass: out of core, those of the first block."""
-        return self.shape[0] if self.in_memory else self.rows[0].stop
-
-    def sample_rows(self, n: int) -> Ints:
-        """Draw up to `n` of the cheap rows."""
-        reach = self.n_cheap_rows
-        if reach <= n:
-            return np.arange(reach)
-        return np.sort(np.random.default_rng(0).choice(reach, n, replace=False))
-
-    def take(self, rows: Ints) -> Block:
-        """Read some of the cheap rows."""
-        return self.head()[rows]
-
     def gather(self, rows: Ints) -> Block:
         """Read any rows, which must ascend. Out of core, that takes a pass."""
-        if self.in_memory:
-            return self.take(rows)
         chosen = np.isin(np.arange(self.shape[0]), rows)
         return sparse.vstack(list(self.map(getitem, chosen, label="Sampling cells")), format="csr")
 
@@ -57,8 +39,3 @@ class BlockMatrix(Counts):
 
     def scaled_by(self, scaling: RowScaling) -> Self:
         return replace(self, scaling=scaling)
-
-
-def shared_rows(n: int, *matrices: BlockMatrix) -> Ints:
-    """Draw up to `n` rows that are cheap to read in all the matrices."""
-    return min(matrices, key=lambda matrix: matrix.n_cheap_rows).sample_rows(n)

@@ -35,6 +35,14 @@ class RowScaling:
         )
         return replace(self, factor=factor, amplification=amplification)
 
+    def of_each_row(self, values: Floats) -> Floats:
+        """Turn one value of each row into its count, as it was sequenced."""
+        if self.log_base is not None:
+            values = np.expm1(values * math.log(self.log_base))
+        if self.factor is None:
+            return values
+        return np.rint(values * self.factor) if self.whole else values * self.factor
+
     def __call__(
         self, matrix: Matrix, rows: slice = slice(None), genes: Ints | None = None
     ) -> Block:

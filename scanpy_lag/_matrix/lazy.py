@@ -11,6 +11,7 @@ import numpy as np
 from anndata.io import sparse_dataset
 from scipy import sparse
 
+from .._checks.messages import RefusalError
 from .._model.counts import Block, PerCell, with_data
 from .._model.kernels.parallel import spans
 from .._model.types import Floats
@@ -127,7 +128,7 @@ def _check_and_pack(
             "This lazy layer reads its counts from a file, and they have changed there since "
             "latent_log ran. Open the file anew, and run sl.pp.latent_log again."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return _pack(block, *per_cell)
 
 

@@ -33,14 +33,12 @@ class LocalCounts(BlockMatrix):
     matrix: Matrix
 
     @classmethod
-    def open(cls, matrix: Matrix, *, n_jobs: int, chunk_size: int | None = None) -> Self:
+    def open(cls, matrix: Matrix, *, n_jobs: int) -> Self:
         """Plan the blocks of a matrix. Sparse formats other than CSR are converted once."""
         if getattr(matrix, "format", "csr") != "csr":
             matrix = (matrix if sparse.issparse(matrix) else matrix.to_memory()).tocsr()
         n_cells, n_genes = matrix.shape
-        if chunk_size is not None:
-            block = np.arange(n_cells) // chunk_size
-        elif hasattr(matrix, "format"):
+        if hasattr(matrix, "format"):
             indptr = matrix.indptr if sparse.issparse(matrix) else matrix.group["indptr"][...]
             block = indptr[:-1] // _BLOCK_NON_ZEROS
             within = np.arange(n_cells) - np.searchsorted(block, block)
@@ -61,9 +59,9 @@ class LocalCounts(BlockMatrix):
     def head(self) -> Block:
         return self.read(0)
 
-    def take(self, rows: Ints) -> Block:
+    def gather(self, rows: Ints) -> Block:
         if not self.in_memory:
-            return super().take(rows)
+            return super().gather(rows)
         return self.scaling[rows](self.matrix[rows], genes=self.genes)
 
     def map(self, function: Callable[..., R], *per_cell: PerCell, label: str) -> Iterator[R]:

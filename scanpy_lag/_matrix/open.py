@@ -1,5 +1,6 @@
 """Open any supported matrix as counts."""
 
+from .._checks.messages import RefusalError, WrongTypeError
 from .._settings import count_threads
 from .block_matrix import BlockMatrix
 from .blocks import Matrix
@@ -21,19 +22,17 @@ def require_dask(reason: str) -> None:
         raise ImportError(msg) from error
 
 
-def open_matrix(
-    matrix: Matrix, name: str, *, n_jobs: int | None = None, chunk_size: int | None = None
-) -> BlockMatrix:
+def open_matrix(matrix: Matrix, name: str, *, n_jobs: int | None = None) -> BlockMatrix:
     """Check the type and shape of a matrix, without reading its values."""
     if getattr(getattr(matrix, "dtype", None), "kind", "O") not in "biuf":
         found = f"dtype {matrix.dtype}" if hasattr(matrix, "dtype") else type(matrix).__name__
         msg = f"{name} is not a matrix of real numbers (found {found}). Pass the raw counts."
-        raise TypeError(msg)
+        raise WrongTypeError(msg)
     if len(matrix.shape) != 2 or 0 in matrix.shape:
         msg = f"{name} has shape {matrix.shape}. Pass cells × genes, with at least one of each."
-        raise ValueError(msg)
+        raise RefusalError(msg)
     if is_dask(matrix):
         from .dask_counts import DaskCounts
 
         return DaskCounts.open(matrix, n_jobs=count_threads(n_jobs))
-    return LocalCounts.open(matrix, n_jobs=count_threads(n_jobs), chunk_size=chunk_size)
+    return LocalCounts.open(matrix, n_jobs=count_threads(n_jobs))

@@ -12,6 +12,7 @@ import h5py
 from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset, write_elem
 
+from .._checks.messages import RefusalError
 from .._matrix.block_matrix import BlockMatrix
 from .._matrix.blocks import Matrix
 from .._model.counts import PerCell
@@ -29,7 +30,7 @@ def require_writable(adata: AnnData) -> None:
             "pass copy=True, or call sl.pp.latent_log(adata, lazy=True), which leaves the file "
             "alone."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
 
 
 def layers_in_file(adata: AnnData) -> dict[str, Matrix]:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
+from .._checks.messages import RefusalError
 from .._model.types import Mask
 
 #: For each attribute ("obs", "layers", …), new values by key. None deletes the key.
@@ -30,7 +31,7 @@ def commit(
         msg = (
             "A backed file cannot be subset in place. Omit subset, or call adata.to_memory() first."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     if copy:
         adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
     with committed(adata, changes, x=x):

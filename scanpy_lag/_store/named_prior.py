@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from .._checks.messages import listing
+from .._checks.messages import RefusalError, listing
 from .._input.columns.covariates import Covariates
 from .._model.fit.prior import Method
 from .._model.parameters import Parameters
@@ -69,7 +69,7 @@ class NamedPrior:
                 f"The prior has {size:,} genes and the data has {n_genes:,}. Without names on both "
                 "sides they are matched by position: pass the same genes, or name them."
             )
-            raise ValueError(msg)
+            raise RefusalError(msg)
         if self.genes.equals(genes):
             return np.arange(size)
         require_unique(self.genes, "The prior")
@@ -81,7 +81,7 @@ class NamedPrior:
                 f"data has {listing(genes)} and the prior {listing(self.genes)}. Use one kind of "
                 "name on both sides (symbols or Ensembl ids), from one species."
             )
-            raise ValueError(msg)
+            raise RefusalError(msg)
         return rows
 
 
@@ -91,4 +91,4 @@ def require_unique(genes: pd.Index, owner: str) -> None:
             f"{owner} has duplicate gene names ({listing(genes[genes.duplicated()].unique())}), so "
             "genes cannot be matched. Call var_names_make_unique() on both data sets, or use ids."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
-from .._analysis.counts.find_counts import find_counts
+from .._analysis.find_model import find_model
 from .._checks.options import positive_integer
 from .._model.counts import Block, per_entry, with_data
 from .._model.kernels.parallel import blas_threads
@@ -61,7 +61,7 @@ def depth_dependence(
     >>> sl.pp.pca(adata)
     >>> ax = sl.pl.depth_dependence(adata, show=False)
     """
-    checked = find_counts(adata, lag_key).model.checked
+    checked = find_model(adata, lag_key).model.checked
     counts, depth = checked.counts, checked.depth
     obsm_key, varm_key, uns_key = pca_keys(pca_key)
     require_space(adata, uns_key, "adata")

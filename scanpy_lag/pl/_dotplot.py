@@ -7,8 +7,8 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._analysis.counts.find_counts import find_counts
-from .._checks.messages import require_key
+from .._analysis.find_model import find_model
+from .._checks.messages import WrongTypeError, require_key
 from .._input.columns.covariates import as_names
 from .._input.columns.genes import find_genes, gene_names
 from .._input.columns.labels import as_categories
@@ -51,7 +51,7 @@ def dotplot(
     show
         Show the figure instead of returning the axes. The default is scanpy's `autoshow`.
     layer
-        The layer with the counts, if they are not in `X`, ``layers["counts"]`` or `.raw`.
+        Work on the counts behind this layer, and not those behind `X`.
     use_raw
         Whether to take genes from `.raw`. By default, only those that `adata` lacks.
     **kwargs
@@ -74,7 +74,7 @@ def dotplot(
             f"dotplot chooses its own values, so {refused.pop()} does not apply. Omit it, or use "
             "sc.pl.dotplot."
         )
-        raise TypeError(msg)
+        raise WrongTypeError(msg)
     lists = var_names.values() if isinstance(var_names, Mapping) else [var_names]
     names = list(dict.fromkeys(name for each in lists for name in as_names(each)))
     counts, latent = _gene_values(adata, names, gene_symbols, lag_key, layer, use_raw)
@@ -117,7 +117,7 @@ def _gene_values(
         in_raw = ~pd.Index(names).isin(gene_names(adata, gene_symbols))
     values = np.empty((2, adata.n_obs, len(names)), np.float32)
     for from_raw in np.unique(in_raw):
-        found = find_counts(adata, key, layer=layer, use_raw=from_raw)
+        found = find_model(adata, key, layer=layer, use_raw=from_raw)
         columns = np.flatnonzero(in_raw == from_raw)
         wanted = [names[k] for k in columns]
         genes = find_genes(adata.raw if from_raw else adata, wanted, gene_symbols)

@@ -8,6 +8,7 @@ import scanpy as sc
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
+from .._checks.messages import RefusalError
 from .._model.types import Floats
 
 T = TypeVar("T")
@@ -32,7 +33,7 @@ def panels(ax: Axes | Sequence[Axes] | None, n: int) -> list[Axes]:
     axes = [ax] if isinstance(ax, Axes) else list(ax)
     if len(axes) != n:
         msg = f"This plot has {n} panel(s), and ax holds {len(axes)}. Pass as many, or omit ax."
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return axes
 
 

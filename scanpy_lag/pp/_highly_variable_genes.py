@@ -1,20 +1,10 @@
-from typing import Any, get_args
+from typing import Any
 
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis.counts.find_counts import find_counts
-from .._analysis.variable_genes import N_TOP_GENES, Ranking, select_variable_genes
-from .._checks.messages import require_choice
-from .._checks.options import positive_integer
-from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
-
-_IGNORED = ("span", "n_bins", "check_values", "filter_unexpressed_genes")
-_NO_CUT_OFFS = Rule((None,), "It ranks genes, and takes as many as n_top_genes.")
-_RULES = {
-    "flavor": Rule((None, "lag"), "It ranks genes by the variance of their latent logs."),
-    **dict.fromkeys(("min_mean", "max_mean", "min_disp", "max_disp"), _NO_CUT_OFFS),
-}
+from .._analysis.find_model import find_model
+from .._analysis.variable_genes import Ranking, check_selection, select_variable_genes
 
 
 def highly_variable_genes(
@@ -54,7 +44,7 @@ def highly_variable_genes(
     n_jobs
         Threads. The default is ``sl.settings.n_jobs``.
     layer
-        The layer with the counts, if they are not in `X`, ``layers["counts"]`` or `.raw`.
+        Work on the counts behind this layer, and not those behind `X`.
     rank_by
         ``"variance"``, or ``"shared"`` for only the part of it that 30 principal components of all
         genes explain, on at most 10,000 cells. That gives a better PCA: see :doc:`/benchmarks`.
@@ -69,6 +59,8 @@ def highly_variable_genes(
         The selection, and its order from 0; NaN for other genes.
     ``means``, ``dispersions``, ``dispersions_norm``
         log1p of the mean count, σ², and the variance by which genes are ranked.
+    ``lag_variance``
+        That variance again, under the name that it has in the drop-in.
     ``highly_variable_nbatches``, ``highly_variable_intersection``
         With `batch_key`: how many batches select the gene, and whether all do.
 
@@ -81,12 +73,8 @@ def highly_variable_genes(
     >>> adata.var.loc[["LYZ", "NKG7"], "highly_variable"].tolist()
     [True, True]
     """
-    check_scanpy_arguments("pp.highly_variable_genes", scanpy_arguments, _IGNORED, _RULES)
-    n_top_genes = positive_integer(
-        N_TOP_GENES if n_top_genes is None else n_top_genes, "n_top_genes"
-    )
-    require_choice(rank_by, get_args(Ranking), "rank_by")
-    found = find_counts(adata, lag_key, layer=layer, n_jobs=n_jobs)
+    n_top_genes = check_selection(n_top_genes, rank_by, scanpy_arguments)
+    found = find_model(adata, lag_key, layer=layer, n_jobs=n_jobs)
     return select_variable_genes(
         adata,
         found,

@@ -3,24 +3,24 @@ from typing import get_args
 
 from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
-from scanpy import logging
 
-from .._analysis.counts.molecules import obey_values
-from .._analysis.counts.read_counts import describe_recovery, read_or_find_kept
+from .._analysis.advice import advise
 from .._analysis.fitted.factors import check_factors, with_factors
 from .._analysis.fitted.get_prior import choose_covariates
 from .._analysis.fitted.model import LatentModel
-from .._checks.messages import require_choice
+from .._checks.messages import RefusalError, WrongTypeError, require_choice
 from .._checks.options import check_hyperprior, check_key, float_type
 from .._input.columns.covariates import as_names
 from .._input.source import Source, find_source, like_input
-from .._input.values.checked_counts import ValueKind
 from .._matrix.blocks import Matrix
 from .._matrix.dense import plan_dense
 from .._matrix.open import open_matrix
 from .._model.fit.prior import DEFAULT_HYPERPRIOR, Method
+from .._origin.molecules import from_reads
+from .._origin.origin import Request, ValueKind, origin_of
 from .._prior import Prior, unwrap
 from .._store.commit import commit
+from .._store.formats.corrections import SIZE_FACTOR
 from .._store.formats.fit_record import FitOptions
 from .._store.value_options import Output, ValueOptions
 
@@ -68,7 +68,7 @@ def latent_log(
     depth_key
         The column of `obs` that holds library sizes, or a vector of them. The default is each
         row's sum, what normalised rows were divided by, or an earlier call's depths if genes were
-        dropped since.
+        dropped since. Later steps keep to it while the counts are the same.
     layer
         Read this layer instead of `X`. If `X` no longer has counts, those that the drop-in's
         ``log1p`` kept are read.
@@ -158,10 +158,12 @@ def latent_log(
     check_factors(n_factors, matrix.shape, method, given)
     lazy = plan_dense(matrix, precision, lazy=lazy, n_layers=1 + bool(uncertainty))
 
-    source, counts = read_or_find_kept(source, matrix, key_added, depth_key, values, target_sum)
-    if recovery := describe_recovery(source, counts):
-        logging.warning(recovery)
-    counts = obey_values(source, counts, key_added, values, given)
+    # A scaled X stands for its counts only where the import has kept them.
+    kept = source.adata is not None and layer is None and SIZE_FACTOR in adata.obs.columns
+    request = Request(key_added, n_jobs, values, depth_key, target_sum, by_genes=kept)
+    origin = origin_of(source, request)
+    advise(origin, values)
+    counts = from_reads(origin, given) if values == "reads" else origin.checked
     plain = LatentModel(counts, options, source.adata, source.var_names, given)
     model = with_factors(plain, n_factors)
     latent = model.values(precision, lazy=lazy)
@@ -178,9 +180,9 @@ def _check_destination(source: Source, key_added: str, *, uncertainty: bool) -> 
             f'key_added="{key_added}" would overwrite the input, {source.name}. Choose another '
             "name."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     if uncertainty and source.adata is None:
         msg = (
             "uncertainty=True adds a second layer, so it needs an AnnData. Wrap the matrix in one."
         )
-        raise TypeError(msg)
+        raise WrongTypeError(msg)

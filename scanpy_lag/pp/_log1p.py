@@ -4,21 +4,23 @@ import numpy as np
 from anndata import AnnData
 from scanpy import logging
 
-from .._analysis.counts.keep_counts import as_matrix, fit_and_keep_counts
-from .._analysis.counts.read_counts import describe_recovery, read_counts
+from .._analysis.advice import describe_recovery
 from .._analysis.fitted.model import LatentModel
-from .._checks.messages import require_key, warn
+from .._checks.messages import RefusalError, require_key, warn
 from .._checks.options import log_scale, positive_integer
 from .._input.source import Source, find_source, like_input, require_anndata
-from .._input.values.refusals import refuse_logging_twice
 from .._matrix.blocks import Matrix
 from .._matrix.dense import dense_values, plan_dense
 from .._matrix.open import open_matrix
 from .._model.types import Floats
 from .._model.values.tied import Tied
-from .._store.backed import replace_x, require_writable
+from .._origin.keep_counts import as_matrix, fingerprint, keep_counts
+from .._origin.origin import Origin, Request, origin_of
+from .._origin.refusals import refuse_logging_twice
+from .._store.backed import layers_in_file, replace_x, require_writable
 from .._store.commit import Changes, commit
-from .._store.formats.fit_record import FitOptions
+from .._store.formats.fit_fields import read_prior
+from .._store.formats.fit_record import FitOptions, read_record
 
 _CAVEAT = (
     "sl.pp.log1p makes the values dense and never 0: scanpy's fold changes shrink, its dot plots "
@@ -98,19 +100,22 @@ def log1p(
     chunk_size = None if chunk_size is None else positive_integer(chunk_size, "chunk_size")
     source = _find(data, layer, obsm)
     dtype = np.float64 if getattr(source.matrix, "dtype", None) == np.float64 else np.float32
-    opened = open_matrix(source.matrix, source.name, chunk_size=chunk_size)
+    opened = open_matrix(source.matrix, source.name)
     in_file = source.adata is not None and data.isbacked and layer is None and not copy
     if in_file:
         require_writable(data)
     lazy = not in_file and plan_dense(opened, dtype, lazy=False)
 
-    counts = read_counts(source, opened, "lag")
-    refuse_logging_twice(source, logged=counts.logged)
-    if recovery := describe_recovery(source, counts):
+    origin = origin_of(source, Request(target_sum=1e6, by_genes=False))
+    counts = origin.checked
+    if chunk_size is not None:
+        counts = replace(counts, counts=counts.counts.in_blocks_of(chunk_size))
+    refuse_logging_twice(source, logged=origin.reading.logged)
+    if recovery := describe_recovery(origin):
         logging.info(recovery)
     _warn_if_flattened(counts.depth, opened.shape[1])
     model = LatentModel(counts, FitOptions(), source.adata, source.var_names)
-    tied, factor = _tied_values(model, scale, dtype)
+    tied, factor = _tied_values(model, origin.reading.divisor, scale, dtype)
     logging.warning(_CAVEAT)
     values = None
     if not in_file:
@@ -123,14 +128,12 @@ def log1p(
 
     if obsm is not None:
         kept = (
-            {}
-            if f"{obsm}_counts" in data.obsm
-            else {f"{obsm}_counts": as_matrix(source.matrix, counts)}
+            {} if f"{obsm}_counts" in data.obsm else {f"{obsm}_counts": as_matrix(origin.reading)}
         )
         changes: Changes = {"obsm": {obsm: like_input(data.obsm[obsm], values), **kept}, "uns": {}}
     else:
-        changes = fit_and_keep_counts(source, model, in_file=in_file)
-    changes["uns"]["log1p"] = {"base": base}
+        changes = _fit_and_counts(origin, model, in_file=in_file)
+    changes.setdefault("uns", {})["log1p"] = {"base": base}
     if in_file:
         replace_x(data, counts.counts, tied, factor, changes)
         return None
@@ -139,13 +142,59 @@ def log1p(
     return commit(data, changes, x=values if layer is None and obsm is None else None, copy=copy)
 
 
-def _tied_values(model: LatentModel, scale: float, dtype: type[np.floating]) -> tuple[Tied, Floats]:
+def _fit_and_counts(origin: Origin, model: LatentModel, *, in_file: bool) -> Changes:
+    """List the fields of the prior, and a layer for the counts unless one has them already."""
+    adata: AnnData = origin.source.adata
+    layer, key, preferred = origin.source.layer, "lag", "counts"
+    if layer is not None and _has_other_counts(adata, origin):
+        key, preferred = f"lag_{layer}", f"{layer}_counts"
+    name, kept = keep_counts(origin, preferred, layers_in_file(adata) if in_file else None)
+    changes = model.fields(key, kept_in=name)
+    if key in changes["layers"]:
+        if _has_same_prior(adata, key, model):
+            changes = _beside_the_layer(changes, key)
+        else:
+            warn(
+                f'log1p stores a new prior, so adata.layers["{key}"] of the old one was removed. '
+                "To keep both, give latent_log another key_added."
+            )
+    changes["layers"] |= kept
+    return changes
+
+
+def _beside_the_layer(changes: Changes, key: str) -> Changes:
+    """Keep the layer and its error bars with the fit."""
+    kept = {n: {k: v for k, v in each.items() if v is not None} for n, each in changes.items()}
+    spared = [f"{n}/{k}" for n, each in changes.items() for k, v in each.items() if v is None]
+    record = kept["uns"][key]
+    record |= {"asked": True, "written": [*record["written"], *spared]}
+    return kept
+
+
+def _has_other_counts(adata: AnnData, origin: Origin) -> bool:
+    """Tell whether later steps would find other counts behind X."""
+    try:
+        usual = origin_of(find_source(adata), Request()).reading.counts
+    except RefusalError:
+        return False
+    return not np.allclose(fingerprint(usual), fingerprint(origin.reading.counts), rtol=1e-3)
+
+
+def _has_same_prior(adata: AnnData, key: str, model: LatentModel) -> bool:
+    record = read_record(adata, key)
+    if record is None or record.options != model.options or record.factors:
+        return False
+    try:
+        return np.allclose(read_prior(adata, key).parameters.mu, model.prior.parameters.mu)
+    except RefusalError:
+        return False
+
+
+def _tied_values(
+    model: LatentModel, factor: Floats | None, scale: float, dtype: type[np.floating]
+) -> tuple[Tied, Floats]:
     """Give the recipe, and each cell's counts per unit of the input."""
-    prior, offset, factor = (
-        model.prior.parameters,
-        model.observations.offset,
-        model.checked.size_factor,
-    )
+    prior, offset = model.prior.parameters, model.observations.offset
     factor, seen = np.ones(offset.size) if factor is None else factor, offset > 0
     typical = float(np.log(np.median(offset[seen]))), float(np.median(factor[seen]))
     return Tied(prior, *typical, scale, dtype), factor
@@ -181,7 +230,7 @@ def _find(data: AnnData | Matrix, layer: str | None, obsm: str | None) -> Source
         return find_source(data, layer)
     if layer is not None:
         msg = "Both layer and obsm were given. Name one matrix to transform."
-        raise ValueError(msg)
+        raise RefusalError(msg)
     require_anndata(data)
     require_key(obsm, data.obsm, "adata.obsm", "obsm")
     return replace(

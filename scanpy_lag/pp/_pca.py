@@ -4,14 +4,15 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._analysis.counts.changed_x import warn_if_corrected
-from .._analysis.counts.find_counts import find_counts
+from .._analysis.find_model import find_model
 from .._analysis.fitted.pca import count_components, describe, fit_space, pca_changes, project
+from .._checks.messages import RefusalError
 from .._checks.options import check_key
 from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.columns.genes import UNSET, Unset, read_mask, with_highly_variable
 from .._input.source import require_anndata
 from .._store.commit import commit, merged
+from .._store.formats.ownership import require_free
 from .._store.formats.pca_record import pca_keys, read_space
 from .._store.formats.records import in_memory
 
@@ -69,7 +70,7 @@ def pca(
     copy
         Return a changed copy, and leave `adata` alone.
     layer
-        The layer with the counts, if they are not in `X`, ``layers["counts"]`` or `.raw`.
+        Work on the counts behind this layer, and not those behind `X`.
     **scanpy_arguments
         `use_highly_variable`, `dtype` and `rng` are obeyed. `svd_solver`, `chunked` and
         `zero_center=True` change nothing.
@@ -104,14 +105,15 @@ def pca(
     check_scanpy_arguments("pp.pca", scanpy_arguments, _IGNORED, _RULES)
     if key_added is not None:
         check_key(key_added, "key_added")
+    require_anndata(adata)
+    require_free(adata, zip(("obsm", "varm", "uns"), pca_keys(key_added), strict=True))
 
-    found = find_counts(adata, lag_key, layer=layer, n_jobs=n_jobs)
+    found = find_model(adata, lag_key, layer=layer, n_jobs=n_jobs, corrects=reference is not None)
     if reference is None:
         mask_name, genes = read_mask(adata, mask_var)
         n_comps = count_components(n_comps, min(adata.n_obs, genes.size))
-        if layer in (None, lag_key):
-            warn_if_corrected(adata, found, genes)
-        fields, rng = found.new_fields(), np.random.default_rng(random_state)
+        fields = {} if key_added == lag_key else found.new_fields()
+        rng = np.random.default_rng(random_state)
         space, axes, scores = fit_space(found.model.select(genes), n_comps, rng, correct=correct)
         record, loadings = describe(space, axes, n_comps, mask_name), axes.loadings
     else:
@@ -120,7 +122,7 @@ def pca(
                 "A projection takes its genes and corrections from reference. Omit mask_var and "
                 "correct."
             )
-            raise ValueError(msg)
+            raise RefusalError(msg)
         require_anndata(reference)
         fields, uns_key = {}, pca_keys(key_added)[2]
         space, record = read_space(reference, uns_key), in_memory(reference.uns[uns_key])

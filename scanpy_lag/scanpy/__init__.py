@@ -7,12 +7,13 @@ This folder may import all but `_cli`.
 """
 
 import sys
-from types import ModuleType
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 import scanpy
 
 from .._drop_in.forward import forward
+from .._drop_in.submodules import ScanpySubmodules
 
 if TYPE_CHECKING:
     from scanpy import *  # noqa: F403
@@ -23,14 +24,11 @@ from . import pl, pp, tl  # type: ignore[no-redef]
 plotting, preprocessing, tools = pl, pp, tl
 
 __all__ = ["Prior", "fit_prior", "lag", "nlag", "pl", "pp", "tl"]
-__getattr__, __dir__ = forward(scanpy, __all__)
+_from_scanpy, __dir__ = forward(scanpy, __all__)
+sys.meta_path.insert(0, ScanpySubmodules())
 
-# So that `import scanpy_lag.scanpy.external as sce` and the like work too.
-sys.modules.update(
-    {
-        f"{__name__}.{name}": globals().get(name, module)
-        for name, module in vars(scanpy).items()
-        if isinstance(module, ModuleType) and module.__name__.startswith("scanpy.")
-        if not name.startswith("_")
-    }
-)
+
+def __getattr__(name: str) -> object:
+    if name == "external":  # on demand, as in scanpy
+        return import_module(".external", __name__)
+    return _from_scanpy(name)

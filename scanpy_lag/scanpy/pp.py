@@ -9,11 +9,21 @@ from .._drop_in.forward import forward
 if TYPE_CHECKING:
     from scanpy.preprocessing import *  # noqa: F403
 
-from .._drop_in.corrections import combat, regress_out
 from .._drop_in.highly_variable_genes import highly_variable_genes
-from .._drop_in.log1p import log1p
+from .._drop_in.neighbors import neighbors
 from .._drop_in.pca import pca
+from .._drop_in.transforms import combat, log1p, normalize_total, regress_out, scale
 from ..pp import latent_log
 
-__all__ = ["combat", "highly_variable_genes", "latent_log", "log1p", "pca", "regress_out"]
+__all__ = [
+    "combat",
+    "highly_variable_genes",
+    "latent_log",
+    "log1p",
+    "neighbors",
+    "normalize_total",
+    "pca",
+    "regress_out",
+    "scale",
+]
 __getattr__, __dir__ = forward(scanpy.pp, __all__)

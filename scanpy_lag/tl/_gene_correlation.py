@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis.counts.find_counts import find_counts
+from .._analysis.find_model import find_model
+from .._checks.messages import RefusalError
 from .._input.columns.covariates import as_names
 from .._input.columns.genes import find_genes
 from .._matrix.memory import require_memory
@@ -41,7 +42,7 @@ def gene_correlation(
     gene_symbols
         A column of `var` to look `genes` up in, instead of `var_names`.
     layer
-        The layer with the counts, if they are not in `X`, ``layers["counts"]`` or `.raw`.
+        Work on the counts behind this layer, and not those behind `X`.
     use_raw
         Take the genes from `.raw`.
     lag_key
@@ -64,10 +65,10 @@ def gene_correlation(
     True
     """
     names = list(dict.fromkeys(as_names(genes)))
-    checked = find_counts(adata, lag_key, layer=layer, use_raw=use_raw, n_jobs=n_jobs).model.checked
+    checked = find_model(adata, lag_key, layer=layer, use_raw=use_raw, n_jobs=n_jobs).model.checked
     if not names or np.count_nonzero(checked.depth) < 2:
         msg = "There is nothing to correlate. Name some genes, in two or more cells with counts."
-        raise ValueError(msg)
+        raise RefusalError(msg)
     positions = find_genes(adata.raw if use_raw else adata, names, gene_symbols)
     require_memory(
         8 * _TABLES * len(names) ** 2, f"Correlating {len(names):,} genes", "Name fewer."

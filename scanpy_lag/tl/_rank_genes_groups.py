@@ -1,21 +1,13 @@
 from collections.abc import Iterable
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._analysis.counts.find_counts import find_counts
-from .._analysis.markers import Correction, choose_comparisons, rank_markers
-from .._checks.messages import require_choice, warn
-from .._checks.options import check_key, positive_integer
-from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
-from .._input.columns.genes import read_mask
-from .._input.columns.labels import is_text, read_groups
-from .._input.source import obs_column
-from .._store.commit import Changes, commit, merged
-
-_IGNORED = ("tie_correct", "mean_in_log_space")
-_RULES = {"method": Rule((None, "lag"), "It has one test, which accounts for depth.")}
+from .._analysis.find_model import find_model
+from .._analysis.markers.rank import check_other_arguments, rank_groups
+from .._analysis.markers.record import Correction
+from .._checks.messages import warn
 
 
 def rank_genes_groups(
@@ -68,7 +60,7 @@ def rank_genes_groups(
     copy
         Return a changed copy, and leave `adata` alone.
     layer
-        The layer with the counts, if they are not in `X`, ``layers["counts"]`` or `.raw`.
+        Work on the counts behind this layer, and not those behind `X`.
     use_raw
         Test the genes of `.raw`. By default those of `adata` are tested, with a warning if `.raw`
         has more.
@@ -102,41 +94,26 @@ def rank_genes_groups(
     >>> "CD79A" in sc.get.rank_genes_groups_df(adata, "CD19+ B")["names"][:5].tolist()
     True
     """
-    key_added = "rank_genes_groups" if key_added is None else key_added
-    check_key(key_added, "key_added")
-    n_genes = None if n_genes is None else positive_integer(n_genes, "n_genes")
-    require_choice(corr_method, get_args(Correction), "corr_method")
-    check_scanpy_arguments("tl.rank_genes_groups", scanpy_arguments, _IGNORED, _RULES)
-
-    found = find_counts(adata, lag_key, layer=layer, use_raw=bool(use_raw), n_jobs=n_jobs)
-    labels = read_groups(adata, groupby, "groupby")
-    plan = choose_comparisons(labels, groups, str(reference), f'adata.obs["{groupby}"]')
-    _, genes = read_mask(adata, mask_var, of_raw=bool(use_raw))
+    check_other_arguments(scanpy_arguments)
+    found = find_model(adata, lag_key, layer=layer, use_raw=bool(use_raw), n_jobs=n_jobs)
     chose_genes = use_raw is not None or layer is not None or mask_var is not None
     if not chose_genes and adata.raw is not None and adata.raw.n_vars > adata.n_vars:
         warn(
             f"Testing the {adata.n_vars:,} genes of adata, but adata.raw has {adata.raw.n_vars:,}. "
             "Pass use_raw=True to test those, or use_raw=False to confirm."
         )
-    fields = found.new_fields()
-    record = rank_markers(
-        found.model.select(genes),
-        plan,
+    return rank_groups(
+        adata,
+        found,
+        groupby,
+        shown_layer=lag_key if lag_key in adata.layers and not use_raw else None,
+        groups=groups,
+        reference=reference,
         n_genes=n_genes,
         pts=pts,
-        correction=corr_method,
-        by_size=rankby_abs,
+        key_added=key_added,
+        mask_var=mask_var,
+        copy=copy,
+        corr_method=corr_method,
+        rankby_abs=rankby_abs,
     )
-    has_layer = lag_key in adata.layers and not (fields or use_raw)
-    params = {
-        "groupby": groupby,
-        "reference": plan.reference,
-        "method": "lag",
-        "use_raw": bool(use_raw),
-        "layer": lag_key if has_layer else None,
-        "corr_method": corr_method,
-    }
-    changes: Changes = {"uns": {key_added: {"params": params, **record}}}
-    if is_text(obs_column(adata, groupby, "groupby")):  # as scanpy's test does, for its plots
-        changes["obs"] = {groupby: labels}
-    return commit(adata, merged(fields, changes), copy=copy)

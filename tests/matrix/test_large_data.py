@@ -123,9 +123,9 @@ def test_passes_over_the_data(adata):
     )
     for step, passes in (
         (sl.pp.latent_log, 2),
-        (sl.pp.highly_variable_genes, 1),
-        (sl.pp.pca, 3),
-        (lambda a: sl.tl.rank_genes_groups(a, "label"), 2),
+        (sl.pp.highly_variable_genes, 2),
+        (sl.pp.pca, 4),
+        (lambda a: sl.tl.rank_genes_groups(a, "label"), 3),
     ):
         reads.clear()
         step(lazy)

@@ -14,7 +14,16 @@ from tests import data
 from tests.checks import close
 
 REPLACED = {
-    "pp": {"combat", "highly_variable_genes", "log1p", "pca", "regress_out"},
+    "pp": {
+        "combat",
+        "highly_variable_genes",
+        "log1p",
+        "neighbors",
+        "normalize_total",
+        "pca",
+        "regress_out",
+        "scale",
+    },
     "tl": {"ingest", "pca", "rank_genes_groups"},
     "pl": set(),
 }
@@ -68,7 +77,8 @@ def test_log1p_is_scanpys_bit_for_bit(adata, expected, container, normalise, bas
     )
     close(adata.X, theirs.X, 0)
     close(adata.layers["counts"], counts, 0)
-    close(adata.var["lag_mu"], sl.fit_prior(counts, counts.sum(axis=1) / 1e6).mu)
+    depth = counts.sum(axis=1) if normalise else counts.sum(axis=1).mean()
+    close(adata.var["lag_mu"], sl.fit_prior(counts, depth / 1e6).mu)
     assert "lag" not in adata.layers
     sc.pp.latent_log(adata)
     close(adata.layers["lag"], expected)

@@ -129,7 +129,6 @@ def test_pca_removes_the_same_covariates(tmp_path, step):
         ("pp.highly_variable_genes", "hvg", {"flavor": "cell_ranger", "n_top_genes": 50}),
         ("pp.highly_variable_genes", "hvg", {"min_mean": 0.0125, "max_mean": 3, "min_disp": 0.5}),
         ("pp.pca", "pca", {"zero_center": False}),
-        ("pp.pca", "pca", {"layer": "counts"}),
         ("tl.rank_genes_groups", "rank_genes_groups", {"groupby": "label", "method": "wilcoxon"}),
     ],
 )

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from ..._checks.messages import RefusalError
 from ..._checks.options import positive_integer
 from ..._matrix.blocks import Matrix
 from ..._matrix.dense import dense_values
@@ -34,6 +35,10 @@ class FactorModel:
 
     def select(self, genes: Ints) -> Self:
         return replace(self, plain=self.plain.select(genes), prior=self.prior.select(genes))
+
+    def sample(self, n_cells: int) -> tuple[Self, Ints]:
+        plain, rows = self.plain.sample(n_cells)
+        return replace(self, plain=plain, factors=self.factors[rows]), rows
 
     def values(self, dtype: type[np.floating] = np.float32, *, lazy: bool = False) -> Matrix:
         checked, cells = self.plain.checked, self.plain.observations.cells
@@ -86,7 +91,7 @@ def check_factors(
         )
     else:
         return
-    raise ValueError(msg)
+    raise RefusalError(msg)
 
 
 def with_factors(model: LatentModel, n_factors: int | None) -> LatentModel | FactorModel:

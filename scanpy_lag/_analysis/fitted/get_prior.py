@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._checks.messages import listing, warn
+from ..._checks.messages import RefusalError, WrongTypeError, listing, warn
 from ..._input.columns.covariates import Covariates, learn_covariates
 from ..._model.fit.prior import fit
 from ..._model.observations import Observations
@@ -45,10 +45,10 @@ def _fit(data: Observations, options: FitOptions) -> Parameters:
         msg = (
             "Every depth is 0, so there is nothing to learn a prior from. Pass counts, or a prior."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     if method == "icm" and data.pattern is not None:
         msg = 'method="icm" is the paper\'s fit, which has no covariates. Use method="marginal".'
-        raise ValueError(msg)
+        raise RefusalError(msg)
     fitted = fit(data, method, options.hyperprior)
     if method == "icm" and (n := np.sum(~fitted.converged & (fitted.sigma2 < _COLLAPSED))):
         warn(
@@ -68,10 +68,10 @@ def choose_covariates(
             "remove_covariates=True has nothing to remove. Name columns of obs with "
             "covariates=[...]."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     if adata is None and (names or known):
         msg = "Covariates are columns of obs, so they need an AnnData. Wrap the matrix in one."
-        raise TypeError(msg)
+        raise WrongTypeError(msg)
     if given is None:
         return learn_covariates(adata, names)
     if names and set(names) != set(known):
@@ -79,5 +79,5 @@ def choose_covariates(
             f"covariates names {listing(names)}, but the prior was fitted with "
             f"{listing(known) or 'none'}. Omit covariates, or fit the prior with these."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return given.covariates

@@ -10,18 +10,17 @@ from anndata import AnnData
 
 from ..._input.columns.covariates import encode
 from ..._input.source import obs_column
-from ..._input.values.checked_counts import CheckedCounts
 from ..._matrix.blocks import Matrix
 from ..._matrix.dense import dense_values
 from ..._matrix.open import open_matrix
 from ..._model.observations import Observations
 from ..._model.types import Floats, Ints, Mask
 from ..._model.values.uncertainty import ErrorBars
+from ..._origin.checked_counts import CheckedCounts
 from ..._store.commit import Changes
 from ..._store.factor_prior import FactorPrior
 from ..._store.formats.fit_fields import CellFields, fit_changes
 from ..._store.formats.fit_record import FitOptions, FitRecord
-from ..._store.formats.spot_check import make_spot_check
 from ..._store.named_prior import NamedPrior
 from ..._store.value_options import ValueOptions
 from .get_prior import reuse_or_fit_prior
@@ -132,10 +131,10 @@ class LatentModel:
             checked.depth.size,
             checked.n_genes,
             reads=scaling.amplification is not None,
+            asked=values is not None,
+            depth_given=checked.depth_given,
         )
-        cells = CellFields(
-            checked.depth, factor, make_spot_check(checked.reads, self.genes), scaling.amplification
-        )
+        cells = CellFields(checked.depth, factor, checked.spot_check, scaling.amplification)
         prior = replace(prior, read_profile=checked.profile, factors=factors and factors[0])
         return fit_changes(
             self.adata,

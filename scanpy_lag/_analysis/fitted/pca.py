@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ..._checks.messages import listing, warn
+from ..._checks.messages import RefusalError, listing, warn
 from ..._checks.options import positive_integer
 from ..._input.columns.covariates import encode
 from ..._input.source import obs_column
@@ -32,7 +32,7 @@ def count_components(n_comps: int | None, most: int) -> int:
         msg = (
             f"n_comps is {n_comps}, and these cells and genes allow at most {most}. Ask for fewer."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return int(n_comps)
 
 
@@ -56,7 +56,7 @@ def fit_space(
             "PCA needs at least two cells with counts. To place one in another's PCA, pass "
             "reference."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     prior = model.prior.parameters
     with blas_threads():
         if correct:

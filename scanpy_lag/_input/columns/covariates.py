@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._checks.messages import listing, some_cells
+from ..._checks.messages import RefusalError, listing, some_cells
 from ..._model.design import Design
 from ..._model.types import Floats, Ints
 from ..source import obs_column
@@ -91,14 +91,14 @@ def learn_covariates(adata: AnnData, names: Sequence[str]) -> Covariates:
                 f'Covariate "{each.name}" is the same for all cells, so it is collinear with the '
                 "intercept. Leave it out."
             )
-            raise ValueError(msg)
+            raise RefusalError(msg)
         if len(each.levels) > adata.n_obs / 2 + 1:
             msg = (
                 f'Covariate "{each.name}" has {len(each.levels):,} levels for {adata.n_obs:,} '
                 "cells. If it holds numbers, convert it with pandas.to_numeric; otherwise leave "
                 "it out."
             )
-            raise ValueError(msg)
+            raise RefusalError(msg)
     if len(covariates) > 1:
         _require_independent(covariates, encode(adata, covariates)[0])
     return covariates
@@ -150,7 +150,7 @@ def _require_complete(missing: np.ndarray, adata: AnnData, name: str) -> None:
             f'adata.obs["{name}"] is missing or not finite for '
             f"{some_cells(missing, adata.obs_names)}. Fill in the values, or drop those cells."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
 
 
 def _read_numbers(adata: AnnData, name: str) -> Floats:
@@ -160,7 +160,7 @@ def _read_numbers(adata: AnnData, name: str) -> Floats:
             f'adata.obs["{name}"] was numeric when the prior was fitted. Convert it with '
             "pandas.to_numeric."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     values = given.to_numpy(dtype=np.float64, na_value=np.nan)
     _require_complete(~np.isfinite(values), adata, name)
     return values
@@ -176,7 +176,7 @@ def _read_codes(adata: AnnData, covariate: Covariate) -> Ints:
             f"{listing(labels.categories[codes < 0])}. It knows {listing(covariate.levels, 12)}. "
             "Rename them, drop those cells, or fit a prior that includes them."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return codes[labels.codes]
 
 
@@ -193,4 +193,4 @@ def _require_independent(covariates: Covariates, design: Design) -> None:
                 f'Covariate "{each.name}" is collinear with {earlier}: their effects cannot be '
                 "told apart. Leave one out; of nested columns, keep the finer."
             )
-            raise ValueError(msg)
+            raise RefusalError(msg)

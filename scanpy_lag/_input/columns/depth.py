@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._checks.messages import some_cells, warn
+from ..._checks.messages import RefusalError, WrongTypeError, some_cells, warn
 from ..._model.types import Floats
 from ..source import Source, column, obs_column
 
@@ -25,6 +25,10 @@ class Depth:
     #: What to call them in a message.
     name: str
 
+    def are_size_factors(self, totals: Floats) -> bool:
+        filled = self.values[totals > 0]
+        return bool(filled.size and _SIZE_FACTORS[0] < np.median(filled) < _SIZE_FACTORS[1])
+
 
 def read_depth(source: Source, depth_key: str | ArrayLike, argument: str = "depth_key") -> Depth:
     """Read finite, non-negative numbers, one for each cell."""
@@ -35,7 +39,7 @@ def read_depth(source: Source, depth_key: str | ArrayLike, argument: str = "dept
             f'depth_key="{depth_key}" names a column, but a matrix has no obs. Pass a vector of '
             "depths."
         )
-        raise TypeError(msg)
+        raise WrongTypeError(msg)
     else:
         name, given = f'adata.obs["{depth_key}"]', obs_column(source.adata, depth_key, "depth_key")
     values = _as_numbers(given)
@@ -50,7 +54,7 @@ def read_depth(source: Source, depth_key: str | ArrayLike, argument: str = "dept
                 f"{name} {found} for {some_cells(bad, source.obs_names)}, starting with "
                 f"{given.iloc[bad.argmax()]}. Give each its library size, not logged or centred."
             )
-            raise ValueError(msg)
+            raise RefusalError(msg)
     return Depth(values, name)
 
 
@@ -71,7 +75,7 @@ def require_depth_where_counts(depth: Depth, totals: Floats, source: Source) -> 
             f"{depth.name} is 0 for {some_cells(bad, source.obs_names)} with counts. "
             "Give each its library size, or drop those cells."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
 
 
 def check_depth(depth: Depth, totals: Floats, source: Source, *, own_unit: bool) -> Floats:
@@ -85,7 +89,7 @@ def check_depth(depth: Depth, totals: Floats, source: Source, *, own_unit: bool)
         return values
     typical = np.median(values[filled])
     far_below = np.median(totals[filled]) > _FAR_BELOW * typical
-    if _SIZE_FACTORS[0] < typical < _SIZE_FACTORS[1]:
+    if depth.are_size_factors(totals):
         scale = totals.sum() / values.sum()
         warn(
             f"{depth.name} looks like size factors (median {typical:.2f}), so it was multiplied by "
@@ -99,7 +103,7 @@ def check_depth(depth: Depth, totals: Floats, source: Source, *, own_unit: bool)
             "log depths, undo the log; if they are in millions, multiply by 1e6; or omit "
             "depth_key."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return values
 
 
@@ -114,7 +118,7 @@ def _as_series(depths: ArrayLike, obs_names: pd.Index, argument: str) -> pd.Seri
             f"{argument} has shape {vector.shape}, for {len(obs_names):,} rows. Give one depth "
             "for each."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return pd.Series(vector.ravel())
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from ..._checks.messages import require_key
+from ..._checks.messages import RefusalError, require_key
 from ..._model.types import Ints
 from ..source import column
 
@@ -33,7 +33,7 @@ def with_highly_variable(
         return mask_var
     if mask_var is not UNSET:
         msg = "Both mask_var and use_highly_variable were given. Omit use_highly_variable."
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return "highly_variable" if use_highly_variable else None
 
 
@@ -57,7 +57,7 @@ def read_mask(
             f"mask_var has dtype {mask.dtype} and shape {mask.shape}, or selects nothing. "
             f"Give {adata.n_vars} booleans, at least one of them true."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)
     return mask_var if isinstance(mask_var, str) else mask, np.flatnonzero(mask)
 
 
@@ -89,6 +89,6 @@ def find_genes(adata: AnnData, names: Sequence[str], gene_symbols: str | None = 
                 f'"{name}" occurs {found.size} times in {where}. Call '
                 "adata.var_names_make_unique()."
             )
-            raise ValueError(msg)
+            raise RefusalError(msg)
         positions.append(found[0])
     return np.array(positions, dtype=np.int64)

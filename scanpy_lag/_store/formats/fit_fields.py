@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._checks.messages import MissingKeyError, listing
+from ..._checks.messages import MissingKeyError, RefusalError, listing
 from ..._input.columns.covariates import term_scales
 from ..._input.source import column
 from ..._matrix.blocks import Matrix
@@ -17,6 +17,7 @@ from ..commit import Changes
 from ..factor_prior import from_columns
 from ..named_prior import NamedPrior
 from .fit_record import FitRecord, fit_keys, read_record
+from .ownership import claim
 
 
 class CellFields(NamedTuple):
@@ -50,6 +51,7 @@ def fit_changes(
 ) -> Changes:
     """List the fields to write, and to delete those of an earlier fit that no longer apply."""
     fitted, covariates = prior.shown, prior.covariates
+    record = replace(record, checksum=checksum(cells, prior))
     loadings = table = None
     if prior.factors is not None:
         columns, loadings = prior.factors.columns(prior.parameters), prior.factors.fitted.loadings
@@ -75,19 +77,14 @@ def fit_changes(
         },
         "uns": {key: record.to_dict()},
     }
-    if has_fit_fields(adata, key):
-        return changes
-    # Nothing under these names is ours, so nothing is deleted.
-    return {
-        name: {field: value for field, value in entries.items() if value is not None}
-        for name, entries in changes.items()
-    }
+    return claim(adata, key, changes)
 
 
-def has_fit_fields(adata: AnnData, key: str) -> bool:
-    """Tell whether a fit was stored under this key, even if a join has dropped its record."""
-    in_frames = f"{key}_depth" in adata.obs.columns or f"{key}_mu_bias" in adata.var.columns
-    return in_frames or key in fit_keys(adata)
+def checksum(cells: CellFields, prior: NamedPrior) -> str:
+    """Sum up which cells were fitted and what came of it, in any order of cells and genes."""
+    entries = np.zeros(1, np.uint64) if cells.spot_check is None else cells.spot_check
+    parts = entries, cells.depth, prior.shown.mu
+    return "-".join(f"{int(np.ascontiguousarray(p).view(np.uint64).sum()):x}" for p in parts)
 
 
 def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
@@ -122,7 +119,7 @@ def read_prior(adata: AnnData, key: str) -> NamedPrior:
                 f'adata.{name}["{full}"] has missing values, as after an outer join. Run '
                 "sl.pp.latent_log again."
             )
-            raise ValueError(msg)
+            raise RefusalError(msg)
         return values
 
     options, mu_se = record.options, _numbers(adata.var, f"{key}_mu_se")

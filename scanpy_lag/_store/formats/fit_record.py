@@ -9,6 +9,7 @@ from anndata import AnnData
 from ..._input.columns.covariates import Covariates
 from ..._model.fit.prior import DEFAULT_HYPERPRIOR, Method
 from ..value_options import ValueOptions
+from .corrections import SIZE_FACTOR
 from .records import in_memory, read_covariates, require_known_format, store_covariates
 
 
@@ -19,6 +20,11 @@ class FitOptions:
     method: Method | None = "marginal"
     hyperprior: tuple[float, float] = DEFAULT_HYPERPRIOR
     covariates: Covariates = ()
+
+    @property
+    def corrects(self) -> bool:
+        """Whether the values have some effect removed."""
+        return self.shown.remove_covariates
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,11 @@ class FitRecord:
     reads: bool = False
     #: With factors: `FactorPrior.constants`, and the names of its columns.
     factors: dict[str, Any] | None = None
+    #: Whether the user called `latent_log`. Any other fit is a cache.
+    asked: bool = False
+    depth_given: bool = False
+    #: Of the cells and the prior, to tell whether either is still all that was fitted.
+    checksum: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         options = self.options
@@ -53,6 +64,9 @@ class FitRecord:
             "factors": self.factors,
             "n_cells": self.n_cells,
             "n_genes": self.n_genes,
+            "asked": self.asked,
+            "depth_given": self.depth_given,
+            "checksum": self.checksum,
             "covariates": store_covariates(options.covariates) or None,
             "beta_columns": [term for each in options.covariates for term in each.terms] or None,
         }
@@ -73,6 +87,7 @@ def read_record(adata: AnnData, key: str) -> FitRecord | None:
         return None
     record = in_memory(adata.uns[key])
     require_known_format(record["format_version"], f'adata.uns["{key}"]')
+    by_import = SIZE_FACTOR in adata.obs.columns  # all that tells before release 0.3
     try:
         mean, sd = map(float, record["hyperprior"])
         shown, covariates = ValueOptions.from_dict(record), read_covariates(record)
@@ -86,6 +101,9 @@ def read_record(adata: AnnData, key: str) -> FitRecord | None:
             int(record.get("n_genes", 0)),
             bool(record.get("reads", False)),
             record.get("factors"),
+            asked := bool(record.get("asked", key in adata.layers or not by_import)),
+            bool(record.get("depth_given", asked)),
+            str(record.get("checksum", "")),
         )
     except KeyError:
         return None

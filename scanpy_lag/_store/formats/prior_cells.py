@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._checks.messages import listing
+from ..._checks.messages import RefusalError, listing
 from ..._model.types import Floats
 
 _TRUTH = {"1": True, "0": False, "true": True, "false": False}
@@ -25,7 +25,7 @@ def decode(raw: bytes) -> str:
         return raw.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError as error:
         msg = f"byte {error.start} is not UTF-8 text; a spreadsheet must save it as CSV UTF-8"
-        raise ValueError(msg) from error
+        raise RefusalError(msg) from error
 
 
 def split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
@@ -75,7 +75,7 @@ class PriorCells:
             )
 
     def error(self, cause: str) -> ValueError:
-        return ValueError(
+        return RefusalError(
             f"Cannot read the prior in {self.path}: {cause}. Mend the file, or write it again "
             "with Prior.save."
         )

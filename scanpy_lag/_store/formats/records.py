@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._checks.messages import RefusalError
 from ..._input.columns.covariates import Covariate, Covariates
 
 #: Each thing is written in the oldest version that can hold it.
@@ -39,4 +40,4 @@ def require_known_format(version: float, where: str) -> None:
             f"{where} has format version {version:g}, and this scanpy_lag reads up to version "
             f"{LATEST_FORMAT}. Upgrade scanpy_lag."
         )
-        raise ValueError(msg)
+        raise RefusalError(msg)

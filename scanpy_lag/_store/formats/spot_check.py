@@ -1,4 +1,4 @@
-"""One count of each of some cells, by which later steps tell whether the counts were replaced.
+"""One count of each cell, by which later steps tell whether the counts were replaced.
 
 An entry is `hash of a gene's name × 2**13 + code of its count`, or 0 for none. It is a column of
 obs, so it follows its cell through subsetting and joining, and it is exact as a float.
@@ -7,43 +7,33 @@ obs, so it follows its cell through subsetting and joining, and it is exact as a
 import numpy as np
 import pandas as pd
 
-from ..._matrix.block_matrix import BlockMatrix
-from ..._model.counts import Block
 from ..._model.types import Floats, Ints
 
-_N_CELLS = 2048
 _CODES = 2**13
 _CODES_PER_DOUBLING = 64  # counts that were stored as float16 stay within one code
 _HASHES = 2**40
 
 
-def make_spot_check(counts: BlockMatrix, genes: pd.Index) -> Ints:
-    rows = counts.sample_rows(_N_CELLS)
-    block, entries = counts.take(rows), np.zeros(counts.shape[0], np.int64)
-    filled = np.flatnonzero(np.diff(block.indptr))
-    at = np.random.default_rng(0).integers(block.indptr[filled], block.indptr[filled + 1])
-    named = _hashes(genes)[block.indices[at]]
-    entries[rows[filled]] = np.where(named > 0, named * _CODES + _code(block.data[at]), 0)
-    return entries
+def make_spot_check(names: pd.Index, genes: Ints, counts: Floats) -> Ints:
+    """Take one gene for each cell, and its count there."""
+    named = np.where(counts > 0, _hashes(names)[genes], 0)
+    return np.where(named > 0, named * _CODES + _code(counts), 0)
 
 
-def passes_spot_check(counts: BlockMatrix, genes: pd.Index, entries: Ints | None) -> bool | None:
+def spotted_genes(names: pd.Index | None, entries: Ints | None, n_cells: int) -> Ints:
+    """Give the position of the gene that each cell's entry names, or -1."""
+    if entries is None or names is None:
+        return np.full(n_cells, -1)
+    hashes = _hashes(names)
+    named = np.flatnonzero(hashes)
+    return np.append(named, -1)[pd.Index(hashes[named]).get_indexer(entries // _CODES)]
+
+
+def passes_spot_check(entries: Ints | None, genes: Ints, counts: Floats) -> bool | None:
     """Tell whether these are the same counts. None if no entry is left to compare."""
-    if entries is None:
+    if entries is None or not (known := genes >= 0).any():
         return None
-    hashes = _hashes(genes)
-    named, wanted = np.flatnonzero(hashes), entries[: counts.n_cheap_rows]
-    found = pd.Index(hashes[named]).get_indexer(wanted // _CODES)
-    rows = np.flatnonzero(found >= 0)
-    if not rows.size:
-        return None
-    rows = rows[:: -(-rows.size // _N_CELLS)]
-    values = _entries(counts.take(rows), named[found[rows]])
-    return bool((values > 0).all() and (np.abs(_code(values) - wanted[rows] % _CODES) <= 1).all())
-
-
-def _entries(block: Block, columns: Ints) -> Floats:
-    return np.asarray(block[np.arange(columns.size), columns]).ravel()
+    return bool((np.abs(_code(counts[known]) - entries[known] % _CODES) <= 1).all())
 
 
 def _hashes(genes: pd.Index) -> Ints:
@@ -54,5 +44,5 @@ def _hashes(genes: pd.Index) -> Ints:
 
 
 def _code(counts: Floats) -> Ints:
-    code = np.rint(np.log2(counts) * _CODES_PER_DOUBLING) + _CODES // 2
+    code = np.rint(np.log2(np.fmax(counts, 1e-300)) * _CODES_PER_DOUBLING) + _CODES // 2
     return np.clip(code, 0, _CODES - 1).astype(np.int64)

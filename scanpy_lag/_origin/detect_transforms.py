@@ -8,8 +8,8 @@ from operator import add
 import numpy as np
 from anndata import AnnData
 
-from ..._model.counts import Block, Counts, per_entry, with_data
-from ..._model.types import Floats
+from .._model.counts import Block, Counts, per_entry, with_data
+from .._model.types import Floats
 from .scan import RowSummary, scan_block
 from .steps import LOGGED_TOLERANCE, MIN_EVIDENCE, find_steps
 

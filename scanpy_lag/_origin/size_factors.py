@@ -1,10 +1,11 @@
 """From what the user divided each row by to library sizes that follow those factors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from itertools import chain
 
 import numpy as np
 
-from ..._model.types import Floats, Ints
+from .._model.types import Floats, Ints
 
 _SAME = 2e-5  # sums that were made equal in float32 agree within this
 _FACTOR_ERROR = 4e-7
@@ -13,17 +14,28 @@ _MAX_SAMPLES = 200
 _MAX_TARGET = 1e5  # targets are searched up to here; larger ones are powers of ten
 
 
-def follow_factors(factor: Floats, totals: Floats, columns: Sequence[Floats]) -> Floats:
+def is_flat(divisor: Floats | None, totals: Floats) -> bool:
+    """Tell whether all rows with counts were divided by the same number, or by none."""
+    if divisor is None or not totals.any():
+        return True
+    return bool(np.ptp(divisor[totals > 0]) <= _SAME * divisor.max())
+
+
+def follow_factors(
+    factor: Floats | None, totals: Floats, columns: Iterable[Floats], stored: Iterable[Floats] = ()
+) -> Floats:
     """Give depths for rows that were divided by `factor` and have these total counts.
 
     Joined samples may each have had a target of their own, which is no difference in depth.
+    Columns and stored depths only give the unit, and only if they follow the factors.
     """
     filled = totals > 0
-    sums = totals[filled] / factor[filled]
-    if _few_levels(sums) or np.ptp(factor[filled]) <= _SAME * factor.max():
+    if factor is None or is_flat(factor, totals):
         return totals
-    for column in columns:
-        if (column >= 0.95 * totals).all() and _few_levels(column[filled] / factor[filled]):
+    if _few_levels(sums := totals[filled] / factor[filled], factor):
+        return totals
+    for column in chain(stored, (each for each in columns if (each >= 0.95 * totals).all())):
+        if _few_levels(column[filled] / factor[filled], factor):
             return column
     depth = np.zeros(totals.size)
     if (target := _find_targets(factor[filled], sums)) is not None:  # genes were dropped since
@@ -33,12 +45,13 @@ def follow_factors(factor: Floats, totals: Floats, columns: Sequence[Floats]) ->
     return depth
 
 
-def _few_levels(values: Floats) -> bool:
-    """Tell whether the values are one number, or one for each of a few samples."""
+def _few_levels(values: Floats, factor: Floats) -> bool:
+    """Tell whether the values are one number, or one for each of a few samples of factors."""
+    n_factors = np.unique(np.rint(np.log(factor[factor > 0]) / _SAME)).size
     logs = np.sort(np.log(values))
     first = np.flatnonzero(np.diff(logs, prepend=-np.inf) > _SAME)
     spread = np.maximum.reduceat(logs, first) - logs[first]
-    return first.size <= max(1, values.size // 10) and bool(spread.max() < 3 * _SAME)
+    return first.size <= max(1, n_factors // 10) and bool(spread.max() < 3 * _SAME)
 
 
 def _find_targets(factor: Floats, sums: Floats) -> Floats | None:

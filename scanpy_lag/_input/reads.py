@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.counts import Block, Counts, per_entry
-from ..._model.types import Floats
+from .._model.counts import Block, Counts, per_entry
+from .._model.types import Floats
 
 _MOLECULES = np.geomspace(0.1, 1e11, 241)  # where the detection curve is tabulated
 # Cells of one kind detect fewer genes than the mean profile, so UMI counts get estimates of up to

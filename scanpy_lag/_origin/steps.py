@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.compress.count_grid import MAX_COUNT
-from ..._model.counts import Block
-from ..._model.kernels.jit import strict_kernel
-from ..._model.types import Floats, Ints
+from .._model.compress.count_grid import MAX_COUNT
+from .._model.counts import Block
+from .._model.kernels.jit import strict_kernel
+from .._model.types import Floats, Ints
 
 #: Relative error allowed in a count: a few roundings in float32.
 TOLERANCE = 6e-7

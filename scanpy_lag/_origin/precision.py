@@ -1,16 +1,18 @@
 """How coarsely values were stored: as float16, or rounded to a few decimals."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.counts import Block, per_entry
-from ..._model.types import Floats
+from .._model.counts import Block, per_entry
+from .._model.types import Floats
 from .scan import scan_block
 from .steps import TOLERANCE
 
 _MAX_DECIMALS = 6
 _FLOAT32_ERROR = 2e-7
+SLACK = 1.3  # on the error of storage, for that of an estimated target
 _MANY_GENES = 20  # in a row with this many, real counts include ones
 
 
@@ -24,6 +26,11 @@ class Precision(NamedTuple):
 
     def error(self, values: Floats) -> Floats:
         return self.relative * values + self.absolute
+
+    def undone_error(self, values: Floats, base: float | None) -> Floats:
+        """Give the error of values after their log is undone."""
+        error = SLACK * self.error(values)
+        return error if base is None else (error * math.log(base) + TOLERANCE) * base**values
 
 
 def find_precision(values: Floats) -> Precision:

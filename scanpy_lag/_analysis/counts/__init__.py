@@ -1,1 +1,0 @@
-"""Find, read and keep the counts of an object. It may import `fitted`."""

@@ -1,0 +1,30 @@
+"""Let `import scanpy_lag.scanpy.x.y` give scanpy's own `x.y`, and never a second copy of it."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+from types import ModuleType
+
+_OURS = "scanpy_lag.scanpy."
+#: The modules that have files of their own, and scanpy's other names for three of them.
+_OWN = ("pl", "pp", "tl", "external", "external.pp")
+_LONG_NAMES = {"plotting": "pl", "preprocessing": "pp", "tools": "tl"}
+
+
+class ScanpySubmodules(MetaPathFinder, Loader):
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        name = fullname.removeprefix(_OURS)
+        if name == fullname or name in _OWN or find_spec(f"scanpy.{name}") is None:
+            return None
+        return ModuleSpec(fullname, self)
+
+    def exec_module(self, module: ModuleType) -> None:
+        """The import system hands on whatever has taken the new module's place."""
+        name = module.__name__.removeprefix(_OURS)
+        real = _OURS + _LONG_NAMES[name] if name in _LONG_NAMES else f"scanpy.{name}"
+        sys.modules[module.__name__] = import_module(real)

@@ -1,0 +1,59 @@
+"""One way to read counts from a matrix, and how they would give the matrix of a step."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._matrix.block_matrix import BlockMatrix
+from .._matrix.blocks import RowScaling
+from .._model.counts import Block
+from .._model.types import Floats, Ints
+from .scan import Survey
+
+
+class Removed(NamedTuple):
+    """The columns of obs whose effect has been taken out of a matrix."""
+
+    labels: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Reading:
+    place: Survey
+    totals: Floats
+    whole: bool
+    scaling: RowScaling = RowScaling()  # noqa: RUF009 (it is frozen)
+    #: For `.raw`: the positions of the object's own genes.
+    genes: Ints | None = None
+    #: The rows whose counts could as well be a multiple of those given.
+    unsure: Ints | None = None
+    #: What the step's matrix shows: its rows' divisor, a log, and corrections.
+    divisor: Floats | None = None
+    logged: bool = False
+    removed: Removed = Removed()  # noqa: RUF009 (it is a tuple)
+    #: False if these counts are taken although they do not reproduce the step's matrix.
+    reproduces: bool = True
+
+    @property
+    def counts(self) -> BlockMatrix:
+        counts = self.place.matrix.scaled_by(self.scaling)
+        return counts if self.genes is None else counts.select(self.genes)
+
+    def take(self, n: int, genes: Ints | None = None) -> Block:
+        """Give the counts of the rows that `Survey.take` reads."""
+        if self.genes is not None:
+            genes = self.genes if genes is None else self.genes[genes]
+        rows, block = self.place.take(n, genes)
+        return self.scaling[rows](block)
+
+
+def as_it_is(survey: Survey) -> Reading:
+    return Reading(survey, survey.rows.total, survey.rows.whole)
+
+
+def undone(
+    survey: Survey, scaling: RowScaling, totals: Floats, unsure: Ints | None = None
+) -> Reading:
+    """Read a matrix that was normalised, and perhaps logged."""
+    logged = scaling.log_base is not None
+    return Reading(survey, totals, scaling.whole, scaling, None, unsure, scaling.factor, logged)

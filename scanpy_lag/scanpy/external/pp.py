@@ -1,0 +1,8 @@
+"""scanpy's `external.pp`, with Harmony starting from this package's PCA."""
+
+import scanpy.external
+
+from ..._drop_in.forward import forward
+
+__all__ = []
+__getattr__, __dir__ = forward(scanpy.external.pp, __all__)
