@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,9 @@ from ._input.columns.covariates import term_scales
 from ._model.parameters import Parameters
 from ._model.types import Floats, Mask
 from ._store.formats.fit_fields import read_prior
-from ._store.formats.prior_table import read_table, write_table
+from ._store.formats.prior_table import from_table, to_table
 from ._store.named_prior import NamedPrior, require_unique
+from ._store.replace_file import replacing
 
 P = TypeVar("P", bound="Prior")
 
@@ -45,6 +46,8 @@ class Prior:
     >>> sl.nlag([0, 0, 40], [0, 10, 10], prior).round(2).tolist()
     [0.25, -0.17, 0.95]
     """
+
+    __module__ = "scanpy_lag"  # the name that pickles have
 
     def __init__(
         self,
@@ -94,12 +97,13 @@ class Prior:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the prior as one CSV table, described in :doc:`/formats`."""
-        write_table(self._named, Path(path))
+        with replacing(Path(path)) as new:
+            new.write_bytes(to_table(self._named).encode())
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read what :meth:`save` wrote, also after a spreadsheet has saved it again."""
-        named = read_table(Path(path))
+        named = from_table(Path(path).read_bytes(), str(path))
         return wrap(cls, named, scalar=named.genes is None and named.parameters.mu.size == 1)
 
     @property
@@ -139,6 +143,16 @@ class Prior:
     def method(self) -> str | None:
         """How it was fitted: ``"marginal"``, ``"icm"``, or None if it was given by hand."""
         return self._named.method
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the table of :meth:`save`, which has a version and names no module."""
+        return {"table": to_table(self._named), "shape": self._shape}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "table" in state:
+            named = from_table(state["table"].encode(), "this pickle")
+            state = {"_named": named, "_shape": state["shape"]}
+        vars(self).update(state)  # releases 0.1 and 0.2 pickled these two as they are
 
     def __repr__(self) -> str:
         if not self._shape:

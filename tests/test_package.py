@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import scanpy_lag as sl
 from tests.checks import close
@@ -49,6 +50,7 @@ def test_without_any_writable_cache(tmp_path):
     assert run.stdout.strip().endswith(f"{package / '__init__.py'} [-0.5671]")
 
 
+@pytest.mark.filterwarnings("ignore:.*row sums flattens")
 def test_a_small_fit_without_the_compiler():
     counts = "np.random.default_rng(0).poisson([0.3, 2, 40], (60, 3))"
     code = f"import numpy as np, scanpy_lag as sl; print(*sl.pp.latent_log({counts}).ravel())"

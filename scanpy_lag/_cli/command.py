@@ -15,7 +15,8 @@ from .. import datasets, pl, pp
 from .._matrix.memory import available_memory
 from .._origin.origin import ValueKind
 from .advice import with_flags
-from .files import check_destination, check_picture, read_counts, write_result
+from .destination import check_destination, check_picture, write_result
+from .files import read_counts
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -56,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
 def _run(options: argparse.Namespace) -> None:
     check_picture(options.picture)
     if options.out is not None:
-        check_destination(options.out, options.file)
+        check_destination(options.out, options.file, whole=not (options.raw or options.transpose))
     if options.file is None:
         adata, depth_key = datasets.pbmc700(), options.depth_key or "n_counts"
     else:

@@ -1,9 +1,8 @@
-"""Read a table of counts, however a spreadsheet, R or pandas has saved it."""
+"""Tell the counts of a table from its names, annotations and tallies."""
 
 import csv
 import gzip
 import re
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -11,129 +10,119 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._model.types import Floats
-from .._store.formats.prior_cells import DELIMITERS, decode, split_rows
+from .._checks.messages import listing
+from .._store.formats.prior_cells import decode
+from .table_text import TableText, is_number
 
-_SAMPLE_LINES = 30  # enough to get past title lines
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_ID_HEADER = re.compile(r"^(gene|cell|sample|barcode|index|entrez)?\W?_?(id)?$", re.IGNORECASE)
+# What heads a column of names.
+_NAMES = re.compile(
+    r"\W*((ensembl|entrez|ncbi|hgnc|gene|cell|sample|barcode|feature|transcript|target|otu|asv|row|"
+    r"index|name|symbol|id|probe|locus|tag|ref)s?[\W_]*)*|unnamed: 0",
+    re.IGNORECASE,
+)
+# What featureCounts, HTSeq, salmon, kallisto, RSEM and BioMart say of a gene, beside its counts.
+_OF_GENES = re.compile(
+    r"(gene|exon|transcript|eff|effective)?[\W_]*(length|name|symbol|(bio)?type|start|end)(\W*bp\W*)?|"
+    r"chr(om(osome)?)?(\W?_?name)?|seqnames?|strand|(start|end)_position|width|"
+    r"(ensembl|entrez)\w*|gene\W?_?id|(percent(age)?_)gc|gc[\W_]content|tpm|fpkm",
+    re.IGNORECASE,
+)
+_ONLY_OF_GENES = re.compile(r".*length.*|chr.*|strand|gene.+", re.IGNORECASE)
+# The reads that HTSeq and STAR gave to no gene. Early HTSeq wrote no underscores.
+_TALLY = re.compile(
+    r"__(?=[a-z]).*|N_(unmapped|multimapping|noFeature|ambiguous)|no_feature|ambiguous|"
+    r"too_low_aQual|not_aligned|alignment_not_unique"
+)
+_STAR_COLUMNS = ["unstranded", "forward", "reverse"]
 _TOTALS = ("total", "totals", "sum", "grand total")
+_MANY_ROWS = 30  # among so many small counts, some repeat
 
-Lines = list[tuple[int, list[str]]]
 
-
-def read_count_table(path: Path) -> AnnData:
-    """Give the rows as observations. The first column holds their names, unless it is numbers."""
+def read_count_table(path: Path, *, transpose: bool = False) -> AnnData:
+    """Give cells × genes, and print what was taken for what."""
     raw = path.read_bytes()
     try:
         text = decode(gzip.decompress(raw) if path.suffix.lower() == ".gz" else raw)
-        return _to_anndata(_split(text))
+        return _to_anndata(TableText(text), transpose=transpose)
     except (ValueError, EOFError, csv.Error) as error:
         msg = f"Cannot read the table in {path}: {error}."
         raise ValueError(msg) from error
 
 
-def _split(text: str) -> Lines:
-    """Cut at the delimiter that leaves the most plain numbers, and drop the title lines."""
-    sample = "\n".join(text.splitlines()[:_SAMPLE_LINES])
-
-    def numbers(delimiter: str) -> tuple[int, int]:
-        try:
-            rows = split_rows(sample, delimiter)
-        except csv.Error:
-            return 0, 0
-        plain = [sum(map(_is_number, row[1:])) for _, row in rows]
-        # Decimal commas also leave numbers, but the header is then not cut.
-        return sum(len(row) > 1 for _, row in rows) * any(plain), sum(plain)
-
-    delimiter = max(DELIMITERS, key=numbers)
-    if not numbers(delimiter)[1]:
-        delimiter = " "
-    lines = split_rows(text, delimiter)
-    for _, row in lines:
-        while not row[-1].strip():
-            row.pop()
-    if not lines or not numbers(delimiter)[1]:
-        msg = "it has no columns of numbers. Save the counts with commas, semicolons or tabs"
-        raise ValueError(msg)
-    width = Counter(len(row) for _, row in lines[:_SAMPLE_LINES][::-1]).most_common(1)[0][0]
-    first = next(k for k, (_, row) in enumerate(lines) if len(row) >= max(width - 1, 2))
-    return lines[first:]
-
-
-def _to_anndata(lines: Lines) -> AnnData:
-    header = [cell.strip() for cell in lines[0][1]]
-    body = lines[1:]
-    if not body:
-        msg = "it has a header and no counts"
-        raise ValueError(msg)
-    width = len(body[0][1])
-    if len(header) == width - 1:  # R writes no corner
-        header.insert(0, "")
-    named = not header[0] or not all(_is_number(row[0]) for _, row in body)
-    if not named and all(map(_is_number, header)):
-        header, body = [str(k) for k in range(width)], lines
-    elif not named and (_ID_HEADER.search(header[0]) or not _is_counts(body)):
-        named = True
-    elif header[0] and all(map(_is_number, header[1:])) and len({*header}) < len(header):
-        msg = f"line {lines[0][0]} has counts and no names. Add a header that names the columns"
-        raise ValueError(msg)
-    for line, row in body:
-        if len(row) != len(header):
-            msg = (
-                f"line {line} has {len(row)} cells and the header {len(header)}. Give every row "
-                "a count in each column, and remove notes below the table"
-            )
-            raise ValueError(msg)
-    columns = header[named:]
-    names = [row[0].strip() if named else str(k) for k, (_, row) in enumerate(body)]
-    for name in (names[-1], columns[-1]):
+def _to_anndata(text: TableText, *, transpose: bool) -> AnnData:
+    table = _with_names(text)
+    for name in (table.index[-1], table.columns[-1]):
         if name.lower() in _TOTALS:
             msg = f'"{name}" holds sums, not the counts of a cell or gene. Remove it'
             raise ValueError(msg)
-    _require_plain_decimals(body, named)
-    rows = [sparse.csr_matrix(_parse(line, row[named:], columns)) for line, row in body]
-    return AnnData(
-        sparse.vstack(rows, "csr"), pd.DataFrame(index=names), pd.DataFrame(index=columns)
+    tally_rows, tally_columns = (names.str.fullmatch(_TALLY) for names in table.axes)
+    about = table.columns.str.fullmatch(_OF_GENES)
+    of_genes = tally_rows.any() or table.columns[about].str.fullmatch(_ONLY_OF_GENES).any()
+    about = (about & (transpose or of_genes)) | text.is_text(table)
+    counts = text.numbers(table.loc[:, ~about & ~tally_columns])[~tally_rows]
+    if not counts.size:
+        msg = "it has no columns of counts"
+        raise ValueError(msg)
+    notes = table.loc[~tally_rows, about].apply(_as_annotation)
+    notes.columns = notes.columns.str.replace("/", "_")
+    columns = pd.DataFrame(index=table.columns[~about & ~tally_columns])
+    adata = AnnData(sparse.csr_matrix(counts), notes.rename_axis(None), columns)
+
+    if tallies := [*table.index[tally_rows], *table.columns[tally_columns]]:
+        print(f"Dropped {listing(tallies, 6)}: reads that were given to no gene.")
+    if about.any():
+        print(f"Put {listing(notes, 12)} in {'var' if transpose or of_genes else 'obs'}.")
+    adata = adata.T if transpose or of_genes else adata
+    print(describe_rows(adata, transposed=transpose or of_genes, sure=of_genes))
+    return adata
+
+
+def describe_rows(adata: AnnData, *, transposed: bool, sure: bool = False) -> str:
+    rows, remedy = ("genes", "omit") if transposed else ("cells", "pass")
+    return (
+        f'Read the rows as {rows}: the first cell is "{adata.obs_names[0]}" and the first gene '
+        f'"{adata.var_names[0]}".'
+    ) + ("" if sure else f" If that is the wrong way round, {remedy} --transpose.")
+
+
+def _as_annotation(cells: pd.Series) -> pd.Series:
+    numbers = pd.to_numeric(cells, errors="coerce")
+    return numbers if numbers.notna().all() else cells.astype(str).str.strip().astype(object)
+
+
+def _with_names(text: TableText) -> pd.DataFrame:
+    """Find the header and the column of names. Either may be missing, and neither is lost."""
+    first = text.first_row
+    if len(first) == text.width - 1:  # R writes no corner
+        first = ["", *first]
+    counted = first[1:] if not is_number(first[0]) else first
+    numbered = counted in ([str(k + start) for k in range(len(counted))] for start in (0, 1))
+    is_header = (
+        not any(map(is_number, first[-1:]))
+        or bool(_NAMES.fullmatch(first[0]))
+        or (numbered and len(counted) > 2)
+        or not (any(map(is_number, first[1:-1] or first[-1:])) and all(map(is_number, first[2:])))
     )
-
-
-def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.strip()))
-
-
-def _is_counts(body: Lines) -> bool:
-    """A first column of numbers that never repeat is of ids, such as Entrez's."""
-    return len({row[0] for _, row in body}) < len(body) or len(body) < _SAMPLE_LINES
-
-
-def _parse(line: int, cells: list[str], columns: list[str]) -> Floats:
-    try:
-        return np.array(cells, float)
-    except ValueError:
-        for cell, column in zip(cells, columns, strict=True):
-            if not _is_number(cell):
-                msg = (
-                    f'"{column}" on line {line} is "{cell}", not a plain number. Write 0 for no '
-                    "count, use no thousands separator, and remove columns of text"
-                )
-                raise ValueError(msg) from None
-        return np.array([cell.replace(",", ".") for cell in cells], float)
-
-
-def _require_plain_decimals(body: Lines, first: int) -> None:
-    """Refuse a table in which every mark could be a thousands separator."""
-    doubtful = None
-    for line, row in body:
-        for cell in row[first:] if {".", ","} & set("".join(row[first:])) else ():
-            if _THOUSANDS.fullmatch(cell.strip()):
-                doubtful = doubtful or (line, cell)
-            elif _is_number(cell) and not cell.strip().isdigit():
-                return
-    if doubtful:
+    table = text.body(has_header=is_header)
+    start = table[0].str.strip()
+    named = bool(is_header and _NAMES.fullmatch(first[0])) or not start.map(is_number).all()
+    if not named and len(start) >= _MANY_ROWS and start.is_unique and start.str.isdigit().all():
         msg = (
-            f'"{doubtful[1]}" on line {doubtful[0]} may or may not have a thousands separator. '
-            "Save the numbers without one"
+            "its first column has whole numbers that never repeat, which may be ids or counts. "
+            'If they are ids, head the column "id"; if not, add a first column of names'
         )
         raise ValueError(msg)
+    if not is_header:
+        if named and not start.str.fullmatch(_TALLY).any():
+            msg = (
+                f"line {text.lines[0]} has counts and no names. Add a header that names the columns"
+            )
+            raise ValueError(msg)
+        first = [str(k - named) for k in range(text.width)]
+        if text.width == 4 and start.iloc[0] == "N_unmapped" and table.iloc[0, 1:].nunique() == 1:
+            first[1:] = _STAR_COLUMNS
+            print("STAR's three columns are one sample, counted for each kind of library.")
+        print("The table has no header, so its first line was read as counts.")
+    table = table.set_axis(pd.Index(first, object), axis=1)
+    names = start if named else np.arange(len(table)).astype(str)
+    return table.iloc[:, int(named) :].set_axis(pd.Index(names, object, name=None), axis=0)

@@ -16,7 +16,7 @@ import numpy as np
 from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 
-from .._model.kernels.parallel import blas_threads, progress_bar
+from .._model.kernels.parallel import one_blas_thread, progress_bar
 
 Key = tuple[Hashable, ...]
 #: A function, then the keys whose results it takes.
@@ -63,7 +63,7 @@ class Plan:
         with progress_bar(label, len(leaves)) as bar:
             if client is None or not hasattr(client, "gather"):
                 counted, workers = set(leaves), dask.config.get("num_workers", None) or n_jobs
-                with Callback(posttask=lambda key, *_: bar.update(key in counted)), blas_threads():
+                with Callback(posttask=lambda key, *_: bar.update(key in counted)), one_blas_thread:
                     return get(dict(self.graph.cull(set(results))), results, num_workers=workers)
             from distributed import as_completed
 

@@ -42,8 +42,11 @@ def keep_counts(
     name = next(n for n in names if n != source.layer and all(has_room(h, n) for h in holders))
     if all(name in held for held in holders):
         return name, {name: as_matrix(reading)} if _is_shared(layers[name], source.matrix) else {}
-    if name != preferred and preferred in layers:
-        warn(f'adata.layers["{preferred}"] is taken, so the counts are kept in "{name}".')
+    if name != preferred and any(preferred in held for held in holders):
+        warn(
+            f'adata.layers["{preferred}"] is taken, so the counts are kept in '
+            f'adata.layers["{name}"].'
+        )
     return name, {name: as_matrix(reading)}
 
 

@@ -1,11 +1,10 @@
 """Replace X in a backed h5ad file and add our fields to it, so that all change or none does.
 
-New elements are first written to a staging group. Only renames then touch what the file had, and
-those are undone if they are cut short.
+A new file is written beside the old one, and moved over it. Even a killed process leaves one of
+the two whole.
 """
 
 import shutil
-from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
@@ -18,8 +17,8 @@ from .._matrix.blocks import Matrix
 from .._model.counts import PerCell
 from .._model.values.latent_logs import DenseRecipe
 from .commit import Changes, changed_frame, committed
+from .replace_file import replacing
 
-_STAGING = "scanpy_lag_staging"
 _FRAMES = ("obs", "var")
 
 
@@ -47,77 +46,47 @@ def replace_x(
     """Write `values` as X, and apply `changes` both to the file and to `adata`."""
     file = _file(adata)
     _require_disk(file, counts, values, changes)
-    _undo(file)  # what a process that was killed has left
+    path = Path(file.filename).absolute()
     try:
-        new = file.create_group(f"{_STAGING}/new")
-        x = new.create_dataset("X", counts.shape, values.dtype)
-        x.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
-        blocks = counts.map(values, per_cell, label="Writing X")
-        for rows, block in zip(counts.rows, blocks, strict=True):
-            x[rows] = block
-        paths = [*_stage(file, new, changes), "X"]
-        file.flush()  # a full disk shows here at the latest
-        with committed(adata, changes):
-            _swap(file, paths)
+        with committed(adata, changes), replacing(path) as new_path:
+            with h5py.File(new_path, "w") as new:
+                x = new.create_dataset("X", counts.shape, values.dtype)
+                x.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
+                blocks = counts.map(values, per_cell, label="Writing X")
+                for rows, block in zip(counts.rows, blocks, strict=True):
+                    x[rows] = block
+                _copy_changed(file, new, changes)
+            adata.file.close()
     finally:
-        _undo(file)
-        file.flush()
+        if not adata.file.is_open:
+            adata.file.open(path, "r+")
 
 
-def _stage(file: h5py.File, new: h5py.Group, changes: Changes) -> Iterator[str]:
-    """Write the changed elements under `new`; give their paths, and those to be deleted."""
+def _copy_changed(old: h5py.File, new: h5py.File, changes: Changes) -> None:
+    new.attrs.update(old.attrs)
+    for name in {*old} - {"X", *changes}:
+        old.copy(name, new)
     for name, entries in changes.items():
         if name in _FRAMES:
-            write_elem(new, name, changed_frame(read_elem(file[name]), entries))
-            yield name
+            write_elem(new, name, changed_frame(read_elem(old[name]), entries))
             continue
-        written = {key: value for key, value in entries.items() if value is not None}
-        write_elem(new, name, written)
-        if name in file:
-            yield from (f"{name}/{key}" for key in entries)
-        elif written:
-            yield name
-
-
-def _swap(file: h5py.File, paths: list[str]) -> None:
-    staging = file[_STAGING]
-    added = [path for path in paths if path not in file]
-    staging.attrs["added"] = "\n".join(added)
-    staging.attrs["replaced"] = "\n".join(path for path in paths if path not in added)
-    for path in paths:
-        if path in file:
-            file.move(path, f"{_STAGING}/old/{path}")
-        if path in staging["new"]:
-            file.move(f"{_STAGING}/new/{path}", path)
-    staging.attrs["done"] = True
-
-
-def _undo(file: h5py.File) -> None:
-    """Take back an unfinished swap. The staging group goes last, as it may hold the only X."""
-    if _STAGING not in file:
-        return
-    staging = file[_STAGING]
-    if "done" not in staging.attrs:
-        for path in staging.attrs.get("added", "").splitlines():
-            file.pop(path, None)
-        for path in staging.attrs.get("replaced", "").splitlines():
-            if f"old/{path}" in staging:
-                file.pop(path, None)
-                file[path] = staging.pop(f"old/{path}")
-    del file[_STAGING]
+        write_elem(new, name, {key: value for key, value in entries.items() if value is not None})
+        for key in {*old.get(name, ())} - {*entries}:
+            old[name].copy(key, new[name])
 
 
 def _require_disk(
     file: h5py.File, counts: BlockMatrix, values: DenseRecipe, changes: Changes
 ) -> None:
-    """HDF5 does not always survive a full disk, so do not start what cannot be finished."""
+    """Do not start what cannot be finished."""
     size = int(counts.shape[0]) * int(counts.shape[1]) * values.dtype(0).nbytes
+    size += Path(file.filename).stat().st_size
     for layer in changes["layers"].values():
         size += 12 * layer.nnz if hasattr(layer, "nnz") else getattr(layer, "nbytes", 0)
     if size > (free := shutil.disk_usage(Path(file.filename).absolute().parent).free):
         msg = (
-            f"The dense X and the counts would add {size / 1e6:,.0f} MB to {file.filename}, and "
-            f"its disk has {free / 1e6:,.0f} MB free. Make room, or call "
+            f"With the dense X and the counts, a new {file.filename} takes {size / 1e6:,.0f} MB, "
+            f"and its disk has {free / 1e6:,.0f} MB free. Make room, or call "
             "sl.pp.latent_log(adata, lazy=True), which leaves the file alone."
         )
         raise OSError(msg)

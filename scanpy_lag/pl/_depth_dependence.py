@@ -8,7 +8,7 @@ from scipy import sparse
 from .._analysis.find_model import find_model
 from .._checks.options import positive_integer
 from .._model.counts import Block, per_entry, with_data
-from .._model.kernels.parallel import blas_threads
+from .._model.kernels.parallel import one_blas_thread
 from .._model.types import Floats
 from .._store.formats.pca_record import pca_keys, require_space
 from ._style import BLUE, ORANGE, finish, legend, panels
@@ -75,7 +75,7 @@ def depth_dependence(
     factor = np.zeros(adata.n_obs)
     factor[cells] = (target_sum or np.median(depth[cells])) / depth[cells]
     logged = sparse.vstack(list(counts.select(genes).map(_log1p, factor, label="Computing log1p")))
-    with blas_threads(counts.n_jobs):
+    with one_blas_thread:
         theirs = sc.pp.pca(sparse.csr_matrix(logged), n_comps=n_comps)
 
     (axes,) = panels(ax, 1)

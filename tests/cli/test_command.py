@@ -60,7 +60,24 @@ def write_10x_folder(adata, name):
     Path(name, "barcodes.tsv").write_text("\n".join(adata.obs_names))
 
 
+def write_starsolo_folder(adata, name):
+    write_10x_folder(adata, name)
+    Path(name, "genes.tsv").unlink()
+    Path(name, "features.tsv").write_text(
+        "".join(f"id\t{g}\tGene Expression\n" for g in adata.var_names)
+    )
+
+
+def write_cell_ranger_folder(adata, name):
+    write_starsolo_folder(adata, name)
+    for path in list(Path(name).iterdir()):
+        Path(f"{path}.gz").write_bytes(gzip.compress(path.read_bytes()))
+        path.unlink()
+
+
 WRITERS = {
+    "solo": write_starsolo_folder,
+    "outs": write_cell_ranger_folder,
     "in.h5ad": anndata.AnnData.write_h5ad,
     "in.zarr": anndata.AnnData.write_zarr,
     "in.h5": write_10x_h5,
@@ -126,6 +143,50 @@ def test_unreadable_files_name_the_cause(error, name, raw, cause):
 def test_out_is_checked_before_any_work(error, out):
     Path("in.h5ad").touch()
     assert error("in.h5ad", "--out", out).startswith("error: --out is")
+
+
+@pytest.mark.parametrize("out", ["in.h5ad", "out.h5", "result"])
+def test_command_lines_of_the_first_release(adata, expected, out):
+    adata.write_h5ad("in.h5ad")
+    main(["in.h5ad", "--out", out, "--picture", "picture"])
+    saved = anndata.read_h5ad(out)
+    close(saved.layers["lag"], expected)
+    close(saved.X, adata.X, 0)
+    assert {path.name for path in Path().iterdir()} == {"in.h5ad", out, "picture.png"}
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["s.zarr/tables/table", "--out", "s.zarr"],
+        ["s.zarr/tables/table", "--out", "s.zarr/tables/../../s.zarr"],
+        ["in.h5ad", "--out", "s.zarr"],
+        ["in.h5ad", "--out", "10x.h5"],
+        ["in.h5ad", "--raw", "--out", "in.h5ad"],
+        ["one.zarr", "--out", "one.zarr"],
+    ],
+)
+def test_out_replaces_nothing_but_an_earlier_result(adata, error, arguments):
+    for name in ("s.zarr/tables/table", "one.zarr"):
+        adata.write_zarr(name)
+    adata.write_h5ad("in.h5ad")
+    write_10x_h5(adata, "10x.h5")
+    assert error(*arguments).startswith("error: --out is")
+
+
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+def test_a_failed_write_leaves_the_earlier_result(adata, error, monkeypatch, kind):
+    def fail(_, path):
+        Path(path).write_text("half")
+        raise OSError("No space left")
+
+    adata.write_h5ad("in.h5ad")
+    for _ in range(2):
+        main(["in.h5ad", "--out", f"out.{kind}"])
+    monkeypatch.setattr(anndata.AnnData, f"write_{kind}", fail)
+    assert "No space" in error("in.h5ad", "--out", f"out.{kind}")
+    assert "lag" in getattr(anndata, f"read_{kind}")(f"out.{kind}").layers
+    assert len(list(Path().iterdir())) == 3
 
 
 @pytest.mark.filterwarnings("ignore:.*densif")

@@ -190,6 +190,7 @@ def test_more_than_2_to_the_31_entries():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*row sums flattens")
 def test_rows_that_start_beyond_non_zero_2_to_the_31(tmp_path):
     """The part of the file before them is never written, and takes no space."""
     with h5py.File(tmp_path / "huge.h5", "w") as file:

@@ -2,13 +2,17 @@
 
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 
 import dask.array as da
 import joblib
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import scanpy_lag as sl
 from scanpy_lag._matrix import blocks, memory
+from scanpy_lag._model.kernels.parallel import map_in_threads
 from scanpy_lag._model.pca import axes
 from tests import data
 from tests.checks import close, refused
@@ -104,3 +108,24 @@ def test_progress_bars_are_for_terminals(adata, capsys, monkeypatch, on_dask):
     assert "Summarising counts" in output(0)
     monkeypatch.setattr(sl.settings, "progress", False)
     assert output(0) == ""
+
+
+def test_overlapping_calls_give_blas_its_threads_back():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    def task(k):
+        inside[k].set()
+        assert leave[k].wait(10)
+
+    inside, leave = ([Event(), Event()] for _ in range(2))
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        calls = []
+        for k in range(2):
+            calls.append(pool.submit(list, map_in_threads(task, [k], n_jobs=1, label="")))
+            assert inside[k].wait(10)
+        for k in range(2):  # the first in is the first out
+            assert 1 in threads()
+            leave[k].set()
+            calls[k].result()
+        assert threads() == {2}

@@ -47,6 +47,7 @@ def test_the_top_level():
     from scanpy_lag.scanpy.preprocessing import log1p
 
     assert [n for n in scanpy.__all__ if getattr(sc, n) is not getattr(scanpy, n)] == [
+        "external",
         "pl",
         "pp",
         "tl",

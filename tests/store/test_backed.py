@@ -2,6 +2,8 @@
 
 import errno
 import shutil
+import subprocess
+import sys
 from itertools import count
 
 import anndata
@@ -116,6 +118,18 @@ def test_a_failure_at_any_write_leaves_all_or_nothing(tmp_path, error):
             break
     assert outcomes.count(False) > 20
     assert outcomes == sorted(outcomes)
+
+
+@pytest.mark.parametrize("method", ["Dataset.__setitem__", "Group.copy"])
+def test_a_killed_process_leaves_a_file_that_opens(adata, path, method):
+    code = f"""if True:
+        import os, anndata, h5py, scanpy_lag as sl
+        adata = anndata.read_h5ad({str(path)!r}, backed="r+")
+        h5py.{method} = lambda self, *_: (self.file.flush(), os._exit(9))
+        sl.pp.log1p(adata)
+    """
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 9
+    close(anndata.read_h5ad(path).X, adata.X, 0)
 
 
 def test_a_disk_that_is_too_small_is_refused(adata, path, monkeypatch):

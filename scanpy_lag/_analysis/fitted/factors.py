@@ -11,7 +11,7 @@ from ..._matrix.blocks import Matrix
 from ..._matrix.dense import dense_values
 from ..._model.factors.prior import fit_factor_prior
 from ..._model.factors.values import FactorErrorBars, FactorLogs, factor_variance
-from ..._model.kernels.parallel import blas_threads
+from ..._model.kernels.parallel import one_blas_thread
 from ..._model.pca.embedding import Embedding, embed
 from ..._model.types import Floats, Ints
 from ..._store.commit import Changes
@@ -121,7 +121,7 @@ def _place(model: LatentModel, embedding: Embedding) -> Floats:
     """Give each cell's factors, from its own counts alone. An empty cell's are 0."""
     data = model.observations
     shown = ValueOptions(model.options.shown.target_sum, remove_covariates=True)
-    with blas_threads():
+    with one_blas_thread:
         factors = embed(data, shown.latent_logs(embedding.depth.prior, data), embedding)  # type: ignore[union-attr]
     factors[data.offset == 0] = 0
     return factors

@@ -13,7 +13,7 @@ from ..._checks.options import positive_integer
 from ..._input.columns.covariates import encode
 from ..._input.source import obs_column
 from ..._matrix.memory import available_memory
-from ..._model.kernels.parallel import blas_threads
+from ..._model.kernels.parallel import one_blas_thread
 from ..._model.observations import Observations
 from ..._model.pca.axes import Axes
 from ..._model.pca.depth_model import fit_depth_model
@@ -58,7 +58,7 @@ def fit_space(
         )
         raise RefusalError(msg)
     prior = model.prior.parameters
-    with blas_threads():
+    with one_blas_thread:
         if correct:
             shown = ValueOptions(shown.target_sum, remove_covariates=shown.remove_covariates)
             depth = fit_depth_model(data, prior, remove_covariates=shown.remove_covariates)
@@ -119,7 +119,7 @@ def project(model: LatentModel, space: PcaSpace) -> tuple[Ints, Floats, Floats]:
     data = Observations(counts.select(genes), offset, *encode(model.adata, space.prior.covariates))
     embedding = space.embedding.select(rows[genes])
     logs = space.shown.latent_logs(space.prior.parameters[rows[genes]], data)
-    with blas_threads():
+    with one_blas_thread:
         scores = embed(data, logs, embedding)
     if (regression := space.regression) is not None:
         if set(regression.columns) <= set(model.adata.obs.columns):  # type: ignore[union-attr]

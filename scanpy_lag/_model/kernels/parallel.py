@@ -1,11 +1,12 @@
 """Run independent tasks on a pool of threads, in order, behind a progress bar."""
 
 import sys
+import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import ExitStack
 from functools import cache, reduce
 from typing import TypeVar
 
@@ -44,9 +45,26 @@ def threads_for(task_bytes: int, n_jobs: int) -> int:
     return max(1, min(n_jobs, _BYTES_IN_FLIGHT // max(2 * task_bytes, 1)))
 
 
-def blas_threads(n: int = 1) -> AbstractContextManager[object]:
-    """Limit BLAS. Beside our own threads, those of BLAS would only spin."""
-    return _libraries().limit(limits=n, user_api="blas")
+class _OneBlasThread:
+    """Limit BLAS while any thread is inside. Beside our own threads, its would only spin."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._limit = threading.RLock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 @cache
@@ -63,15 +81,24 @@ def map_in_threads(
 
     Few tasks are in flight at once, which bounds both memory and the wait after Ctrl-C.
     """
+
+    def limited(task: T) -> R:
+        with one_blas_thread:  # not around the loop, which an error may leave suspended for good
+            return function(task)
+
     pending: deque[Future[R]] = deque()
-    with progress_bar(label, len(tasks)) as bar, blas_threads(), ThreadPoolExecutor(n_jobs) as pool:
+    with (
+        progress_bar(label, len(tasks)) as bar,
+        one_blas_thread,
+        ThreadPoolExecutor(n_jobs) as pool,
+    ):
         try:
             for position in range(len(tasks)):
                 if min(n_jobs, len(tasks)) == 1:
-                    yield function(tasks[position])
+                    yield limited(tasks[position])
                 else:
                     for task in tasks[position + len(pending) : position + 2 * n_jobs]:
-                        pending.append(pool.submit(function, task))
+                        pending.append(pool.submit(limited, task))
                     yield pending.popleft().result()
                 bar.update()
         finally:

@@ -7,7 +7,6 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
@@ -37,10 +36,10 @@ def split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
 class PriorCells:
     """The cells of a delimited text file, by column name."""
 
-    def __init__(self, path: Path, expected: Sequence[str]) -> None:
-        self.path = path
+    def __init__(self, raw: bytes, where: str, expected: Sequence[str]) -> None:
+        self.where = where
         try:
-            text = decode(path.read_bytes())
+            text = decode(raw)
         except ValueError as error:
             raise self.error(str(error)) from error
         for delimiter in DELIMITERS:
@@ -76,7 +75,7 @@ class PriorCells:
 
     def error(self, cause: str) -> ValueError:
         return RefusalError(
-            f"Cannot read the prior in {self.path}: {cause}. Mend the file, or write it again "
+            f"Cannot read the prior in {self.where}: {cause}. Mend the file, or write it again "
             "with Prior.save."
         )
 

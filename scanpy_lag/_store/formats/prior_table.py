@@ -2,7 +2,6 @@
 
 import json
 import re
-from pathlib import Path
 from typing import Any, cast, get_args
 
 import numpy as np
@@ -36,7 +35,7 @@ _MANGLED = re.compile(
 )
 
 
-def write_table(prior: NamedPrior, path: Path) -> None:
+def to_table(prior: NamedPrior) -> str:
     fitted, extra = prior.shown, {}
     if prior.read_profile is not None:
         extra["read_profile"] = prior.read_profile
@@ -66,13 +65,12 @@ def write_table(prior: NamedPrior, path: Path) -> None:
     for name, description in described.items():
         if description:
             columns[name] = [json.dumps(description), *[""] * (fitted.mu.size - 1)]
-    table = pd.DataFrame(columns)
-    path.write_text(table.to_csv(index=False, lineterminator="\n"), encoding="utf-8", newline="")
+    return pd.DataFrame(columns).to_csv(index=False, lineterminator="\n")
 
 
-def read_table(path: Path) -> NamedPrior:
-    table = PriorCells(path, _REQUIRED)
-    require_known_format(table.constant_number("format_version") or 0, str(path))
+def from_table(raw: bytes, where: str) -> NamedPrior:
+    table = PriorCells(raw, where, _REQUIRED)
+    require_known_format(table.constant_number("format_version") or 0, where)
     table.require(*_REQUIRED)
     try:
         covariates = tuple(

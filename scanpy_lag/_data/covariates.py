@@ -1,0 +1,3 @@
+from .._input.columns.covariates import Covariate
+
+__all__ = ["Covariate"]

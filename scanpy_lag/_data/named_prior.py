@@ -1,0 +1,3 @@
+from .._store.named_prior import NamedPrior
+
+__all__ = ["NamedPrior"]
