@@ -145,8 +145,10 @@ def _model(
 ) -> LatentModel:
     """Take counts and offsets as they are."""
     given = None if prior is None else unwrap(prior)
-    if given is not None and given.covariates:
-        msg = "This prior has covariates, which are columns of obs. Use sl.pp.latent_log."
+    if given is not None and (given.covariates or given.batches):
+        msg = (
+            "This prior has covariates or batches, which are columns of obs. Use sl.pp.latent_log."
+        )
         raise RefusalError(msg)
     if np.ndim(t) < 2:
         t = (with_known_shape(t) if hasattr(t, "reshape") else np.asarray(t)).reshape(-1, 1)

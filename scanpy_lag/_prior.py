@@ -130,6 +130,13 @@ class Prior:
         return pd.DataFrame(values, index=self.var_names, columns=terms)
 
     @property
+    def batch_effects(self) -> pd.DataFrame:
+        """The batches' effects in natural logs, genes × batches; no columns without batches."""
+        if (batches := self._named.batches) is None:
+            return pd.DataFrame(index=self.beta.index)
+        return pd.DataFrame(batches.effects.copy(), self.var_names, list(batches.names))
+
+    @property
     def var_names(self) -> pd.Index | None:
         """The gene names, if it has any."""
         return self._named.genes

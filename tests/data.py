@@ -49,6 +49,23 @@ def split(adata, size, share, rng):
     return adata
 
 
+def split_donors(adata, rng, per_side=4, changed=0.1, share=1.0, *, paired=False):
+    """Put donors, or if `paired` cells, on random sides. Halve some genes, and thin one side.
+
+    Give the genes with 40 counts, and which of them were changed.
+    """
+    donors = rng.permutation(adata.obs["donor"].unique().tolist())
+    adata = adata[adata.obs["donor"].isin(donors[: 2 * per_side])]
+    adata = adata[:, row_sums(adata.X.T) >= 40].copy()
+    first = rng.random(adata.n_obs) < 0.5 if paired else adata.obs["donor"].isin(donors[:per_side])
+    first, which = np.asarray(first), rng.random(adata.n_vars) < changed
+    halved = which & ((rng.random(adata.n_vars) < 0.5) == first[:, None])
+    keep = np.where(halved, 0.5, 1) * np.where(first, share, 1)[:, None]
+    adata.X = sparse.csr_matrix(rng.binomial(dense(adata.X).astype(int), keep), dtype=np.float32)
+    adata.obs["side"] = pd.Categorical(np.where(first, "a", "b"))
+    return adata, which
+
+
 def from_log_rates(log_rate, depth, rng):
     """Sample counts from log rates per million. The truth is kept in layers["truth"]."""
     counts = rng.poisson(np.exp(log_rate) * depth[:, None] / 1e6)
@@ -88,6 +105,37 @@ def simulate_types(n_cells=300, n_genes=400, *, seed=0, n_types=4, median_depth=
     )
     adata.obs["label"] = pd.Categorical([f"type{k}" for k in label])
     adata.obsm["state"] = state @ np.linalg.qr(programs.T)[1].T  # same distances as `signal`
+    return adata
+
+
+def simulate_batches(n_cells=900, seed=0):
+    """Give three batches unequal shares of the types, and the last all of "type3".
+
+    varm["effects"] holds their effects, and layers["truth"] the log rates without them.
+    """
+    rng, types = np.random.default_rng(seed), simulate_types(n_cells, seed=seed, median_depth=1500)
+    shares = np.array([[0.7, 0.15, 0.15], [0.15, 0.7, 0.15], [0.4, 0.4, 0.2], [0, 0, 1]])
+    batch = rng.multinomial(1, shares[types.obs["label"].cat.codes]).argmax(axis=1)
+    effects = rng.normal(0, 0.5, (types.n_vars, 3))
+    effects -= effects[:, batch].mean(axis=1, keepdims=True)
+    truth = types.layers["truth"]
+    adata = from_log_rates(truth + effects.T[batch], types.obs["depth"].to_numpy(), rng)
+    adata.layers["truth"], adata.varm["effects"] = truth, effects
+    adata.obs["label"] = types.obs["label"]
+    adata.obs["batch"] = pd.Categorical([f"b{k}" for k in batch])
+    return adata
+
+
+def with_known_effects(blood):
+    """Thin each gene in one of two batches. The second has 90% of the monocytes, and no B cell."""
+    adata, rng = blood[blood.obs["label"].notna()].copy(), np.random.default_rng(0)
+    label = adata.obs["label"].astype(str)
+    chance = np.select([label.str.contains("Mono"), label == "B"], [0.9, 0], 0.4)
+    batch = (rng.random(adata.n_obs) < chance).astype(int)
+    effects = np.minimum(np.outer(rng.normal(0, 0.5, adata.n_vars), [-1, 1]), 0)
+    counts = rng.binomial(dense(adata.X).astype(int), np.exp(effects.T[batch]))
+    adata.X, adata.varm["effects"] = sparse.csr_matrix(counts, dtype=np.float32), effects
+    adata.obs["batch"] = pd.Categorical(batch.astype(str))
     return adata
 
 

@@ -18,6 +18,7 @@ from .._store.formats.fit_fields import checksum, read_prior
 from .._store.formats.fit_record import FitOptions, FitRecord, fit_keys, read_record
 from .._store.formats.ownership import CollisionError
 from .._store.named_prior import NamedPrior
+from .fitted.batches import with_batches, with_given_batches
 from .fitted.factors import FactorModel
 from .fitted.model import LatentModel
 
@@ -119,11 +120,15 @@ def model_of(origin: Origin, key: str, *, strict: bool) -> Found:
         checked = as_molecules(origin.checked, cells.reads_per_molecule)
     else:
         checked = _molecules_if_amplified(origin)
+    batch_key = record.batches["key"] if record and record.batches else None
     if record and stored and (reuse or was_given):
         own = own and not was_given
         model = LatentModel(checked, record.options, adata, source.var_names, stored, own)
+        model = with_given_batches(model)
     else:
         model = LatentModel(checked, _for_a_refit(adata, record), adata, source.var_names)
+        if batch_key is not None and batch_key in adata.obs.columns:
+            model = with_batches(model, batch_key)
 
     place = origin.checked.layer
     elsewhere = record and record.layer not in (None, place) and record.layer in adata.layers
@@ -186,7 +191,7 @@ def _is_layer_of(found: Found, genes: Ints | None) -> bool:
 def _warn_of_what_is_ignored(found: Found, record: FitRecord | None) -> None:
     origin, reading = found.origin, found.origin.reading
     matrix, place = origin.source.name, reading.place.source
-    if (any(reading.removed) or not reading.reproduces) and not found.model.options.corrects:
+    if (any(reading.removed) or not reading.reproduces) and not (record and record.corrects):
         start = f'adata, layer="{place.layer}"' if place.layer else "adata.raw.to_adata()"
         warn(
             f"{matrix} has been corrected, imputed or replaced, and this step ignores that: it "

@@ -1,6 +1,7 @@
 """Rank a model's genes by how much they vary, and write scanpy's columns."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -13,12 +14,11 @@ from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.columns.covariates import Covariate, encode, learn_covariate
 from .._model.genes.groups import group_totals
 from .._model.genes.variation import latent_variation
-from .._model.observations import Observations
 from .._model.types import Floats, Ints
 from .._store.commit import Changes, commit, merged
 from .find_model import Found
 from .fitted.model import LatentModel
-from .fitted.pca import fit_space
+from .fitted.space import fit_space
 
 Ranking = Literal["variance", "shared"]
 
@@ -89,8 +89,7 @@ def _total_variation(
     covariates = options.covariates if options.shown.remove_covariates else ()
     if batches is not None:
         covariates = (*(each for each in covariates if each.name != batches.name), batches)
-    offset = model.checked.depth / options.shown.target_sum
-    data = Observations(model.checked.counts, offset, *encode(model.adata, covariates))
+    data = replace(model, options=replace(options, covariates=covariates)).observations
     # The batch is the design's last slot, where each level has a column of its own.
     batch = np.unique(data.design.columns[:, -1 if batches else 0], return_inverse=True)[1]
     return latent_variation(data, batch, options.hyperprior)

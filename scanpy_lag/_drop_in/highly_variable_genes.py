@@ -37,7 +37,8 @@ def highly_variable_genes(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
 
 
 def _ours(call: Call, *, forced: bool) -> pd.DataFrame | None:
-    given = {"rank_by": "shared"} | (call.kwargs if forced else call.options(_OBEYED, _HARMLESS))
+    given: dict[str, Any] = {"rank_by": "shared"}
+    given |= call.kwargs if forced else call.options(_OBEYED, _HARMLESS)
     if len(call.args) > 1:
         given["n_top_genes"] = call.args[1]
     given.pop("adata", None)

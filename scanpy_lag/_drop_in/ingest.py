@@ -7,7 +7,7 @@ import scanpy as sc
 from anndata import AnnData
 
 from .._analysis.find_model import find_model
-from .._analysis.fitted.pca import project
+from .._analysis.fitted.projection import project
 from .._checks.messages import MissingKeyError, RefusalError
 from .._input.columns.covariates import encode
 from .._model.types import Floats

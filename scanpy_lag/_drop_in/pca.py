@@ -6,11 +6,14 @@ import scanpy as sc
 from anndata import AnnData
 
 from .. import pp
-from .._analysis.find_model import find_model
+from .._analysis.find_model import Found, find_model
+from .._analysis.fitted.batches import with_batches
 from .._analysis.fitted.model import LatentModel
-from .._analysis.fitted.pca import count_components, describe, fit_space, pca_changes
+from .._analysis.fitted.space import count_components, fit_space
+from .._analysis.pca_fields import describe, pca_changes
 from .._input.columns.covariates import learn_covariate
 from .._input.columns.genes import UNSET, read_mask, with_highly_variable
+from .._model.types import Ints
 from .._store.commit import commit, merged
 from .._store.formats.ownership import require_free
 from .._store.formats.pca_record import pca_keys
@@ -19,7 +22,9 @@ from .forward import replaces
 
 _OBEYED = ("n_comps", "mask_var", "use_highly_variable", "random_state", "rng", "dtype", "copy")
 _HARMLESS = {"layer": None, "obsm": (None,), "zero_center": (True, None)}
-_HARMLESS |= dict.fromkeys(("svd_solver", "chunked", "chunk_size", "return_info", "key_added"))  # type: ignore[arg-type]
+_HARMLESS |= dict.fromkeys(
+    ("batch_key", "svd_solver", "chunked", "chunk_size", "return_info", "key_added")
+)  # type: ignore[arg-type]
 _ONLY_OURS = {"reference", "correct", "lag_key"}
 
 
@@ -27,7 +32,8 @@ _ONLY_OURS = {"reference", "correct", "lag_key"}
 def pca(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     """Compute the depth-aware PCA of the latent logs, as :func:`scanpy_lag.pp.pca` does.
 
-    After `regress_out` or `combat`, the same covariates are removed. It is scanpy's PCA after any
+    After `regress_out` or `combat`, the same covariates are removed, and `batch_key` removes
+    batches. It is scanpy's PCA after any
     other change but `scale`, without counts, or with `zero_center=False` or `obsm`.
     ``uns["pca"]["params"]["backend"]`` says which ran.
     """
@@ -39,7 +45,8 @@ def pca(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
         require_free(call.adata, zip(("obsm", "varm", "uns"), pca_keys(key), strict=True))
     if _ONLY_OURS & kwargs.keys():
         return call.run(lambda: pp.pca(*args, **kwargs), pca_keys(key)[2], forced=True)
-    return call.run(lambda: _ours(call, key), pca_keys(key)[2])
+    forced = kwargs.get("batch_key") is not None
+    return call.run(lambda: _ours(call, key), pca_keys(key)[2], forced=forced)
 
 
 def _ours(call: Call, key_added: str | None) -> AnnData | None:
@@ -53,21 +60,31 @@ def _ours(call: Call, key_added: str | None) -> AnnData | None:
     seed = given.get("rng", given.get("random_state", 0))
     seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
 
-    found = find_model(adata, layer=call.kwargs.get("layer"), genes=genes, strict=True)
-    labels, numbers = found.origin.reading.removed
-    fields, model = (
-        {} if key_added == found.key else found.new_fields(),
-        _without(found.model.select(genes), labels),
-    )
+    found, model, numbers = corrected_model(adata, genes, call.kwargs.get("layer"))
+    fields = {} if key_added == found.key else found.new_fields()
+    if (batch_key := call.kwargs.get("batch_key")) is not None:
+        model = with_batches(model, batch_key)
     space, axes, scores = fit_space(model, n_comps, np.random.default_rng(seed), regress=numbers)
     record = describe(space, axes, n_comps, mask_name)
     if (layer := call.kwargs.get("layer")) is not None:
         record["params"]["layer"] = layer
-    if labels or numbers:
-        record["params"]["removed"] = [*labels, *numbers]
-    scores = scores.astype(given.get("dtype", "float32"))
-    changes = pca_changes(adata, key_added, record, genes, axes.loadings, scores)
+    if removed := [key for keys in found.origin.reading.removed for key in keys]:
+        record["params"]["removed"] = removed
+    scores = scores.astype(given.get("dtype", "float32"), copy=False)
+    changes = pca_changes(adata, key_added, record, genes, axes.loadings, scores, model.batches)
     return commit(adata, merged(fields, changes), copy=given.get("copy", False))
+
+
+def corrected_model(
+    adata: AnnData, genes: Ints, layer: str | None
+) -> tuple[Found, LatentModel, tuple[str, ...]]:
+    """Model these genes with the matrix's corrections; also give the numbers to regress out."""
+    found = find_model(adata, layer=layer, genes=genes, strict=True)
+    labels, numbers, batches = found.origin.reading.removed
+    if len(batches) > 1 or (batches and found.model.batches):  # there is room for one column
+        labels, batches = (*labels, *batches), ()
+    model = _without(found.model.select(genes), labels)
+    return found, with_batches(model, *batches) if batches else model, numbers
 
 
 def _without(model: LatentModel, labels: tuple[str, ...]) -> LatentModel:

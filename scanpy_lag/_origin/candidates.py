@@ -105,7 +105,7 @@ class Candidates:
         if adata is None or not adata.var_names.equals(source.var_names):
             return
         kept = sorted(filter(_KEPT.fullmatch, filter(None, adata.layers)), reverse=True)
-        for name in dict.fromkeys([self.record and self.record.layer, *kept]):
+        for name in dict.fromkeys([self.record.layer if self.record else None, *kept]):
             if name and name != source.layer and name in adata.layers:
                 yield from filter(None, [self._in(find_source(adata, name))])
 

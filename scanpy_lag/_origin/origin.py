@@ -69,7 +69,7 @@ def origin_of(source: Source, request: Request) -> Origin:
     """
     require_choice(request.values, get_args(ValueKind), "values")
     given = None if request.depth_key is None else read_depth(source, request.depth_key)
-    known = Candidates(source, request.key, request.n_jobs, given and given.values)
+    known = Candidates(source, request.key, request.n_jobs, given.values if given else None)
     survey, reading = known.survey(source), None
     if request.values in ("auto", "reads") or (request.by_genes and request.values == "counts"):
         reading = _normalised(survey, known)

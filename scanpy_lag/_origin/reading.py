@@ -15,6 +15,8 @@ class Removed(NamedTuple):
 
     labels: tuple[str, ...] = ()
     numbers: tuple[str, ...] = ()
+    #: The keys of `combat`.
+    batches: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

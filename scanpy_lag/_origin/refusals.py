@@ -124,5 +124,5 @@ def _holds_counts(source: Source) -> bool:
     if getattr(getattr(source.matrix, "dtype", None), "kind", "O") not in "iuf":
         return False
     _, block, rows = Survey(source, None).sample
-    filled = (rows.total > 0).mean() > 0.9  # a join fills a missing layer with zeros
+    filled = bool((rows.total > 0).mean() > 0.9)  # a join fills a missing layer with zeros
     return filled and rows.plausible and (rows.whole or is_log1p(block, whole_counts=True))

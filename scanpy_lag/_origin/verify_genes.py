@@ -56,8 +56,8 @@ def by_genes(
         if any(np.allclose(usable, each, rtol=1e-4) for each in tried):
             continue
         tried.append(usable)
-        for removed, any_slopes in _corrections(adata):
-            if target := _linear_target(adata, samples, usable, removed, any_slopes=any_slopes):
+        for removed in _corrections(adata):
+            if target := _linear_target(adata, samples, usable, removed):
                 logged = target > _NOT_LOGGED
                 return replace(reading, divisor=divisor, logged=logged, removed=removed)
         if any_rise and all(_rises(each, usable) for each in samples):
@@ -73,18 +73,16 @@ def _samples(survey: Survey, reading: Reading, genes: Ints | None) -> Iterator[_
         yield _Sample(rows, chosen, values.toarray(), reading.take(n_rows, chosen).toarray())
 
 
-def _corrections(adata: AnnData) -> Iterator[tuple[Removed, bool]]:
+def _corrections(adata: AnnData) -> Iterator[Removed]:
     """Any of the noted calls may have been on another matrix, or undone since. Fewest go first."""
     notes = [each for each in read_corrections(adata) if {*each.keys} <= {*adata.obs.columns}]
     for size in range(min(len(notes), _MOST_NOTES) + 1):
         for chosen in combinations(notes[-_MOST_NOTES:], size):
-            is_label = {
-                key: step == "combat" or column(adata.obs, key).dtype.kind not in "biuf"
-                for step, keys in chosen
-                for key in keys
-            }
-            kinds = (tuple(key for key in is_label if is_label[key] == k) for k in (True, False))
-            yield Removed(*kinds), any(step == "combat" for step, _ in chosen)
+            keys = {key: step for step, each in chosen for key in each}
+            batches = tuple(key for key in keys if keys[key] == "combat")
+            others = [key for key in keys if key not in batches]
+            numbers = tuple(key for key in others if column(adata.obs, key).dtype.kind in "biuf")
+            yield Removed(tuple(key for key in others if key not in numbers), numbers, batches)
 
 
 def _rises(sample: _Sample, divisor: Floats) -> bool:
@@ -94,7 +92,7 @@ def _rises(sample: _Sample, divisor: Floats) -> bool:
 
 
 def _linear_target(
-    adata: AnnData, samples: list[_Sample], divisor: Floats, removed: Removed, *, any_slopes: bool
+    adata: AnnData, samples: list[_Sample], divisor: Floats, removed: Removed
 ) -> float | None:
     """Give the target of the normalisation if these account for the samples."""
     target = None
@@ -103,7 +101,7 @@ def _linear_target(
         unclipped = size < size.max() * (1 - 1e-6)
         if 2 * unclipped[sample.counts > 0].sum() <= np.count_nonzero(sample.counts):
             return None
-        keys = (*removed.labels, *removed.numbers)
+        keys = [key for keys in removed for key in keys]
         obs = {key: column(adata.obs, key).array[sample.rows] for key in keys}
         model = _LinearModel(pd.DataFrame(obs, range(sample.rows.size)), removed)
         rates = sample.counts / divisor[sample.rows, None]
@@ -112,7 +110,7 @@ def _linear_target(
         residual, slope = model.fit(sample.values, logs, unclipped)
         if not np.abs(residual).max() <= _TOLERANCE * max(1.0, size.max() / 10):
             return None
-        if (slope <= 0).any() or not (any_slopes or _is_scanpys_scaling(adata, sample, slope)):
+        if (slope <= 0).any() or not (removed.batches or _is_scanpys_scaling(adata, sample, slope)):
             return None
     return target
 
@@ -125,8 +123,8 @@ class _LinearModel:
         numbers = (numbers - numbers.mean(axis=0)) / np.maximum(numbers.std(axis=0), 1e-300)
         self.design = np.column_stack([np.ones(len(obs)), numbers])
         self.groups = [np.arange(len(obs))]
-        if removed.labels:
-            self.groups = list(obs.groupby(list(removed.labels), observed=True).indices.values())
+        if labels := [*removed.labels, *removed.batches]:
+            self.groups = list(obs.groupby(labels, observed=True).indices.values())
 
     def fit(self, values: Floats, logs: Floats, used: Mask) -> tuple[Floats, Floats]:
         """Give the residuals, and each group's slopes: NaN where its logs do not vary."""

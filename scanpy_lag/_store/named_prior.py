@@ -12,6 +12,7 @@ from .._input.columns.covariates import Covariates
 from .._model.fit.prior import Method
 from .._model.parameters import Parameters
 from .._model.types import Floats, Ints
+from .batch_effects import BatchEffects
 from .factor_prior import FactorPrior
 
 _MIN_OVERLAP = 0.1  # of the shorter list of genes
@@ -30,6 +31,7 @@ class NamedPrior:
     read_profile: Floats | None = None
     #: If it has factors. `parameters` is still the prior without them.
     factors: FactorPrior | None = None
+    batches: BatchEffects | None = None
 
     @property
     def shown(self) -> Parameters:
@@ -40,7 +42,13 @@ class NamedPrior:
         shift = 0.0 if self.target_sum is None else math.log(target_sum / self.target_sum)
         factors = self.factors and self.factors.shifted(shift)
         parameters = self.parameters.shifted(shift)
-        return replace(self, parameters=parameters, target_sum=target_sum, factors=factors)
+        return replace(
+            self,
+            parameters=parameters,
+            target_sum=target_sum,
+            factors=factors,
+            batches=self.batches and self.batches.shifted(shift),
+        )
 
     def select(self, rows: Ints) -> Self:
         return replace(
@@ -49,6 +57,7 @@ class NamedPrior:
             genes=None if self.genes is None else self.genes[rows],
             read_profile=None if self.read_profile is None else self.read_profile[rows],
             factors=self.factors and self.factors.select(rows),
+            batches=self.batches and self.batches.select(rows),
         )
 
     def assign(self, genes: Ints, fitted: Parameters) -> None:

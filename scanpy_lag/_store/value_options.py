@@ -40,7 +40,9 @@ class ValueOptions:
         # The log of an empty cell's latent count is -inf, so it is shown at a depth of one read.
         empty = -math.log(self.target_sum) if self.output == "lag" else None
         removed = bool(self.remove_covariates)
-        return LatentLogs(prior, data.design, data.strata, removed, empty, self.scale, dtype)
+        return LatentLogs(
+            prior, data.design, data.strata, removed, empty, self.scale, dtype, data.effects
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -5,12 +5,14 @@ from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._analysis.advice import advise
+from .._analysis.fitted.batches import with_batches, with_given_batches
 from .._analysis.fitted.factors import check_factors, with_factors
 from .._analysis.fitted.get_prior import choose_covariates
 from .._analysis.fitted.model import LatentModel
+from .._analysis.reference_states import with_states
 from .._checks.messages import RefusalError, WrongTypeError, require_choice
 from .._checks.options import check_hyperprior, check_key, float_type
-from .._input.columns.covariates import as_names
+from .._input.columns.covariates import as_names, read_batches
 from .._input.source import Source, find_source, like_input
 from .._matrix.blocks import Matrix
 from .._matrix.dense import plan_dense
@@ -46,6 +48,7 @@ def latent_log(
     uncertainty: bool = False,
     hyperprior: tuple[float, float] = DEFAULT_HYPERPRIOR,
     n_factors: int | None = None,
+    batch_key: str | None = None,
 ) -> AnnData | Matrix | None:
     """Compute the log of the latent rate behind each count.
 
@@ -83,7 +86,7 @@ def latent_log(
         data into constants. See :doc:`/model`.
     prior
         A prior to reuse, or a reference that holds one. Genes that it lacks are fitted, with a
-        warning. Its covariates, factors and method carry over; its unit is converted.
+        warning. Its covariates, batches, factors and method carry over; its unit is converted.
     base
         The base of the layer's logarithm. The prior is always in natural logs.
     dtype
@@ -113,6 +116,10 @@ def latent_log(
         Let genes share strength: the prior mean becomes ``mu + W u``, with this many factors `u`
         for each cell. 30 suits most data. The values are then for plots and scores, not for tests
         or correlations. See :doc:`/factors`.
+    batch_key
+        A column of `obs`. Each gene's batch effects are measured within cell states and removed,
+        so the values are those of the average batch. They are then not for tests. With `prior`,
+        new batches are measured against the reference. See :doc:`/batches`.
 
     Returns
     -------
@@ -134,6 +141,9 @@ def latent_log(
         With `covariates`: the coefficients, named in ``uns["lag"]["beta_columns"]``.
     ``obsm["lag_factors"]``, ``varm["lag_loadings"]``, ``varm["lag_factor_model"]``
         With factors: `u`, `W`, and what it takes to find the factors of other cells.
+    ``varm["lag_batch_effects"]``, ``varm["lag_batch_model"]``
+        With batches: their effects, named in ``uns["lag"]["batches"]["names"]``, and what it takes
+        to measure a new one.
     ``layers["lag_sd"]``, ``var["lag_mu_se"]``
         With `uncertainty`: the error of each value, and of each gene's mu.
 
@@ -152,6 +162,12 @@ def latent_log(
     source = find_source(adata, layer)
     _check_destination(source, key_added, uncertainty=uncertainty)
     given = None if prior is None else unwrap(prior, key_added).in_unit(target_sum)
+    if batch_key is not None:
+        read_batches(source.adata, batch_key)
+        if method == "icm":
+            msg = 'method="icm" is the paper\'s fit, which has no batches. Use method="marginal".'
+            raise RefusalError(msg)
+        given = given and with_states(given, prior, key_added, n_jobs)
     terms = choose_covariates(source.adata, as_names(covariates), given, remove=remove_covariates)
     options = FitOptions(shown, method, check_hyperprior(hyperprior), terms)
     matrix = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
@@ -165,6 +181,10 @@ def latent_log(
     advise(origin, values)
     counts = from_reads(origin, given) if values == "reads" else origin.checked
     plain = LatentModel(counts, options, source.adata, source.var_names, given)
+    if batch_key is not None and given is None:
+        plain = with_batches(plain, batch_key)
+    else:
+        plain = with_given_batches(plain, batch_key)
     model = with_factors(plain, n_factors)
     latent = model.values(precision, lazy=lazy)
     if source.adata is None:

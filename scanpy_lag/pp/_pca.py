@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -5,7 +6,11 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._analysis.find_model import find_model
-from .._analysis.fitted.pca import count_components, describe, fit_space, pca_changes, project
+from .._analysis.fitted.batches import with_batches
+from .._analysis.fitted.projection import project
+from .._analysis.fitted.space import count_components, fit_space
+from .._analysis.pca_fields import describe, pca_changes
+from .._analysis.reference_states import with_states
 from .._checks.messages import RefusalError
 from .._checks.options import check_key
 from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
@@ -37,6 +42,7 @@ def pca(
     n_jobs: int | None = None,
     copy: bool = False,
     layer: str | None = None,
+    batch_key: str | None = None,
     **scanpy_arguments: Any,  # noqa: ANN401
 ) -> AnnData | None:
     """Compute principal components of the latent logs that do not follow depth.
@@ -71,6 +77,9 @@ def pca(
         Return a changed copy, and leave `adata` alone.
     layer
         Work on the counts behind this layer, and not those behind `X`.
+    batch_key
+        A column of `obs`, whose batches' effects are measured within cell states and removed. With
+        `reference`, new batches are measured against it. See :doc:`/batches`.
     **scanpy_arguments
         `use_highly_variable`, `dtype` and `rng` are obeyed. `svd_solver`, `chunked` and
         `zero_center=True` change nothing.
@@ -86,6 +95,8 @@ def pca(
     ``uns["pca"]``
         ``variance`` and ``variance_ratio`` along each axis, before the scores are corrected;
         ``params``; and under ``lag``, what a later projection needs.
+    ``varm["pca_batch_effects"]``
+        With batches: their effects, named in ``uns["pca"]["params"]["batches"]``.
 
     Examples
     --------
@@ -108,14 +119,18 @@ def pca(
     require_anndata(adata)
     require_free(adata, zip(("obsm", "varm", "uns"), pca_keys(key_added), strict=True))
 
-    found = find_model(adata, lag_key, layer=layer, n_jobs=n_jobs, corrects=reference is not None)
+    corrects = reference is not None or batch_key is not None
+    found = find_model(adata, lag_key, layer=layer, n_jobs=n_jobs, corrects=corrects)
     if reference is None:
         mask_name, genes = read_mask(adata, mask_var)
         n_comps = count_components(n_comps, min(adata.n_obs, genes.size))
         fields = {} if key_added == lag_key else found.new_fields()
+        model = found.model.select(genes)
+        model = model if batch_key is None else with_batches(model, batch_key)
         rng = np.random.default_rng(random_state)
-        space, axes, scores = fit_space(found.model.select(genes), n_comps, rng, correct=correct)
+        space, axes, scores = fit_space(model, n_comps, rng, correct=correct)
         record, loadings = describe(space, axes, n_comps, mask_name), axes.loadings
+        batches = model.batches
     else:
         if mask_var is not UNSET or not correct:
             msg = (
@@ -128,6 +143,10 @@ def pca(
         space, record = read_space(reference, uns_key), in_memory(reference.uns[uns_key])
         n_comps = count_components(n_comps or len(record["variance"]), len(record["variance"]))
         record |= {name: record[name][:n_comps] for name in ("variance", "variance_ratio")}
-        genes, loadings, scores = project(found.model, space)
-    changes = pca_changes(adata, key_added, record, genes, loadings, scores.astype(dtype))
+        if batch_key is not None:
+            space = replace(space, prior=with_states(space.prior, reference, lag_key, n_jobs))
+        genes, loadings, scores, batches = project(found.model, space, batch_key)
+    changes = pca_changes(
+        adata, key_added, record, genes, loadings, scores.astype(dtype, copy=False), batches
+    )
     return commit(adata, merged(fields, changes), copy=copy)

@@ -8,7 +8,7 @@ from threading import Event
 import dask.array as da
 import joblib
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import scanpy_lag as sl
 from scanpy_lag._matrix import blocks, memory
@@ -119,7 +119,9 @@ def test_overlapping_calls_give_blas_its_threads_back():
         assert leave[k].wait(10)
 
     inside, leave = ([Event(), Event()] for _ in range(2))
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+    if (before := threads()) <= {1}:
+        pytest.skip("BLAS has one thread here")
+    with ThreadPoolExecutor(2) as pool:
         calls = []
         for k in range(2):
             calls.append(pool.submit(list, map_in_threads(task, [k], n_jobs=1, label="")))
@@ -128,4 +130,4 @@ def test_overlapping_calls_give_blas_its_threads_back():
             assert 1 in threads()
             leave[k].set()
             calls[k].result()
-        assert threads() == {2}
+        assert threads() == before

@@ -1,4 +1,4 @@
-"""Pickled priors. Those in the fixtures are by releases 0.1 and 0.2, of the tables beside them."""
+"""Pickled priors. Those in the fixtures are by releases 0.1 to 0.3, of the tables beside them."""
 
 import pickle
 import pickletools
@@ -14,7 +14,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.parametrize(
-    ("version", "options"), [(1, {"remove_covariates": True}), (2, {"values": "reads"})]
+    ("version", "options"), [(1, {"remove_covariates": True}), (2, {"values": "reads"}), (3, {})]
 )
 def test_old_pickles_load_and_new_ones_name_no_private_module(version, options):
     stored = anndata.read_h5ad(FIXTURES / f"format{version}.h5ad")

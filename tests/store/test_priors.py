@@ -114,7 +114,7 @@ def test_round_trip_through_a_spreadsheet(adata, saved, encoding, delimiter):
     ("old", "new", "match"),
     [
         ("sigma2", "variance", 'lacks the column "sigma2"'),
-        (",1000000,1,", ",1000000,3,", "format version 3"),
+        (",1000000,1,", ",1000000,99,", "format version 99"),
         ("'MARCH1", "01-Mar", "line 6.*date"),
         ("gene20,", "gene20,x", "mu on line 22"),
         ('""name""', "name", "covariates cell"),
@@ -146,16 +146,17 @@ def test_format_1_still_opens():
 
 
 def test_a_newer_format_is_refused(fitted):
-    fitted.uns["lag"]["format_version"] = 3
+    fitted.uns["lag"]["format_version"] = 99
     with refused(fitted, "Upgrade"):
         sl.pp.pca(fitted)
 
 
-def test_format_2_still_opens():
-    """It has reads, a covariate, factors, and a PCA with a regression."""
-    stored = anndata.read_h5ad(FIXTURES / "format2.h5ad")
-    for prior in (stored, sl.Prior.load(FIXTURES / "format2.csv")):
-        again = sl.pp.latent_log(stored, values="reads", prior=prior, uncertainty=True, copy=True)
+@pytest.mark.parametrize(("version", "options"), [(2, {"values": "reads"}), (3, {})])
+def test_later_formats_still_open(version, options):
+    """The second has reads, a covariate, factors and a regressed PCA. The third has batches."""
+    stored = anndata.read_h5ad(FIXTURES / f"format{version}.h5ad")
+    for prior in (stored, sl.Prior.load(FIXTURES / f"format{version}.csv")):
+        again = sl.pp.latent_log(stored, prior=prior, uncertainty=True, copy=True, **options)
         for key in ("lag", "lag_sd"):
             close(again.layers[key], stored.layers[key])
     close(sl.pp.pca(stored, reference=stored, copy=True).obsm["X_pca"], stored.obsm["X_pca"], 1e-3)

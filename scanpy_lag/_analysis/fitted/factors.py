@@ -19,7 +19,7 @@ from ..._store.factor_prior import FactorPrior
 from ..._store.named_prior import NamedPrior
 from ..._store.value_options import ValueOptions
 from .model import LatentModel
-from .pca import fit_space
+from .space import fit_space
 
 _SAMPLED_CELLS = 20_000  # that the axes, loadings and σ² are fitted on
 
@@ -124,4 +124,4 @@ def _place(model: LatentModel, embedding: Embedding) -> Floats:
     with one_blas_thread:
         factors = embed(data, shown.latent_logs(embedding.depth.prior, data), embedding)  # type: ignore[union-attr]
     factors[data.offset == 0] = 0
-    return factors
+    return factors.astype(float)

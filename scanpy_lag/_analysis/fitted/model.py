@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._input.columns.covariates import encode
-from ..._input.source import obs_column
+from ..._input.columns.covariates import encode, read_batches
+from ..._input.source import column
 from ..._matrix.blocks import Matrix
 from ..._matrix.dense import dense_values
 from ..._matrix.open import open_matrix
@@ -17,6 +17,7 @@ from ..._model.observations import Observations
 from ..._model.types import Floats, Ints, Mask
 from ..._model.values.uncertainty import ErrorBars
 from ..._origin.checked_counts import CheckedCounts
+from ..._store.batch_effects import BatchEffects
 from ..._store.commit import Changes
 from ..._store.factor_prior import FactorPrior
 from ..._store.formats.fit_fields import CellFields, fit_changes
@@ -39,16 +40,24 @@ class LatentModel:
     given: NamedPrior | None = None
     #: Whether that was fitted to just these cells.
     given_is_own: bool = False
+    #: The effects to remove, with a row for each gene and a column for each of the cells' batches.
+    batches: BatchEffects | None = None
 
     @cached_property
     def observations(self) -> Observations:
         offset = self.checked.depth / self.options.shown.target_sum
         design, pattern = encode(self.adata, self.options.covariates)
-        return Observations(self.checked.counts, offset, design, pattern, self.checked.quantum)
+        data = Observations(self.checked.counts, offset, design, pattern, self.checked.quantum)
+        if self.batches is None:
+            return data
+        names, batch = read_batches(self.adata, self.batches.key, optional=True)
+        effects = self.batches.effects.T[pd.Index(self.batches.names).get_indexer(names)]
+        return replace(data, batch=batch, effects=np.ascontiguousarray(effects))
 
     @cached_property
     def _fitted(self) -> tuple[NamedPrior, Mask | None]:
-        return reuse_or_fit_prior(self.observations, self.genes, self.options, self.given)
+        prior, reused = reuse_or_fit_prior(self.observations, self.genes, self.options, self.given)
+        return replace(prior, batches=self.batches), reused
 
     @property
     def prior(self) -> NamedPrior:
@@ -57,23 +66,31 @@ class LatentModel:
     @property
     def is_fitted_to_its_cells(self) -> bool:
         """Whether `prior` is what the default fit of these cells gives."""
-        plain = self.options.method == "marginal" and not self.options.covariates
+        plain = self.options.method == "marginal" and not (self.options.covariates or self.batches)
         return plain and (self.given is None or self.given_is_own)
 
     def sample(self, n_cells: int) -> tuple[Self, Ints]:
         """Keep a sample of the cells, in memory and under the prior of all; give its rows too."""
-        checked, n = self.checked, self.checked.depth.size
-        if n <= n_cells and checked.counts.in_memory:
+        n = self.checked.depth.size
+        if n <= n_cells and self.checked.counts.in_memory:
             return self, np.arange(n)
         rows = np.sort(np.random.default_rng(0).permutation(n)[:n_cells])
+        return replace(self, given=self.prior).take(rows), rows
+
+    def take(self, rows: Ints, *columns: str) -> Self:
+        """Keep the cells at these ascending rows, as one CSR matrix in memory.
+
+        Of obs, `columns` stay beside those that the model uses.
+        """
+        checked, adata = self.checked, self.adata
         counts = open_matrix(checked.counts.gather(rows), "", n_jobs=checked.counts.n_jobs)
         checked = replace(checked, counts=counts, depth=checked.depth[rows], totals=None)
-        names = [each.name for each in self.options.covariates]
-        obs = {name: obs_column(self.adata, name, "covariates").array[rows] for name in names}
-        adata = AnnData(obs=pd.DataFrame(obs, rows.astype(str)))
-        return replace(
-            self, checked=checked, adata=adata, given=self.prior, given_is_own=False
-        ), rows
+        if adata is not None:
+            names = {*columns, *(each.name for each in self.options.covariates)}
+            names = names.union([self.batches.key] if self.batches else []) & {*adata.obs.columns}
+            obs = {name: column(adata.obs, name).array[rows] for name in names}
+            adata = AnnData(obs=pd.DataFrame(obs, rows.astype(str)))
+        return replace(self, checked=checked, adata=adata, given_is_own=False)
 
     def showing(self, shown: ValueOptions) -> Self:
         """Give the same fit in another form, at the same `target_sum`."""
@@ -81,6 +98,8 @@ class LatentModel:
 
     def select(self, genes: Ints) -> Self:
         """Keep some genes. If no prior is at hand yet, only theirs will be fitted."""
+        if np.array_equal(genes, np.arange(self.checked.counts.shape[1])):
+            return self
         known = self.given is not None or "_fitted" in vars(self)
         names = None if self.genes is None else self.genes[genes]
         given = self.prior.select(genes) if known else None
@@ -89,6 +108,7 @@ class LatentModel:
             checked=self.checked.select(genes),
             genes=names,
             given=given,
+            batches=self.batches and self.batches.select(genes),
             given_is_own=self.given is None or self.given_is_own,
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._checks.messages import RefusalError, listing, some_cells
+from ..._checks.messages import RefusalError, WrongTypeError, listing, some_cells
 from ..._model.design import Design
 from ..._model.types import Floats, Ints
 from ..source import obs_column
@@ -16,6 +16,7 @@ from ..source import obs_column
 # SD of the Gaussian prior on effects, in natural logs per level or per SD of a numeric column.
 # It leaves measured effects alone and keeps a gene that is absent from one level finite.
 _EFFECT_SD = 3.0
+_UNNAMED_BATCH = "(no label)"
 _COLLINEAR = 1e-8  # share of a column's variance that the others leave unexplained
 
 
@@ -68,12 +69,30 @@ def read_labels(adata: AnnData, key: str, argument: str) -> pd.Categorical:
     return labels.rename_categories(str)
 
 
+def read_complete_labels(adata: AnnData, key: str, argument: str) -> pd.Categorical:
+    labels = read_labels(adata, key, argument)
+    _require_complete(labels.codes < 0, adata, key)
+    return labels
+
+
+def read_batches(
+    adata: AnnData | None, key: str, *, optional: bool = False
+) -> tuple[tuple[str, ...], Ints]:
+    """Give the batches' names, and each cell's. Without an `optional` column, all are one."""
+    if adata is None:
+        msg = "Batches are a column of obs, so they need an AnnData. Wrap the matrix in one."
+        raise WrongTypeError(msg)
+    if optional and key not in adata.obs.columns:
+        return (_UNNAMED_BATCH,), np.zeros(adata.n_obs, np.int64)
+    labels = read_complete_labels(adata, key, "batch_key")
+    return tuple(labels.categories), labels.codes.astype(np.int64)
+
+
 def learn_covariate(
     adata: AnnData, name: str, argument: str, *, as_labels: bool = False
 ) -> Covariate:
     if as_labels or obs_column(adata, name, argument).dtype.kind not in "iuf":
-        labels = read_labels(adata, name, argument)
-        _require_complete(labels.codes < 0, adata, name)
+        labels = read_complete_labels(adata, name, argument)
         shares = np.bincount(labels.codes) / len(labels)
         return Covariate(name, tuple(labels.categories), tuple(shares[1:].tolist()))
     values = _read_numbers(adata, name)
@@ -167,8 +186,7 @@ def _read_numbers(adata: AnnData, name: str) -> Floats:
 
 
 def _read_codes(adata: AnnData, covariate: Covariate) -> Ints:
-    labels = read_labels(adata, covariate.name, "covariates")
-    _require_complete(labels.codes < 0, adata, covariate.name)
+    labels = read_complete_labels(adata, covariate.name, "covariates")
     codes = pd.Index(covariate.levels).get_indexer(labels.categories)
     if (codes < 0).any():
         msg = (

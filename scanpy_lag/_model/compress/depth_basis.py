@@ -8,12 +8,12 @@ weighted sum over nodes, and a gene's zeros become a short series.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..kernels.jit import kernel
+from ..kernels.parallel import spans
 from ..types import Floats, Ints, Mask
 
 # Over a panel of width 4 the error falls 3.4-fold with each node: to 4e-7 with twelve.
@@ -22,21 +22,23 @@ _PANEL_WIDTH = 4.0
 _MIN_WIDTH = 1e-3  # keeps the nodes apart when all depths are equal
 # With fewer cells than this to a stratum, visiting each cell is cheaper than interpolating.
 _CELLS_PER_STRATUM = 4 * N_NODES
+_CELLS_AT_ONCE = 2**16
 
 _NODES = chebyshev.chebpts1(N_NODES)
-_TO_LAGRANGE = np.ascontiguousarray(np.linalg.inv(chebyshev.chebvander(_NODES, N_NODES - 1)))
+TO_LAGRANGE = np.ascontiguousarray(np.linalg.inv(chebyshev.chebvander(_NODES, N_NODES - 1)))
 
 
 @dataclass(frozen=True)
 class CellCoordinates:
-    """Where each cell stands: its log offset, its row of the design, and its stratum.
+    """Where each cell stands: its log offset, its row of the design, its batch and its stratum.
 
-    A stratum is the cells that share a design pattern and a panel. Empty cells (offset 0) are in
-    stratum -1, have a log offset of 0 and take no part in a fit.
+    A stratum is the cells that share a design pattern, a batch and a panel. Empty cells (offset 0)
+    are in stratum -1, have a log offset of 0 and take no part in a fit.
     """
 
     log_offset: Floats
     pattern: Ints
+    batch: Ints
     stratum: Ints
     #: Place within the panel, from -1 to 1.
     position: Floats
@@ -50,36 +52,69 @@ class CellCoordinates:
 
     def basis(self) -> Floats:
         """Give each cell's weights on the nodes of its stratum, cells × nodes."""
-        return _lagrange(self.position, _TO_LAGRANGE)
+        return chebyshev.chebvander(self.position, N_NODES - 1) @ TO_LAGRANGE
+
+
+class Panels(NamedTuple):
+    low: float
+    width: float
+    n: int
+
+    @classmethod
+    def over(cls, low: float, high: float) -> "Panels":
+        span = max(high - low, _MIN_WIDTH)
+        n = int(np.ceil(span / _PANEL_WIDTH))
+        return cls(float(low), float(span / n), n)
+
+    def nodes(self, panel: Ints) -> Floats:
+        return self.low + self.width * (panel[:, None] + (_NODES + 1) / 2)
 
 
 @dataclass(frozen=True)
 class Strata:
-    """The design pattern of each stratum, and the log offsets of its nodes."""
+    """The design pattern and the batch of each stratum, and the log offsets of its nodes."""
 
     pattern: Ints
+    batch: Ints
     nodes: Floats
     #: Whether strata hold enough cells for interpolation to pay.
     compress: bool
 
+    @classmethod
+    def of(cls, pattern: Ints, batch: Ints, nodes: Floats, n_cells: int) -> Self:
+        return cls(pattern, batch, nodes, bool(0 < pattern.size * _CELLS_PER_STRATUM < n_cells))
 
-def stratify(offset: Floats, pattern: Ints | None = None) -> tuple[CellCoordinates, Strata]:
-    """Sort cells into strata. The result depends on offsets and patterns alone, not on genes."""
+
+def stratify(
+    offset: Floats, pattern: Ints | None = None, batch: Ints | None = None
+) -> tuple[CellCoordinates, Strata]:
+    """Sort cells into strata. The result does not depend on genes."""
     seen = offset > 0
-    pattern = np.zeros(offset.size, np.int64) if pattern is None else pattern.astype(np.int64)
+    pattern, batch = (
+        np.zeros(offset.size, np.int64) if each is None else each.astype(np.int64, copy=False)
+        for each in (pattern, batch)
+    )
     log_offset = np.log(offset, out=np.zeros(offset.size), where=seen)
-    low, high = (log_offset[seen].min(), log_offset[seen].max()) if seen.any() else (0.0, 0.0)
-    span = max(high - low, _MIN_WIDTH)
-    n_panels = int(np.ceil(span / _PANEL_WIDTH))
-    width = span / n_panels
-    place = np.where(seen, (log_offset - low) / width, 0.0)
-    panel = np.minimum(place.astype(np.int64), n_panels - 1)
-    stratum = np.full(offset.size, -1)
-    keys, stratum[seen] = np.unique((pattern * n_panels + panel)[seen], return_inverse=True)
-    nodes = low + width * ((keys % n_panels)[:, None] + (_NODES + 1) / 2)
-    compress = 0 < keys.size * _CELLS_PER_STRATUM < seen.sum()
-    cells = CellCoordinates(log_offset, pattern, stratum, 2 * (place - panel) - 1)
-    return cells, Strata(keys // n_panels, nodes, bool(compress))
+    ends = (log_offset[seen].min(), log_offset[seen].max()) if seen.any() else (0.0, 0.0)
+    panels = Panels.over(*ends)
+    place = np.where(seen, (log_offset - panels.low) / panels.width, 0.0)
+    panel = np.minimum(place.astype(np.int64), panels.n - 1)
+    shape, stratum = (pattern.max() + 1, batch.max() + 1, panels.n), np.full(offset.size, -1)
+    keys = np.ravel_multi_index((pattern, batch, panel), shape)[seen]
+    keys, stratum[seen] = np.unique(keys, return_inverse=True)
+    cells = CellCoordinates(log_offset, pattern, batch, stratum, 2 * (place - panel) - 1)
+    pattern, batch, panel = (np.ascontiguousarray(each) for each in np.unravel_index(keys, shape))
+    return cells, Strata.of(pattern, batch, panels.nodes(panel), int(seen.sum()))
+
+
+def node_weights(cells: CellCoordinates, strata: Strata) -> Floats:
+    """Give strata × nodes of the weights that stand for the cells in any smooth sum."""
+    weights = np.zeros((strata.pattern.size + 1, N_NODES))  # the last takes the empty cells
+    for rows in spans(cells.stratum.size, _CELLS_AT_ONCE):
+        stratum = cells.stratum[rows] % len(weights)
+        for k, each in enumerate(cells[rows].basis().T):
+            weights[:, k] += np.bincount(stratum, each, len(weights))
+    return weights[:-1]
 
 
 def over_depths(
@@ -100,18 +135,5 @@ def over_depths(
 def mean_over_depths(function: Callable[[Floats], Floats], offset: Floats) -> Floats:
     """Average a function from log offsets to rows over the cells that are not empty."""
     cells, strata = stratify(offset[offset > 0])
-    weights = np.zeros(strata.nodes.shape)
-    np.add.at(weights, cells.stratum, cells.basis())
+    weights = node_weights(cells, strata)
     return weights.ravel() @ function(strata.nodes.ravel()) / cells.stratum.size
-
-
-@kernel
-def _lagrange(position: Floats, to_lagrange: Floats) -> Floats:
-    basis = np.zeros((position.size, N_NODES))
-    for i in range(position.size):
-        previous, current = position[i], 1.0  # Chebyshev polynomials of degree -1 and 0
-        for degree in range(N_NODES):
-            for k in range(N_NODES):
-                basis[i, k] += current * to_lagrange[degree, k]
-            previous, current = current, 2.0 * position[i] * current - previous
-    return basis

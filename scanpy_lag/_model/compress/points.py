@@ -12,7 +12,6 @@ from ..counts import Block, Counts
 from ..kernels.jit import kernel
 from ..kernels.parallel import map_in_threads, spans
 from ..types import Floats, Ints
-from . import statistics
 from .count_grid import NODES
 from .depth_basis import N_NODES, CellCoordinates, Strata
 from .statistics import N_COUNT_NODES, Statistics
@@ -33,7 +32,7 @@ class Points(NamedTuple):
     log_offset: Floats
     weight: Floats
     pattern: Ints
-    #: Whether every gene has the same points, one for each cell.
+    #: Whether every gene has one point for each cell.
     are_cells: bool = False
 
     def gene(self) -> Ints:
@@ -57,30 +56,16 @@ R = TypeVar("R")
 PerGene = Callable[[Points, slice], R]
 
 
-def map_genes(
-    function: PerGene[R],
-    counts: Counts,
-    cells: CellCoordinates,
-    strata: Strata | None,
-    *,
-    label: str,
-) -> list[R]:
-    """Apply `function` to the points of all genes, a run of genes at a time.
-
-    Points are interpolation nodes where the strata allow it, and otherwise the cells themselves.
-    """
-    if strata is not None and strata.compress:
-        gather = partial(statistics.gather, n_strata=strata.pattern.size)
-        table = counts.reduce(gather, statistics.merge, cells, label="Summarising counts")
-        results = _map_table(function, table, strata, counts, label)
-    else:
-        results = _map_columns(function, counts, cells, label)
-    return list(results)
+class Table(NamedTuple):
+    summed: Statistics
+    strata: Strata
+    #: Gives the weights of all cells, as genes × strata × nodes; one row if all genes share it.
+    all_cells: Callable[[slice], Floats]
 
 
-def _map_table(
-    function: PerGene[R], table: Statistics, strata: Strata, counts: Counts, label: str
-) -> Iterator[R]:
+def map_table(function: PerGene[R], whole: Table, counts: Counts, label: str) -> Iterator[R]:
+    """Apply `function` to the interpolation nodes of all genes, a run of genes at a time."""
+    table, strata = whole.summed, whole.strata
     n_genes = counts.shape[1]
     gene, slot, order = table.by_gene()
     first = np.searchsorted(gene, np.arange(n_genes + 1))
@@ -91,7 +76,7 @@ def _map_table(
         size = start[-1]
         points = Points(start, np.empty(size), np.empty(size), np.empty(size), np.empty(size, int))
         rows = slice(bounds[0], bounds[-1])
-        weights, all_cells = table.weights[order[rows]], table.all_cells
+        weights, all_cells = table.weights[order[rows]], whole.all_cells(genes)
         _expand(
             bounds - bounds[0], slot[rows], weights, all_cells, strata.nodes, strata.pattern, points
         )
@@ -124,16 +109,17 @@ def _expand(
                 points.log_offset[at] = nodes[stratum, k]
                 points.pattern[at] = pattern[stratum]
                 if i < 0:
-                    points.weight[at] = all_cells[stratum, k]
+                    points.weight[at] = all_cells[min(gene, len(all_cells) - 1), stratum, k]
                 else:
                     points.weight[at] = weights[row, k]
                     points.weight[zeros + stratum * N_NODES + k] -= weights[row, k]
                 at += 1
 
 
-def _map_columns(
-    function: PerGene[R], counts: Counts, cells: CellCoordinates, label: str
+def map_columns(
+    function: PerGene[R], counts: Counts, cells: CellCoordinates, effects: Floats | None, label: str
 ) -> Iterator[R]:
+    """Apply `function` to all genes, with each cell as a point."""
     seen = np.flatnonzero(~cells.empty)
     per_task = max(1, _CELLS_PER_TASK // seen.size)
     log_offset = np.tile(cells.log_offset[seen], per_task)
@@ -141,15 +127,18 @@ def _map_columns(
 
     def task(columns: sparse.csc_array, first: int, genes: slice) -> R:
         n = genes.stop - genes.start
+        own, offsets = slice(first + genes.start, first + genes.stop), log_offset[: n * seen.size]
+        if effects is not None:
+            offsets = offsets + effects[:, own].T.take(cells.batch[seen], axis=1).ravel()
         points = Points(
             np.arange(n + 1) * seen.size,
             columns[:, genes].T.toarray(order="C").ravel(),
-            log_offset[: n * seen.size],
+            offsets,
             weight[: n * seen.size],
             pattern[: n * seen.size],
             are_cells=True,
         )
-        return function(points, slice(first + genes.start, first + genes.stop))
+        return function(points, own)
 
     for batch in _column_batches(counts):
         columns = counts.select(batch).to_csr()[seen].tocsc()

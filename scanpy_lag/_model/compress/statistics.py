@@ -17,7 +17,7 @@ from .depth_basis import N_NODES, CellCoordinates
 
 N_COUNT_NODES = NODES.size
 # Genes summed at once. Their weights on the commonest counts stay in the first-level cache.
-_TILE = 256
+TILE = 256
 _ROWS_PER_GENE = 4  # room made at a time; enough for most UMI counts
 _add_row = vector_adder(N_NODES)
 
@@ -37,9 +37,9 @@ class Statistics(NamedTuple):
 
         Give each one's gene, its stratum * N_COUNT_NODES + count node, and its row of `weights`.
         """
-        run, within = np.divmod(self.keys, _TILE * N_COUNT_NODES)
+        run, within = np.divmod(self.keys, TILE * N_COUNT_NODES)
         tile, stratum = np.divmod(run, len(self.all_cells))
-        gene = tile * _TILE + within // N_COUNT_NODES
+        gene = tile * TILE + within // N_COUNT_NODES
         order = np.argsort(gene, kind="stable")
         return gene[order], (stratum * N_COUNT_NODES + within % N_COUNT_NODES)[order], order
 
@@ -52,9 +52,9 @@ def gather(block: Block, cells: CellCoordinates, *, n_strata: int) -> Statistics
     all_cells = np.zeros((n_strata, N_NODES))
     _add_rows(basis[seen].ravel(), cells.stratum[seen], all_cells.ravel())
     matrix, cursor = (block.indptr, block.indices, block.data), block.indptr[:-1].copy()
-    sums = np.zeros(N_COUNT_NODES * _TILE * N_NODES)  # most of its pages are never touched
-    n_runs, run = -(-block.shape[1] // _TILE) * n_strata, 0
-    room = _ROWS_PER_GENE * block.shape[1] + _TILE * N_COUNT_NODES
+    sums = np.zeros(N_COUNT_NODES * TILE * N_NODES)  # most of its pages are never touched
+    n_runs, run = -(-block.shape[1] // TILE) * n_strata, 0
+    room = _ROWS_PER_GENE * block.shape[1] + TILE * N_COUNT_NODES
     keys, weights = [], []
     while run < n_runs:
         some_keys, some_weights = np.empty(room, np.int64), np.empty((room, N_NODES))
@@ -94,34 +94,32 @@ def _tabulate(
     Return the next run and the number of rows written.
     """
     indptr, indices, counts = matrix
-    shares, used = np.empty(STENCIL), np.zeros(N_COUNT_NODES * _TILE, np.bool_)
+    shares, used = np.empty(STENCIL), np.zeros(N_COUNT_NODES * TILE, np.bool_)
     size = 0
-    while run < n_runs and size + _TILE * N_COUNT_NODES <= keys.size:
+    while run < n_runs and size + TILE * N_COUNT_NODES <= keys.size:
         tile, stratum = divmod(run, bounds.size - 1)
-        first, low, high = tile * _TILE, N_COUNT_NODES, 0
+        first, low, high = tile * TILE, N_COUNT_NODES, 0
         for row in rows[bounds[stratum] : bounds[stratum + 1]]:
             at, stop = np.uint64(cursor[row]), np.uint64(indptr[row + 1])
-            while at < stop and indices[at] < first + _TILE:
+            while at < stop and indices[at] < first + TILE:
                 node, exact = locate(counts[at])
-                slot = node * _TILE + (indices[at] - first)
+                slot = node * TILE + (indices[at] - first)
                 if exact:
                     _add_row(sums, slot * N_NODES, 1.0, basis, row * N_NODES)
                     used[np.uint64(slot)] = True
                 else:
                     stencil_weights(counts[at], node, shares)
                     for k in range(STENCIL):
-                        _add_row(
-                            sums, (slot + k * _TILE) * N_NODES, shares[k], basis, row * N_NODES
-                        )
-                        used[np.uint64(slot + k * _TILE)] = True
+                        _add_row(sums, (slot + k * TILE) * N_NODES, shares[k], basis, row * N_NODES)
+                        used[np.uint64(slot + k * TILE)] = True
                 low, high = min(low, node), max(high, node + (1 if exact else STENCIL))
                 at += np.uint64(1)
             cursor[row] = at
-        for gene in range(_TILE):
+        for gene in range(TILE):
             for node in range(low, high):
-                slot = node * _TILE + gene
+                slot = node * TILE + gene
                 if used[np.uint64(slot)]:
-                    keys[size] = (run * _TILE + gene) * N_COUNT_NODES + node
+                    keys[size] = (run * TILE + gene) * N_COUNT_NODES + node
                     for k in range(N_NODES):
                         weights[size, k] = sums[np.uint64(slot * N_NODES + k)]
                         sums[np.uint64(slot * N_NODES + k)] = 0.0

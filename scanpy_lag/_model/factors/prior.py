@@ -48,6 +48,8 @@ def fit_factor_prior(
         offset = np.broadcast_to(cells.log_offset, counts.shape)
         if data.pattern is not None:
             offset = offset + (design @ coefficients[genes].T).T - plain.mu[genes, None]
+        if data.effects is not None:
+            offset = offset + data.effects[:, genes].T[:, cells.batch]
         loadings, se = fit_loadings(counts, offset, plain.sigma2[genes], regressors)
         points = binned_points(counts, offset + loadings @ factors.T)
         return fit_marginal(points, Design.intercept(), hyperprior), loadings, se

@@ -41,7 +41,7 @@ def fit(
         return _fit_icm(points) if method == "icm" else fit_marginal(points, design, hyperprior)
 
     prior = Parameters.concatenate(data.map_genes(solve, label="Fitting genes"))
-    if data.strata.compress and method == "marginal":
+    if data.is_compressed and method == "marginal":
         count = np.exp(prior.mu) * data.offset.mean()
         redo = np.flatnonzero((count > _LARGE_COUNT) & (prior.sigma2 * count < _NEAR_POISSON))
         if redo.size:
@@ -139,23 +139,16 @@ def _moments(points: Points) -> Floats:
     Then, roughly, how many cells have a count, and their sums of log counts and log rates.
     """
     out = np.zeros((points.start.size - 1, 7))
-    offsets = np.empty(points.start[1] if points.are_cells else points.log_offset.size)
+    offsets = np.empty(points.log_offset.size)
     for i in range(offsets.size):
         offsets[i] = exp(points.log_offset[i])
-    n = exposure = 0.0
     for gene in range(out.shape[0]):
-        counts = points.counts[points.start[gene] : points.start[gene + 1]]
-        first = 0 if points.are_cells else points.start[gene]
-        if gene == 0 or not points.are_cells:
-            n = exposure = 0.0
-            for i in range(first, first + counts.size):
-                n += points.weight[i]
-                exposure += points.weight[i] * offsets[i]
-        total = pairs = 0.0
-        for k in range(counts.size):
-            if counts[k] > 0:
-                count, i = counts[k], first + k
-                weight = points.weight[i]
+        n = exposure = total = pairs = 0.0
+        for i in range(np.uint64(points.start[gene]), np.uint64(points.start[gene + 1])):
+            count, weight = points.counts[i], points.weight[i]
+            n += weight
+            exposure += weight * offsets[i]
+            if count > 0:
                 total += weight * count
                 pairs += weight * count * (count - 1.0) / offsets[i]
                 out[gene, 4] += weight

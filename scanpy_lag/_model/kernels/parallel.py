@@ -6,11 +6,10 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
 from functools import cache, reduce
 from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from ..._settings import settings
 
@@ -49,29 +48,39 @@ class _OneBlasThread:
     """Limit BLAS while any thread is inside. Beside our own threads, its would only spin."""
 
     def __init__(self) -> None:
-        self._lock, self._inside, self._limit = threading.RLock(), 0, ExitStack()
+        self._lock, self._inside = threading.RLock(), 0
+        self._before: list[int] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._inside:
-                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+                self._before = [each.num_threads for each in _libraries()]
+                _set_threads([1] * len(self._before))
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._inside -= 1
             if not self._inside:
-                self._limit.close()
+                _set_threads(self._before)
 
 
 one_blas_thread = _OneBlasThread()
 
 
 @cache
-def _libraries() -> ThreadpoolController:
+def _libraries() -> list[LibController]:
     import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, for the controller to find)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(numbers: list[int]) -> None:
+    for library, n in zip(_libraries(), numbers, strict=True):
+        library.set_num_threads(n)
+        # From threadpoolctl 3.8 on, other threads could not undo this until we let go.
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
 
 
 def map_in_threads(
@@ -87,11 +96,7 @@ def map_in_threads(
             return function(task)
 
     pending: deque[Future[R]] = deque()
-    with (
-        progress_bar(label, len(tasks)) as bar,
-        one_blas_thread,
-        ThreadPoolExecutor(n_jobs) as pool,
-    ):
+    with progress_bar(label, len(tasks)) as bar, ThreadPoolExecutor(n_jobs) as pool:
         try:
             for position in range(len(tasks)):
                 if min(n_jobs, len(tasks)) == 1:

@@ -86,10 +86,11 @@ def _scatter_operator(blocks: WideBlocks, removed: Floats, random: Floats) -> _S
     """Take the first pass, which also finds the means and the trace."""
     matrix = blocks.matrix
     run = partial(blocks.sum, task_bytes=12 * matrix.width * random.shape[1], label="PCA")
-    by_gene = np.ascontiguousarray(matrix.table.T)
-    first = partial(_first_pass, to_panels(matrix.lift(random)), by_gene, by_gene.T @ by_gene)
+    first = partial(
+        _first_pass, to_panels(matrix.lift(random.astype(np.float32))), *matrix.by_stratum()
+    )
     product, sums, squares = run(first, removed)
-    sums = matrix.lower(sums.astype(np.float64))
+    sums = matrix.lower(sums).astype(np.float64)
 
     def multiply(vectors: Floats) -> Floats:
         panels = to_panels(matrix.lift(vectors))
@@ -101,10 +102,10 @@ def _scatter_operator(blocks: WideBlocks, removed: Floats, random: Floats) -> _S
 
 
 def _first_pass(
-    panels: Floats, by_gene: Floats, table_gram: Floats, wide: WideBlock, removed: Floats
+    panels: Floats, table: Floats, grams: Floats, wide: WideBlock, removed: Floats
 ) -> tuple[Floats, Floats, float]:
     product = transposed_times(times(panels, wide), wide)
-    return product, wide.T @ removed.astype(np.float32), sum_of_squares(by_gene, table_gram, wide)
+    return product, wide.T @ removed.astype(np.float32), sum_of_squares(table, grams, wide)
 
 
 def _centred(panels: Floats, means: Floats, wide: WideBlock, removed: Floats) -> tuple[Floats]:

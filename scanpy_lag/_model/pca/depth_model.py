@@ -31,7 +31,7 @@ class DepthModel:
     level: Floats
     mean_reliability: Floats
     mean_log_offset: float
-    #: Below 1 for genes that a removed covariate has a large effect on.
+    #: Below 1 for genes whose removed effects differ between cell types.
     gene_weight: Floats
 
     def select(self, genes: Ints) -> Self:
@@ -45,13 +45,15 @@ class DepthModel:
         )
 
     def gain(self, log_offset: Floats) -> Floats:
-        """Give how much of a true difference shows at these depths, relative to the mean cell."""
-        log_count = log_offset[:, None] + self.level
-        return reliability(log_count, self.prior.sigma2) / self.mean_reliability
+        """Give how much of a true difference shows at these depths, relative to the mean cell.
+
+        The log offsets are a column, or rows × genes.
+        """
+        return reliability(log_offset + self.level, self.prior.sigma2) / self.mean_reliability
 
     def trend(self, log_offset: Floats) -> Floats:
         """Give the drift away from the mean depth. Like all else, it fades in shallow cells."""
-        return self.drift * (log_offset - self.mean_log_offset)[:, None] * self.gain(log_offset)
+        return self.drift * (log_offset - self.mean_log_offset) * self.gain(log_offset)
 
 
 def fit_depth_model(
@@ -91,7 +93,7 @@ def _binned_sums(points: Points, prior: Parameters, design: Design, quantum: flo
     """Both depend on a cell's prior mean and log offset only through their sum."""
     cells = slice(points.start[1])
     eta = prior.coefficients(design.centre) @ design.matrix(points.pattern[cells]).toarray().T
-    eta += points.log_offset[cells]
+    eta += points.log_offset.reshape(eta.shape)
     at_zero = replace(prior, mu=np.zeros(len(eta)), beta=prior.beta[:, :0])
     return _sums(
         binned_points(points.counts.reshape(eta.shape), eta), at_zero, Design.intercept(), quantum

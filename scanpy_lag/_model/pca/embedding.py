@@ -66,7 +66,7 @@ def fit_embedding(
     columns of `regress` leave unexplained.
     """
     n_cells, n_genes = data.counts.shape
-    blocks = WideBlocks(data, _matrix(logs, depth), keep=keep)
+    blocks = WideBlocks(data, _matrix(data, logs, depth), keep=keep)
     removed = _orthonormal_design(n_cells, regress)
     if depth is None:
         axes = principal_axes(blocks, removed, n_comps, _UNDAMPED, rng)
@@ -80,8 +80,8 @@ def fit_embedding(
         noise = axes.variance[-1] if n_found > n_comps else 0.0
         weight = 1 - noise / np.maximum(axes.variance, np.finfo(float).tiny)
     scores = _uncentred_scores(data, blocks, axes.loadings, depth)
-    centre = scores.mean(axis=0)
-    return Embedding(axes.loadings, centre, weight, depth), axes, (scores - centre) * weight
+    centre = scores.mean(axis=0, dtype=np.float64)
+    return Embedding(axes.loadings, centre, weight, depth), axes, _finish(scores, centre, weight)
 
 
 def excess_drift(
@@ -103,27 +103,34 @@ def excess_drift(
     explained = (x @ y) ** 2 / np.maximum((x @ x) * (y * y).sum(axis=0), np.finfo(float).tiny)
     if explained.max() < max(_FOLLOWS_DEPTH**2, _SIGNIFICANT**2 / x.size):
         return None
-    return embedding.loadings[:, weak] @ (x @ y) / (x @ x) / depth.gene_weight
+    return embedding.loadings[:, weak] @ (x @ y) / (x @ x) / np.maximum(depth.gene_weight, 1e-3)
 
 
 def embed(data: Observations, logs: LatentLogs, embedding: Embedding) -> Floats:
     """Give the scores of any cells, from their counts of the embedding's genes."""
-    blocks = WideBlocks(data, _matrix(logs, embedding.depth), keep=False)
+    blocks = WideBlocks(data, _matrix(data, logs, embedding.depth), keep=False)
     scores = _uncentred_scores(data, blocks, embedding.loadings, embedding.depth)
-    return (scores - embedding.centre) * embedding.weight
+    return _finish(scores, embedding.centre, embedding.weight)
 
 
-def _matrix(logs: LatentLogs, depth: DepthModel | None) -> SparsePlusLowRank:
+def _finish(scores: Floats, centre: Floats, weight: Floats) -> Floats:
+    """Work in place: the scores are most of what a large data set costs the client."""
+    scores -= centre
+    scores *= weight
+    return scores
+
+
+def _matrix(data: Observations, logs: LatentLogs, depth: DepthModel | None) -> SparsePlusLowRank:
     if depth is None:
-        return SparsePlusLowRank(logs)
-    return SparsePlusLowRank(logs, depth.trend, depth.gene_weight)
+        return SparsePlusLowRank(logs, n_jobs=data.counts.n_jobs)
+    return SparsePlusLowRank(logs, depth.trend, depth.gene_weight, data.counts.n_jobs)
 
 
 def _orthonormal_design(n_cells: int, regress: Floats | None) -> Floats:
     constant = np.full((n_cells, 1), n_cells**-0.5)
     if regress is None:
         return constant
-    return np.hstack([constant, linalg.orth(regress - regress.mean(axis=0))])
+    return np.hstack([constant, linalg.orth(regress - regress.mean(axis=0), 1e-8)])
 
 
 def _uncentred_scores(
@@ -134,14 +141,14 @@ def _uncentred_scores(
         return np.vstack(list(blocks.map(project, label="Projecting cells")))
 
     # The effect of covariates that are kept is not shrunk, so it is not to be undone.
-    logs, effects = blocks.matrix.logs, np.zeros((data.offset.size, 1))
+    logs, effects = blocks.matrix.logs, np.zeros((data.offset.size, 1), np.float32)
     if data.pattern is not None and not logs.remove_covariates:
         effects = logs.design.matrix(data.pattern) @ (logs.coefficients.T @ loadings)
         effects -= logs.prior.mu @ loadings
     by_depth, strata = stratify(data.offset)
     # A cell at depth o shows V' diag(gain(o)) V times its true scores. Invert that at the nodes.
     ridge = _RIDGE * np.eye(loadings.shape[1])
-    single, gains = loadings.astype(np.float32), depth.gain(strata.nodes.ravel())
+    single, gains = loadings.astype(np.float32), depth.gain(strata.nodes.reshape(-1, 1))
     weighted = (single * root[:, None] for root in np.sqrt(gains, dtype=np.float32))
     shown = [each.T @ each + ridge for each in weighted]
     inverses = np.linalg.inv(np.reshape(shown, (-1, N_NODES, *ridge.shape))) * (1 + _RIDGE)
@@ -150,7 +157,7 @@ def _uncentred_scores(
 
 
 def _project(panels: Floats, n_comps: int, wide: WideBlock) -> Floats:
-    return from_panels(times(panels, wide), n_comps).astype(np.float64)
+    return from_panels(times(panels, wide), n_comps)
 
 
 def _project_and_undo(
@@ -165,4 +172,4 @@ def _project_and_undo(
     for stratum, at_nodes in enumerate(inverses):
         rows = by_depth.stratum == stratum
         scores[rows] = np.einsum("kic,ik->ic", shrunk[rows] @ at_nodes, basis[rows])
-    return scores + effects
+    return (scores + effects).astype(np.float32)

@@ -11,7 +11,7 @@ from scipy import sparse
 from ..compress.depth_basis import N_NODES, CellCoordinates, over_depths
 from ..counts import Block
 from ..kernels.jit import kernel
-from ..kernels.parallel import spans
+from ..kernels.parallel import map_in_threads, spans
 from ..kernels.special import log_omega
 from ..types import Floats, Ints, Mask
 from ..values.latent_logs import LatentLogs
@@ -32,22 +32,32 @@ class SparsePlusLowRank:
     """
 
     logs: LatentLogs
-    #: Takes log offsets and returns a row of genes for each; it must vanish as depth goes to 0.
+    #: Takes rows of log offsets, and gives rows of genes; it must vanish as depth goes to 0.
     trend: Callable[[Floats], Floats] | None = None
     #: What each gene's column is multiplied by in the end.
     weight: Floats | float = 1.0
+    n_jobs: int = 1
 
     @cached_property
     def table(self) -> Floats:
         """A zero's value at each node of each stratum, then an empty cell's for each pattern."""
         logs = self.logs
         if not self.is_sparse:
-            return np.zeros((0, self.n_genes))
-        zeros = logs.zeros().reshape(-1, self.n_genes)
-        if self.trend is not None:
-            zeros -= self.trend(logs.strata.nodes.ravel())
-        empties = logs.empties(np.arange(logs.design.n_patterns))
-        return (np.vstack([zeros, empties]) - self._origin) * self.weight
+            return np.zeros((0, self.n_genes), np.float32)
+        strata, n_patterns = logs.strata, logs.design.n_patterns
+        table = np.empty((strata.nodes.size + n_patterns, self.n_genes), np.float32)
+
+        def fill(stratum: int) -> None:
+            zeros = logs.zeros(stratum) - self._origin
+            if self.trend is not None:
+                zeros -= self.trend(
+                    strata.nodes[stratum, :, None] + logs.shifts(strata.batch[[stratum]])
+                )
+            table[stratum * N_NODES : (stratum + 1) * N_NODES] = zeros * self.weight
+
+        list(map_in_threads(fill, range(len(strata.nodes)), n_jobs=self.n_jobs, label="Zeros"))
+        table[-n_patterns:] = (logs.empties(np.arange(n_patterns)) - self._origin) * self.weight
+        return table
 
     @property
     def is_sparse(self) -> bool:
@@ -77,7 +87,7 @@ class SparsePlusLowRank:
         indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32)
         _widen(
             (block.indptr, block.indices, block.data),
-            (cells.log_offset, cells.pattern, cells.empty, first, cells.basis()),
+            (cells.log_offset, cells.stratum, cells.empty, first, cells.basis()),
             *self._per_gene,
             indices,
             data,
@@ -86,29 +96,48 @@ class SparsePlusLowRank:
 
     @cached_property
     def _per_gene(self) -> tuple[Floats, Floats, Floats]:
-        """σ², the column's factor, and for each pattern log σ² plus the prior mean."""
+        """σ², the column's factor, and for each stratum the argument of omega."""
         logs = self.logs
         factor = np.broadcast_to(self.weight, self.n_genes) * logs.scale
-        means = logs.means(np.arange(logs.design.n_patterns)) + np.log(logs.prior.sigma2)
-        return np.array(logs.prior.sigma2), factor, np.ascontiguousarray(means)
+        return np.array(logs.prior.sigma2), factor, logs.arguments
 
     def _dense(self, block: Block, cells: CellCoordinates) -> Floats:
         values = self.logs(block, cells, np.empty(block.shape, np.float32))
         values -= self._origin.astype(np.float32)
         if self.trend is not None:
-            trend = over_depths(self.trend, cells)
+            trend = self._trend_of_cells(self.trend, cells)
             for rows in spans(len(values), max(1, _TILE_ENTRIES // self.n_genes)):
                 values[rows] -= trend(rows)
         values *= np.asarray(self.weight, np.float32)
         return values
 
+    def _trend_of_cells(
+        self, trend: Callable[[Floats], Floats], cells: CellCoordinates
+    ) -> Callable[[slice], Floats]:
+        if self.logs.effects is None:
+            return over_depths(lambda nodes: trend(nodes[:, None]), cells)
+        return lambda rows: (
+            ~cells.empty[rows, None]
+            * trend(cells.log_offset[rows, None] + self.logs.shifts(cells.batch[rows]))
+        )
+
+    def by_stratum(self) -> tuple[Floats, Floats]:
+        """Give the table, and each row's products with the N_NODES rows of its stratum."""
+        table, n_nodes = self.table, self.logs.strata.nodes.size if self.is_sparse else 0
+        products = np.empty((len(table), N_NODES))
+        for rows in spans(n_nodes, N_NODES):
+            own = table[rows].astype(np.float64)
+            products[rows] = own @ own.T
+        products[n_nodes:] = (table[n_nodes:].astype(np.float64) ** 2).sum(axis=1, keepdims=True)
+        return table, products
+
     def lift(self, vectors: Floats) -> Floats:
         """Give `[I; table] @ vectors`."""
-        return np.concatenate([vectors, self.table.astype(vectors.dtype) @ vectors])
+        return np.concatenate([vectors, self.table @ vectors])
 
     def lower(self, wide: Floats) -> Floats:
         """Give `[I; table]' @ wide`."""
-        return wide[: self.n_genes] + self.table.T.astype(wide.dtype) @ wide[self.n_genes :]
+        return wide[: self.n_genes] + self.table.T @ wide[self.n_genes :]
 
 
 @kernel
@@ -123,11 +152,11 @@ def _widen(
 ) -> None:
     """A mode is log omega less terms that cancel between a count and a zero."""
     indptr, all_genes, all_counts = matrix
-    log_offset, pattern, empty, first, basis = cells
+    log_offset, stratum, empty, first, basis = cells
     argument, solved = np.empty(2 * sigma2.size), np.empty(2 * sigma2.size)
     for row in range(log_offset.size):
         span = slice(indptr[row], indptr[row + 1])
-        genes, counts, mean = all_genes[span], all_counts[span], means[pattern[row]]
+        genes, counts, mean = all_genes[span], all_counts[span], means[stratum[row]]
         n, at = genes.size, indptr[row] + row * N_NODES
         of_zero, of_count = argument[:n], argument[n : 2 * n]
         for i in range(n):

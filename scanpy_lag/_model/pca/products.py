@@ -5,7 +5,7 @@ import numpy as np
 from ..compress.depth_basis import N_NODES
 from ..kernels.jit import kernel
 from ..kernels.parallel import spans
-from ..kernels.simd import row_gatherer, row_scatterer, vector_adder
+from ..kernels.simd import row_gatherer, row_scatterer
 from ..types import Floats, Ints
 from .low_rank import WideBlock
 
@@ -18,7 +18,7 @@ _TILE_ENTRIES = 2**22
 _TILE_CELLS, _TILE_GENES = 512, 1024
 _CACHE_LINE = 64
 
-_gather, _scatter, _add_row = row_gatherer(PANEL), row_scatterer(PANEL), vector_adder(N_NODES)
+_gather, _scatter = row_gatherer(PANEL), row_scatterer(PANEL)
 
 
 def to_panels(vectors: Floats) -> Floats:
@@ -69,14 +69,11 @@ def gram(wide: WideBlock) -> Floats:
     return out
 
 
-def sum_of_squares(by_gene: Floats, table_gram: Floats, wide: WideBlock) -> float:
-    """Sum the squares of the values that the block stands for.
-
-    `by_gene` is the transposed table, and `table_gram` the table times that.
-    """
+def sum_of_squares(table: Floats, products: Floats, wide: WideBlock) -> float:
+    """Sum the squares of the values that the block stands for, given `by_stratum` of its matrix."""
     if isinstance(wide, np.ndarray):
         return float(np.einsum("ij,ij->i", wide, wide).sum(dtype=np.float64))
-    return _sum_of_squares(wide.indptr, wide.indices, wide.data, by_gene, table_gram)
+    return _sum_of_squares(wide.indptr, wide.indices, wide.data, table, products)
 
 
 def _aligned_zeros(shape: tuple[int, ...]) -> Floats:
@@ -131,21 +128,21 @@ def _sparse_gram(indptr: Ints, indices: Ints, data: Floats, out: Floats) -> None
 
 @kernel
 def _sum_of_squares(
-    indptr: Ints, indices: Ints, data: Floats, by_gene: Floats, table_gram: Floats
+    indptr: Ints, indices: Ints, data: Floats, table: Floats, products: Floats
 ) -> float:
     """Sum zero² over all entries, and (zero + excess)² - zero² over the non-zeros."""
-    n_genes, n_nodes = by_gene.shape
-    total, cross, table = 0.0, np.empty(N_NODES), by_gene.ravel()
+    total = 0.0
     for row in range(indptr.size - 1):
-        basis = indptr[row + 1] - N_NODES
-        first = indices[basis] - n_genes
-        cross[:] = 0.0
-        for at in range(np.uint64(indptr[row]), np.uint64(basis)):
+        start, basis = np.uint64(indptr[row]), indptr[row + 1] - N_NODES
+        for at in range(start, np.uint64(basis)):
             total += data[at] * data[at]
-            _add_row(cross, 0, data[at], table, indices[at] * n_nodes + first)
         for k in range(N_NODES):
-            zeros = 2.0 * cross[k]
-            for j in range(basis, basis + N_NODES):
-                zeros += data[j] * table_gram[indices[basis + k] - n_genes, indices[j] - n_genes]
+            node, zeros = indices[basis + k] - table.shape[1], 0.0
+            values = table[node]
+            for at in range(start, np.uint64(basis)):
+                zeros += data[at] * values[np.uint32(indices[at])]
+            zeros *= 2.0
+            for j in range(N_NODES):
+                zeros += data[basis + j] * products[node, j]
             total += data[basis + k] * zeros
     return total

@@ -47,9 +47,12 @@ class LatentLogs:
     empty_log_offset: float | None = None
     scale: float = 1.0
     dtype: type[np.floating] = np.float32
+    #: Batches × genes of what is added to the log offset. The values are free of it.
+    effects: Floats | None = None
 
     def select(self, genes: slice | Ints) -> Self:
-        return replace(self, prior=self.prior[genes])
+        effects = None if self.effects is None else self.effects[:, genes]
+        return replace(self, prior=self.prior[genes], effects=effects)
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -59,21 +62,30 @@ class LatentLogs:
         """Give the prior means of these design patterns, patterns × genes."""
         return self.design.matrix(patterns) @ self._by_column
 
-    def zeros(self) -> Floats:
-        """Give the value of a zero count at every node, strata × nodes × genes."""
-        mean, nodes = self.means(self.strata.pattern)[:, None], self.strata.nodes[:, :, None]
-        return self._finish(mode(0.0, nodes, mean, self.prior.sigma2), mean, nodes)
+    def shifts(self, batches: Ints) -> Floats:
+        """Give the effects of these batches, batches × genes; one column of 0 without any."""
+        return np.zeros((batches.size, 1)) if self.effects is None else self.effects[batches]
+
+    def zeros(self, stratum: int) -> Floats:
+        """Give the value of a zero count at a stratum's nodes, nodes × genes."""
+        own = np.array([stratum])
+        mean, nodes = self.means(self.strata.pattern[own]), self.strata.nodes[stratum, :, None]
+        shifted = nodes + self.shifts(self.strata.batch[own])
+        return self._finish(mode(0.0, shifted, mean, self.prior.sigma2), mean, nodes)
+
+    @cached_property
+    def arguments(self) -> Floats:
+        """Strata × genes of omega's argument, at a count and a log offset of 0."""
+        means = self.means(self.strata.pattern) + self.shifts(self.strata.batch)
+        return np.ascontiguousarray(means + self._variances[1])
 
     def non_zeros(self, block: Block, cells: CellCoordinates) -> Floats:
         """Give the values at the block's non-zeros, within 1e-6."""
         out = np.empty(block.nnz)
         _non_zeros(
             (block.indptr, block.indices, block.data),
-            cells.log_offset,
-            self.design.columns[cells.pattern],
-            self.design.values[cells.pattern],
-            self._per_gene,
-            self.remove_covariates,
+            (cells.log_offset, cells.stratum),
+            (self._variances[0], self.arguments, self._subtracted),
             self.empty_log_offset is not None,
             self.scale,
             out,
@@ -106,9 +118,13 @@ class LatentLogs:
         means = self.means(cells.pattern) if self.design.centre.size > 1 else self.prior.mu
         modes = np.zeros((rows.size, out.shape[1])) if shift is None else shift
         modes += means
+        if self.effects is not None:
+            modes += (effects := self.effects[cells.batch])
         steps = 1 if out.dtype == np.float32 else 2
         matrix, sigma2 = (block.indptr, block.indices, block.data), self._variances
         _to_modes(matrix, rows, cells.log_offset, cells.empty, sigma2, steps, modes)
+        if self.effects is not None:
+            modes -= effects
         shown = np.where(cells.empty, self.empty_log_offset or 0.0, cells.log_offset)
         out[rows] = self._finish(modes, means, shown[:, None])
 
@@ -136,17 +152,21 @@ class LatentLogs:
         return np.array([self.prior.sigma2, np.log(self.prior.sigma2)])
 
     @cached_property
-    def _per_gene(self) -> Floats:
-        prior = self.prior
-        return np.column_stack([prior.sigma2, np.log(prior.sigma2), prior.mu, self.coefficients])
+    def _subtracted(self) -> Floats:
+        kept = self.prior.mu if self.remove_covariates else self.means(self.strata.pattern)
+        return self.arguments - kept
 
     @cached_property
     def _tiles(self) -> Floats:
         """`zeros` as strata × tiles × (nodes × genes of the tile). The last tile overlaps."""
         n_genes = self.prior.mu.size
-        starts = np.minimum(np.arange(0, n_genes, _TILE), n_genes - _TILE)
-        tiles = self.zeros().astype(np.float32)[:, :, starts[:, None] + np.arange(_TILE)]
-        return np.ascontiguousarray(tiles.swapaxes(1, 2)).reshape(-1, starts.size, N_NODES * _TILE)
+        genes = np.minimum(np.arange(0, n_genes, _TILE), n_genes - _TILE)[:, None] + np.arange(
+            _TILE
+        )
+        tiles = np.empty((self.strata.pattern.size, len(genes), N_NODES, _TILE), np.float32)
+        for stratum, tile in enumerate(tiles):
+            tile[:] = self.zeros(stratum)[:, genes].swapaxes(0, 1)
+        return tiles.reshape(-1, len(genes), N_NODES * _TILE)
 
 
 @kernel
@@ -178,32 +198,26 @@ def _to_modes(
 @kernel
 def _non_zeros(
     matrix: tuple[Ints, Ints, Floats],
-    log_offset: Floats,
-    columns: Ints,
-    values: Floats,
-    per_gene: Floats,
-    remove_covariates: bool,
+    cells: tuple[Floats, Ints],
+    per_gene: tuple[Floats, Floats, Floats],
     add_offset: bool,
     scale: float,
     out: Floats,
 ) -> None:
     """mode = log omega(log σ² + log offset + mean + σ² count) - log σ² - log offset."""
-    indptr, indices, data = matrix
-    argument, subtract = np.empty(per_gene.shape[0]), np.empty(per_gene.shape[0])
+    (indptr, indices, data), (log_offset, stratum) = matrix, cells
+    sigma2, arguments, subtracted = per_gene
+    argument = np.empty(sigma2.size)
     for row in range(log_offset.size):
         span = slice(indptr[row], indptr[row + 1])
         genes, counts, result = indices[span], data[span], out[span]
-        x = log_offset[row]
+        x, of_zero, less = log_offset[row], arguments[stratum[row]], subtracted[stratum[row]]
         for i in range(genes.size):
             gene = np.uint32(genes[i])
-            mean = per_gene[gene, 3]
-            for k in range(1, columns.shape[1]):
-                mean += values[row, k] * per_gene[gene, 3 + columns[row, k]]
-            argument[i] = per_gene[gene, 1] + x + mean + per_gene[gene, 0] * counts[i]
-            subtract[i] = per_gene[gene, 1] + (mean - per_gene[gene, 2] if remove_covariates else 0)
+            argument[i] = of_zero[gene] + x + sigma2[gene] * counts[i]
         log_omega(argument[: genes.size], result, 1)
         for i in range(genes.size):
-            result[i] = (result[i] - subtract[i] - (0.0 if add_offset else x)) * scale
+            result[i] = (result[i] - less[np.uint32(genes[i])] - (0.0 if add_offset else x)) * scale
 
 
 @kernel

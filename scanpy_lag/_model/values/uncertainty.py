@@ -50,7 +50,10 @@ class ErrorBars:
         )
         log_offset = np.where(cells.empty, -np.inf, cells.log_offset).astype(out.dtype)
         for rows in spans(len(out), max(1, _TILE_ENTRIES // out.shape[1])):
-            weight = 1 / (1 + sigma2 * np.exp(out[rows] + log_offset[rows, None]))
+            shifted = log_offset[rows, None] + self.modes.shifts(cells.batch[rows]).astype(
+                out.dtype
+            )
+            weight = 1 / (1 + sigma2 * np.exp(out[rows] + shifted))
             distance = weight * (bias + 0.5 * sigma2 * (1 - weight))
             variance = sigma2 * weight + distance**2
             if mean_variance is not None:

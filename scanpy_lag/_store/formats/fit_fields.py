@@ -13,6 +13,7 @@ from ..._input.source import column
 from ..._matrix.blocks import Matrix
 from ..._model.parameters import Parameters
 from ..._model.types import Floats, Ints, Mask
+from ..batch_effects import BatchEffects
 from ..commit import Changes
 from ..factor_prior import from_columns
 from ..named_prior import NamedPrior
@@ -52,7 +53,8 @@ def fit_changes(
     """List the fields to write, and to delete those of an earlier fit that no longer apply."""
     fitted, covariates = prior.shown, prior.covariates
     record = replace(record, checksum=checksum(cells, prior))
-    loadings = table = None
+    batches, loadings, table = prior.batches, None, None
+    record = replace(record, batches=batches.constants() if batches else None)
     if prior.factors is not None:
         columns, loadings = prior.factors.columns(prior.parameters), prior.factors.fitted.loadings
         table = np.column_stack(list(columns.values()))
@@ -74,6 +76,8 @@ def fit_changes(
             f"{key}_beta": fitted.beta / term_scales(covariates) if covariates else None,
             f"{key}_loadings": loadings,
             f"{key}_factor_model": table,
+            f"{key}_batch_effects": batches and batches.effects,
+            f"{key}_batch_model": batches and batches.model,
         },
         "uns": {key: record.to_dict()},
     }
@@ -140,8 +144,14 @@ def read_prior(adata: AnnData, key: str) -> NamedPrior:
         parameters, factors = from_columns(
             parameters, loadings, columns.__getitem__, record.factors
         )
+    batches = None
+    if record.batches is not None:
+        arrays = field("varm", "batch_effects"), field("varm", "batch_model")
+        batches = BatchEffects.from_arrays(*arrays, record.batches)
     genes, unit = adata.var_names.copy(), options.shown.target_sum
-    return NamedPrior(parameters, genes, unit, options.method, options.covariates, profile, factors)
+    return NamedPrior(
+        parameters, genes, unit, options.method, options.covariates, profile, factors, batches
+    )
 
 
 def _numbers(frame: pd.DataFrame, name: str) -> Floats | None:

@@ -12,6 +12,8 @@ from ..value_options import ValueOptions
 from .corrections import SIZE_FACTOR
 from .records import in_memory, read_covariates, require_known_format, store_covariates
 
+_OF_BATCHES = ("key", "names", "n_states")
+
 
 @dataclass(frozen=True)
 class FitOptions:
@@ -20,11 +22,6 @@ class FitOptions:
     method: Method | None = "marginal"
     hyperprior: tuple[float, float] = DEFAULT_HYPERPRIOR
     covariates: Covariates = ()
-
-    @property
-    def corrects(self) -> bool:
-        """Whether the values have some effect removed."""
-        return self.shown.remove_covariates
 
 
 @dataclass(frozen=True)
@@ -48,11 +45,18 @@ class FitRecord:
     depth_given: bool = False
     #: Of the cells and the prior, to tell whether either is still all that was fitted.
     checksum: str = ""
+    #: With batches: `BatchEffects.constants`.
+    batches: dict[str, Any] | None = None
+
+    @property
+    def corrects(self) -> bool:
+        """Whether the values have some effect removed."""
+        return bool(self.options.shown.remove_covariates or self.batches)
 
     def to_dict(self) -> dict[str, Any]:
         options = self.options
         record = {
-            "format_version": 2 if self.reads or self.factors else 1,
+            "format_version": 3 if self.batches else 2 if self.reads or self.factors else 1,
             "method": options.method,
             **options.shown.to_dict(),
             "hyperprior": list(options.hyperprior),
@@ -62,6 +66,7 @@ class FitRecord:
             "input_log_base": self.log_base,
             "reads": self.reads or None,
             "factors": self.factors,
+            "batches": self.batches,
             "n_cells": self.n_cells,
             "n_genes": self.n_genes,
             "asked": self.asked,
@@ -104,6 +109,9 @@ def read_record(adata: AnnData, key: str) -> FitRecord | None:
             asked := bool(record.get("asked", key in adata.layers or not by_import)),
             bool(record.get("depth_given", asked)),
             str(record.get("checksum", "")),
+            {name: record["batches"][name] for name in _OF_BATCHES}
+            if "batches" in record
+            else None,
         )
     except KeyError:
         return None

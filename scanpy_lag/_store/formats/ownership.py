@@ -50,7 +50,7 @@ def require_free(adata: AnnData, fields: Iterable[Field]) -> None:
     """Refuse to store another result over a fit that the user asked for."""
     for key in fit_keys(adata):
         record = read_record(adata, key)
-        if record and (record.asked or record.options.corrects):
+        if record and (record.asked or record.corrects):
             for name, field in _written(adata, key).intersection(fields):
                 msg = (
                     f'adata.{name}["{field}"] belongs to the fit of latent_log, and would be '
@@ -78,7 +78,7 @@ def _written(adata: AnnData, key: str) -> set[Field]:
         ("obs/_factor",): record and record.rescaled,
         ("obs/_reads_per_molecule", "var/_read_profile"): record and record.reads,
         ("varm/_beta",): record and record.options.covariates,
-        ("varm/_batch_effects",): False,
+        ("varm/_batch_effects", "varm/_batch_model"): record and record.batches,
         _FACTORS: record and record.factors,
     }
     paths = [*_ALWAYS, *(p for each, had in optional.items() if had or not record for p in each)]

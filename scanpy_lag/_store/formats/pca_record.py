@@ -12,17 +12,28 @@ from ..._model.parameters import Parameters
 from ..._model.pca.depth_model import DepthModel
 from ..._model.pca.embedding import Embedding
 from ..._model.types import Floats
+from ..batch_effects import BatchEffects
 from ..named_prior import NamedPrior
 from ..value_options import ValueOptions
 from .records import in_memory, read_covariates, require_known_format, store_covariates
 
 
 class Regression(NamedTuple):
-    """What is subtracted from the scores: `(obs[columns] - centre) @ coefficients`."""
+    """What is subtracted from the scores: `terms(obs[columns]) @ coefficients`."""
 
     columns: list[str]
     centre: Floats
     coefficients: Floats
+    #: The columns' SDs. With them, there is also a term for each column's square.
+    scale: Floats | None = None
+
+    def terms(self, numbers: Floats) -> Floats:
+        """Give terms whose means over the cells of the PCA are 0."""
+        centred = numbers - self.centre
+        if self.scale is None:
+            return centred
+        standard = np.divide(centred, self.scale, out=0 * centred, where=self.scale > 0)
+        return np.hstack([standard, standard**2 - (self.scale > 0)])
 
 
 @dataclass(frozen=True)
@@ -50,7 +61,10 @@ def store_space(space: PcaSpace) -> dict[str, Any]:
     if (depth := embedding.depth) is not None:
         record["depth"] = {name: value for name, value in vars(depth).items() if name != "prior"}
     if space.regression is not None:
-        record |= {"format_version": 2, "regression": space.regression._asdict()}
+        record |= {"format_version": 3, "regression": space.regression._asdict()}
+    if (batches := prior.batches) is not None:
+        arrays = {"effects": batches.effects, "model": batches.model}
+        record |= {"format_version": 3, "batches": batches.constants() | arrays}
     if not prior.covariates:
         del record["prior"]["beta"]  # zarr cannot store an array with no columns
     return record
@@ -77,6 +91,10 @@ def read_space(reference: AnnData, key: str) -> PcaSpace:
     embedding = Embedding(
         record["loadings"].astype(float), record["centre"], record["weight"], depth
     )
-    prior = NamedPrior(parameters, genes, shown.target_sum, None, read_covariates(record))
+    batches = record.get("batches")
+    batches = batches and BatchEffects.from_arrays(batches["effects"], batches["model"], batches)
+    prior = NamedPrior(
+        parameters, genes, shown.target_sum, None, read_covariates(record), batches=batches
+    )
     regression = Regression(**record["regression"]) if "regression" in record else None
     return PcaSpace(prior, shown, embedding, regression)

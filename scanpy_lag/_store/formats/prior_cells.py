@@ -84,6 +84,7 @@ class PriorCells:
             raise self.error(f"it lacks the column {listing(missing)}")
 
     def numbers(self, name: str, *, optional: bool = False) -> Floats:
+        self.require(name)
         with suppress(ValueError):  # the usual case, at once
             if np.isfinite(values := np.array(self.columns[name], float)).all():
                 return values

@@ -10,7 +10,7 @@ import pandas as pd
 from ..._input.columns.covariates import Covariate, term_scales
 from ..._model.fit.prior import Method
 from ..._model.parameters import Parameters
-from ..._model.types import Floats
+from ..batch_effects import BatchEffects
 from ..factor_prior import FactorPrior, from_columns, numbered, stacked
 from ..named_prior import NamedPrior
 from .prior_cells import PriorCells
@@ -42,6 +42,8 @@ def to_table(prior: NamedPrior) -> str:
     if prior.factors is not None:
         extra |= numbered("loading", prior.factors.fitted.loadings)
         extra |= prior.factors.columns(prior.parameters)
+    if prior.batches is not None:
+        extra |= prior.batches.columns()
     beta = fitted.beta / term_scales(prior.covariates)
     columns: dict[str, Any] = {
         "gene": ""
@@ -56,11 +58,12 @@ def to_table(prior: NamedPrior) -> str:
         **extra,
         "method": prior.method or "",
         "target_sum": "" if prior.target_sum is None else f"{prior.target_sum:.17g}",
-        "format_version": 2 if extra else 1,
+        "format_version": 3 if prior.batches else 2 if extra else 1,
     }
     described = {
         "covariates": [each.to_dict() for each in prior.covariates],
         "factors": prior.factors and prior.factors.constants(),
+        "batches": prior.batches and prior.batches.constants(),
     }
     for name, description in described.items():
         if description:
@@ -110,6 +113,7 @@ def from_table(raw: bytes, where: str) -> NamedPrior:
         covariates,
         profile,
         factors,
+        _read_batches(table),
     )
 
 
@@ -118,17 +122,23 @@ def _read_factors(table: PriorCells, shown: Parameters) -> tuple[Parameters, Fac
         if {"loading_1", "plain_mu"} & table.columns.keys():
             raise table.error("it has loadings, but the factors cell that explains them is gone")
         return shown, None
-
-    def column(name: str) -> Floats:
-        table.require(name)
-        return table.numbers(name)
-
     try:
         constants = json.loads(cell)
-        loadings = stacked(column, "loading", len(constants["variance"]), shown.mu.size)
-        return from_columns(shown, loadings, column, constants)
+        loadings = stacked(table.numbers, "loading", len(constants["variance"]), shown.mu.size)
+        return from_columns(shown, loadings, table.numbers, constants)
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise table.error("its factors cell is damaged") from error
+
+
+def _read_batches(table: PriorCells) -> BatchEffects | None:
+    if not (cell := table.constant("batches")):
+        if "batch_weight" in table.columns:
+            raise table.error("it has batch effects, but the batches cell that names them is gone")
+        return None
+    try:
+        return BatchEffects.from_columns(table.numbers, json.loads(cell))
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise table.error("its batches cell is damaged") from error
 
 
 def _read_genes(table: PriorCells) -> pd.Index | None:

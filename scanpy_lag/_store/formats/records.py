@@ -9,7 +9,7 @@ from ..._checks.messages import RefusalError
 from ..._input.columns.covariates import Covariate, Covariates
 
 #: Each thing is written in the oldest version that can hold it.
-LATEST_FORMAT = 2
+LATEST_FORMAT = 3
 
 
 def in_memory(record: Any) -> Any:  # noqa: ANN401

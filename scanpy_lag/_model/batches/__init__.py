@@ -1,0 +1,1 @@
+"""Cell states that batches share, and each gene's batch effects within them."""

@@ -1,0 +1,233 @@
+"""Batch effects that are known, in cell types that the batches hold in unequal shares."""
+
+import pickle
+
+import anndata
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import scanpy_lag as sl
+from tests import data, metrics, reference
+from tests.checks import close, refused, round_trip
+
+
+@pytest.fixture(scope="module")
+def _study():
+    return data.simulate_batches()
+
+
+@pytest.fixture
+def study(_study):
+    return _study.copy()
+
+
+@pytest.fixture(scope="module")
+def _corrected(_study):
+    fitted = sl.pp.latent_log(_study, "depth", batch_key="batch", copy=True)
+    return sl.pp.pca(fitted, 10, copy=True)
+
+
+@pytest.fixture
+def corrected(_corrected):
+    return _corrected.copy()
+
+
+def quality(adata):
+    return metrics.integration(adata.obsm["X_pca"], adata.obs["label"], adata.obs["batch"])
+
+
+def error(adata, found):
+    """RMS error of the second batch's effect over the first's, in genes with 300 counts."""
+    wrong = np.diff(np.asarray(found)[:, :2] - adata.varm["effects"][:, :2])
+    return np.sqrt(np.mean(wrong[data.row_sums(adata.X.T) >= 300] ** 2))
+
+
+def test_known_effects_come_back(study, corrected):
+    assert list(corrected.uns["lag"]["batches"]["names"]) == ["b0", "b1", "b2"]
+    effects = np.asarray(corrected.varm["lag_batch_effects"])
+    assert error(study, effects) < 0.15
+    close(effects @ study.obs["batch"].value_counts(normalize=True, sort=False), 0)
+    sl.pp.latent_log(study, "depth", covariates="batch")
+    assert error(study, np.pad(np.asarray(study.varm["lag_beta"]), [(0, 0), (1, 0)])) > 0.2
+
+
+def test_known_effects_in_blood_cells(public):
+    adata = data.with_known_effects(public("pbmc3k", 10))
+    sl.pp.latent_log(adata, batch_key="batch", lazy=True)
+    assert error(adata, adata.varm["lag_batch_effects"]) < 0.2
+
+
+@pytest.mark.parametrize("options", [{}, {"dtype": "float64"}, {"lazy": True}])
+def test_values_are_modes_at_the_shifted_depth(study, options):
+    sl.pp.latent_log(study, "depth", batch_key="batch", uncertainty=True, **options)
+    shift = np.asarray(study.varm["lag_batch_effects"]).T[study.obs["batch"].cat.codes]
+    offset, counts = study.obs[["depth"]].to_numpy() / 1e6 * np.exp(shift), data.dense(study.X)
+    mu, sigma2 = study.var[["lag_mu", "lag_sigma2"]].to_numpy().T
+    close(study.layers["lag"], reference.omega_modes(counts, offset, mu, sigma2))
+    for gene in (0, 7, 123):  # the prior is that of one gene with these offsets
+        alone = sl.fit_prior(counts[:, [gene]], offset[:, gene])
+        close([alone.mu[0], np.log(alone.sigma2[0])], [mu[gene], np.log(sigma2[gene])], 3e-3)
+    wrong = np.abs(data.dense(study.layers["lag"]) - study.layers["truth"])
+    assert 0.9 < np.mean(wrong < 1.96 * data.dense(study.layers["lag_sd"])) < 0.98
+
+
+def test_batches_mix_and_types_stay_apart(study, corrected):
+    plain, direct = (sl.pp.pca(study, 10, copy=True, batch_key=key) for key in (None, "batch"))
+    assert quality(plain)["mixing"] < 20
+    for each in (direct, corrected):
+        assert quality(each)["mixing"] > 85
+        assert quality(each)["purity"] > 99
+    # One type is in one batch only.
+    alone = (study.obs["label"] == "type3").to_numpy()
+    assert alone[metrics.neighbours(direct.obsm["X_pca"], 15)[alone]].mean() > 0.99
+    assert error(study, direct.varm["pca_batch_effects"]) < 0.2
+    close(direct.var["lag_mu"], plain.var["lag_mu"], 0)
+    sl.pp.pca(direct, 10)
+    assert "pca_batch_effects" not in direct.varm
+    close(direct.obsm["X_pca"], plain.obsm["X_pca"], 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["csc", "dask", "backed"])
+def test_containers_agree(study, corrected, kind, tmp_path):
+    if kind == "backed":
+        study.write_h5ad(tmp_path / "study.h5ad")
+        study = anndata.read_h5ad(tmp_path / "study.h5ad", backed="r")
+    else:
+        study.X = study.X.tocsc() if kind == "csc" else da.from_array(study.X.toarray(), (250, -1))
+    sl.pp.latent_log(study, "depth", batch_key="batch")
+    sl.pp.pca(study, 10)
+    close(study.layers["lag"], corrected.layers["lag"], 1e-3)
+    close(study.obsm["X_pca"][:, :4], corrected.obsm["X_pca"][:, :4], 1e-2)
+
+
+def test_with_factors(study, corrected):
+    sl.pp.latent_log(study, "depth", batch_key="batch", n_factors=8)
+    with_factors, without = (
+        np.std(each.layers["lag"] - study.layers["truth"]) for each in (study, corrected)
+    )
+    assert with_factors < 0.75 * without
+    gaps = pd.DataFrame(study.layers["lag"] - study.layers["truth"])
+    gaps = gaps.groupby(study.obs["batch"].to_numpy(), observed=True).mean()
+    assert gaps.std().median() < 0.12
+
+
+def test_with_reads(study):
+    reads = data.amplify(study, 40 * (1 + study.obs["batch"].cat.codes), np.random.default_rng(0))
+    sl.pp.latent_log(reads, values="reads", batch_key="batch", lazy=True)
+    sl.pp.pca(reads, 10)
+    assert error(study, reads.varm["lag_batch_effects"]) < 0.25
+    assert quality(reads)["mixing"] > 75
+
+
+def test_a_covariate_keeps_its_own_effect(study):
+    """Treatment halves fifty genes, and is given to most of one batch."""
+    rng = np.random.default_rng(0)
+    treated = rng.random(study.n_obs) < np.where(study.obs["batch"] == "b1", 0.85, 0.15)
+    genes, counts = np.argsort(-data.row_sums(study.X.T))[:50], study.X.toarray()
+    counts[np.ix_(treated, genes)] = rng.binomial(counts[treated][:, genes].astype(int), 0.5)
+    study.X, study.obs["treated"] = sparse.csr_matrix(counts), treated
+    sl.pp.latent_log(study, "depth", batch_key="batch", covariates="treated")
+    close(np.asarray(study.varm["lag_beta"])[genes].mean(), np.log(0.5), 0.1)
+    wrong = np.diff(np.asarray(study.varm["lag_batch_effects"] - study.varm["effects"])[genes, :2])
+    close(wrong.mean(), 0, 0.08)
+
+
+@pytest.mark.parametrize("n_batches", [1, 60, 300])
+def test_many_small_batches_without_an_effect_cost_nothing(n_batches):
+    adata = data.simulate_types(900, median_depth=150, n_types=6)
+    adata.obs["batch"] = np.arange(900) % n_batches
+    plain, batched = (
+        metrics.purity(
+            sl.pp.pca(adata, 30, batch_key=key, copy=True).obsm["X_pca"], adata.obs.label
+        )
+        for key in (None, "batch")
+    )
+    assert batched > plain - 1
+
+
+def test_genes_that_a_join_left_empty_do_not_separate(study):
+    counts, genes = study.X.toarray(), np.argsort(-data.row_sums(study.X.T))[:60:2]
+    counts[np.ix_(study.obs["batch"] == "b1", genes)] = 0
+    study.X = sparse.csr_matrix(counts)
+    sl.pp.latent_log(study, "depth", batch_key="batch")
+    sl.pp.pca(study, 10)
+    assert quality(study)["mixing"] > 85
+    close(study.varm["PCs"][genes], 0, 1e-6)
+    lacking = study[study.obs["batch"] == "b1"].layers["lag"][:, genes]
+    close(lacking.mean(axis=0), study.var["lag_mu"].iloc[genes], 0.1)
+
+
+def test_bad_batches(study):
+    with refused(study, 'Did you mean "batch"', (KeyError, ValueError)):
+        sl.pp.pca(study, batch_key="bacth")
+    with refused(study, "both a covariate and batch_key"):
+        sl.pp.latent_log(study, batch_key="batch", covariates="batch")
+    with refused(study, "no batches"):
+        sl.pp.latent_log(study, batch_key="batch", method="icm")
+    with pytest.raises(TypeError, match="need an AnnData"):
+        sl.pp.latent_log(study.X, batch_key="batch")
+    study.obs.loc["cell3", "batch"] = np.nan
+    for step in (sl.pp.latent_log, sl.pp.pca):
+        with refused(study, 'missing.*"cell3"'):
+            step(study, batch_key="batch")
+
+
+def test_a_batch_that_is_a_cell_type_draws_a_warning(adata):
+    adata.obs["sorted"] = adata.obs["label"] == "type0"
+    with pytest.warns(UserWarning, match="too little.*biology"):
+        sl.pp.pca(adata, 5, batch_key="sorted")
+
+
+def test_tests_do_not_read_corrected_values(study, corrected):
+    sl.pp.latent_log(study, "depth")
+    for each in (study, corrected):
+        sl.tl.rank_genes_groups(each, "batch")
+    close(*(each.uns["rank_genes_groups"]["scores"]["b1"] for each in (study, corrected)), 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["reference", "csv", "pickle", "unbatched"])
+def test_a_new_batch_is_measured_against_a_prior(study, kind, tmp_path):
+    new = (study.obs["batch"] == "b1").to_numpy()
+    known, query = study[study.obs["batch"] == "b0"].copy(), study[new].copy()[:, ::-1].copy()
+    sl.pp.latent_log(known, "depth", batch_key=None if kind == "unbatched" else "batch")
+    prior = sl.Prior.from_anndata(known)
+    prior.save(tmp_path / "prior.csv")
+    prior = {
+        "csv": sl.Prior.load(tmp_path / "prior.csv"),
+        "pickle": pickle.loads(pickle.dumps(prior)),
+    }.get(kind, known)
+    sl.pp.latent_log(query, "depth", prior=prior, batch_key="batch")
+    assert query.uns["lag"]["batches"]["names"][-1] == "b1"
+    assert error(study, np.asarray(query.varm["lag_batch_effects"])[::-1, [-1]] * [0, 1]) < 0.2
+    close(query.var["lag_mu"][::-1], known.var["lag_mu"], 0)
+
+
+@pytest.mark.parametrize("known_key", ["batch", None])
+def test_a_query_lands_where_it_would_without_its_effect(study, known_key):
+    known = sl.pp.pca(study[study.obs["batch"] == "b0"].copy(), 6, batch_key=known_key, copy=True)
+    query, rng = study[study.obs["batch"] == "b1"].copy(), np.random.default_rng(0)
+    rates = query.layers["truth"] + study.varm["effects"][:, 0]
+    twin = data.from_log_rates(rates, query.obs["depth"].to_numpy(), rng)
+    twin.obs["batch"] = "b0"
+    sl.pp.pca(twin, reference=known)
+    plain = sl.pp.pca(query, reference=sl.pp.pca(known, 6, copy=True), copy=True)
+    sl.pp.pca(query, reference=known, batch_key="batch")
+    ours, theirs = (
+        np.linalg.norm((each.obsm["X_pca"] - twin.obsm["X_pca"]).mean(axis=0))
+        for each in (query, plain)
+    )
+    assert ours < 0.6 * theirs
+
+
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+def test_only_results_with_batches_are_of_format_3(study, corrected, kind, tmp_path):
+    stored = round_trip(corrected, tmp_path, kind)
+    assert stored.uns["lag"]["format_version"] == 3
+    close(sl.pp.pca(stored, 10, copy=True).obsm["X_pca"], corrected.obsm["X_pca"], 1e-3)
+    close(sl.pp.pca(study, reference=stored, copy=True).obsm["X_pca"].shape, (900, 10), 0)
+    sl.pp.latent_log(stored, "depth")
+    assert stored.uns["lag"]["format_version"] == 1
+    assert "lag_batch_effects" not in stored.varm

@@ -1,0 +1,63 @@
+"""Batches through the import."""
+
+import numpy as np
+import pytest
+import scanpy
+
+import scanpy_lag.scanpy as sc
+from tests import data, metrics
+from tests.checks import close
+
+harmonypy = pytest.importorskip("harmonypy")
+
+
+@pytest.fixture
+def study():
+    adata = data.simulate_batches()
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    sc.pp.highly_variable_genes(adata, n_top_genes=300)
+    return adata
+
+
+def harmony(scores, adata, key="batch"):
+    return harmonypy.run_harmony(scores.astype(float), adata.obs, key, verbose=False).Z_corr
+
+
+def test_harmony_starts_from_our_pca_without_the_batches(study):
+    start = sc.pp.pca(study, 10, batch_key="batch", copy=True).obsm["X_pca"]
+    sc.pp.pca(study, 10)
+    before = study.obsm["X_pca"].copy()
+    sc.external.pp.harmony_integrate(study, "batch", verbose=False)
+    close(study.obsm["X_pca"], before, 0)
+    close(study.obsm["X_pca_harmony"], harmony(start, study), 0.02)
+    assert study.uns["lag_harmony"]["X_pca_harmony"]["backend"] == "scanpy_lag"
+
+
+@pytest.mark.parametrize("change", ["scanpy's", "edited"])
+def test_any_other_basis_is_taken_as_it_is(study, change, log):
+    if change == "edited":
+        sc.pp.pca(study, 10)
+        study.obsm["X_pca"][:, 0] = 0
+    else:
+        scanpy.pp.pca(study, 10)
+    sc.external.pp.harmony_integrate(study, "batch", adjusted_basis="X_h", verbose=False)
+    close(study.obsm["X_h"], harmony(study.obsm["X_pca"], study), 1e-3)
+    assert "not this package's PCA" in log["warning"][-1]
+
+
+def test_two_keys(study):
+    study.obs["run"] = np.resize(["x", "y"], study.n_obs)
+    sc.pp.pca(study, 10)
+    sc.external.pp.harmony_integrate(study, ["batch", "run"], verbose=False)
+    assert study.uns["lag_harmony"]["X_pca_harmony"]["backend"] == "scanpy_lag"
+    labels = study.obs["label"], study.obs["batch"]
+    assert metrics.integration(study.obsm["X_pca_harmony"], *labels)["mixing"] > 90
+
+
+def test_combat_stands_for_batch_key(study):
+    expected = sc.pp.pca(study, 10, batch_key="batch", copy=True)
+    study.X = study.X.toarray()
+    sc.pp.combat(study, "batch")
+    sc.pp.pca(study, 10)
+    close(study.obsm["X_pca"], expected.obsm["X_pca"], 1e-3)
