@@ -1,4 +1,4 @@
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 from anndata import AnnData
@@ -27,13 +27,15 @@ def rank_genes_groups(
     use_raw: bool | None = None,
     corr_method: Correction = "benjamini-hochberg",
     rankby_abs: bool = False,
+    sample_key: str | None = None,
+    covariates: str | Sequence[str] | None = None,
     **scanpy_arguments: Any,  # noqa: ANN401
 ) -> AnnData | None:
-    """Rank marker genes with a test that accounts for depth.
+    """Rank genes by a test on cells or on samples, which accounts for depth.
 
-    The test compares mean latent log rates, and stays calibrated when groups differ in depth or
-    are small. It works from the counts, with the prior refitted to the labelled cells; covariates
-    are not adjusted for. Like scanpy's, it treats cells as independent. See :doc:`/markers`.
+    For markers of clusters, the units are cells, as in scanpy: see :doc:`/markers`. To compare
+    conditions, pass `sample_key`, and the units are samples: see :doc:`/samples`. Where fewer than
+    30 rows are compared, each is taken to be a sample. Both tests work from the counts.
 
     Parameters
     ----------
@@ -68,6 +70,12 @@ def rank_genes_groups(
         ``"benjamini-hochberg"`` or ``"bonferroni"``.
     rankby_abs
         Rank by the size of the score, whatever its sign.
+    sample_key
+        The column of `obs` that names each cell's donor, or other unit of replication. A sample
+        with cells on both sides is compared with itself. For bulk data, name a column that
+        differs in every row, or the donors of paired rows.
+    covariates
+        Columns of `obs` to adjust for, each constant within a sample. Only for the test on samples.
     **scanpy_arguments
         `method="lag"` and `tie_correct` change nothing.
 
@@ -78,11 +86,14 @@ def rank_genes_groups(
     ``names``, ``scores``
         Genes by falling normal score.
     ``logfoldchanges``
-        log2 of the ratio of counts per unit depth.
+        log2 of the ratio of counts per unit depth; for samples, the model's coefficient.
     ``pvals``, ``pvals_adj``
         Two-sided, and adjusted by `corr_method`.
     ``pts``, ``pts_rest``
         With `pts`: detection fractions.
+    ``params``
+        ``method`` is ``"lag"`` for cells and ``"lag_samples"`` for samples. ``designs`` then says
+        of each group whether its test was ``"paired"``, ``"unpaired"`` or ``"mixed"``.
 
     Examples
     --------
@@ -116,4 +127,6 @@ def rank_genes_groups(
         copy=copy,
         corr_method=corr_method,
         rankby_abs=rankby_abs,
+        sample_key=sample_key,
+        covariates=covariates,
     )

@@ -3,12 +3,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, get_args
 
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from ..._checks.messages import require_choice
+from ..._checks.messages import RefusalError, require_choice
 from ..._checks.options import check_key, positive_integer
 from ..._checks.scanpy_arguments import Rule, check_scanpy_arguments
+from ..._input.columns.covariates import as_names
 from ..._input.columns.genes import read_mask
 from ..._input.columns.labels import is_text, read_groups
 from ..._input.source import obs_column
@@ -16,9 +19,12 @@ from ..._store.commit import Changes, commit, merged
 from ..._store.formats.ownership import require_free
 from ..find_model import Found
 from .cells import compare_cells
-from .comparisons import choose_comparisons
+from .comparisons import Outcome, choose_comparisons
 from .record import Correction, detection, ranked_fields
+from .samples import Samples, compare_samples
 
+#: The score of n cells cannot exceed √(n - 1), so with fewer rows than this each is a sample.
+_LEAST_CELLS = 30
 _IGNORED = ("tie_correct", "mean_in_log_space")
 _RULES = {"method": Rule((None, "lag"), "It has one test, which accounts for depth.")}
 
@@ -54,25 +60,46 @@ def rank_groups(
     require_choice(corr_method, get_args(Correction), "corr_method")
     labels, where = read_groups(adata, groupby, "groupby"), f'adata.obs["{groupby}"]'
     plan = choose_comparisons(
-        labels, groups, str(reference), where, with_unlabelled=with_unlabelled
+        labels,
+        groups,
+        str(reference),
+        where,
+        with_unlabelled=with_unlabelled and sample_key is None,
     )
     use_raw = found.origin.source.is_raw
     _, genes = read_mask(adata, mask_var, of_raw=use_raw)
 
-    fields = {} if key_added == found.key else found.new_fields()
-    outcomes, detected = compare_cells(model := found.model.select(genes), plan)
+    checked, names = found.model.checked, pd.Index(found.model.genes)[genes]
+    sizes, adjusted = plan.sizes(checked.depth > 0), as_names(covariates)
+    most_rows = max(sizes[np.logical_or(*plan.sides(name))].sum() for name in plan.tested)
+    fields: Changes = {}
+    test: dict[str, Any] = {"method": "lag"}
+    if sample_key is not None or most_rows < _LEAST_CELLS:
+        # Composition and variances are learned from all genes, whichever are to be shown.
+        samples = Samples.read(adata, sample_key, adjusted)
+        outcomes, detected, designs = compare_samples(checked, plan, samples)
+        outcomes = {name: Outcome(*np.take(each, genes, 1)) for name, each in outcomes.items()}
+        detected = detected[:, genes]
+        test = {"method": "lag_samples", "sample_key": sample_key, "designs": designs}
+        test["covariates"] = adjusted or None
+    elif adjusted:
+        msg = "The test on cells takes no covariates. Name the samples with sample_key."
+        raise RefusalError(msg)
+    else:
+        fields = {} if key_added == found.key else found.new_fields()
+        outcomes, detected = compare_cells(found.model.select(genes), plan)
     params = {
         "groupby": groupby,
         "reference": plan.reference,
-        "method": "lag",
+        **test,
         "use_raw": use_raw,
         "layer": None if shown_layer in fields.get("layers", {}) else shown_layer,
         "corr_method": corr_method,
     }
     record = ranked_fields(
-        outcomes, model.genes, n_genes=n_genes, correction=corr_method, by_size=rankby_abs
+        outcomes, names, n_genes=n_genes, correction=corr_method, by_size=rankby_abs
     )
-    record |= detection(plan, detected, model.genes) if pts else {}
+    record |= detection(plan, detected, names) if pts else {}
     changes: Changes = {"uns": {key_added: {"params": params, **record}}}
     if is_text(obs_column(adata, groupby, "groupby")):  # as scanpy's test does, for its plots
         changes["obs"] = {groupby: labels}

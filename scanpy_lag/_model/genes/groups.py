@@ -12,10 +12,12 @@ from ..types import Floats, Ints
 
 def group_totals(counts: Counts, group: Ints, n_groups: int) -> Floats:
     """Give total counts and numbers of detecting cells, 2 × groups × genes. Group -1 is skipped."""
-    return counts.reduce(partial(_totals, n_groups=n_groups), add, group, label="Summing groups")
+    return counts.reduce(
+        partial(block_totals, n_groups=n_groups), add, group, label="Summing groups"
+    )
 
 
-def _totals(block: Block, group: Ints, *, n_groups: int) -> Floats:
+def block_totals(block: Block, group: Ints, *, n_groups: int) -> Floats:
     out = np.zeros((2, n_groups, block.shape[1]))
     _add_cells(block.indptr, block.indices, block.data, group, out)
     return out
