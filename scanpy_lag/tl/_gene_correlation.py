@@ -11,7 +11,7 @@ from .._input.columns.genes import find_genes
 from .._matrix.memory import require_memory
 from .._model.genes.correlation import latent_correlation
 
-_TABLES = 10  # genes × genes, held at once
+_TABLES = 16  # genes × genes, held at once
 
 
 def gene_correlation(
@@ -29,7 +29,7 @@ def gene_correlation(
 
     They come from the counts, free of sampling noise and depth. Correlations of any layer are not:
     noise weakens them, and smoothing invents them. Covariates are not adjusted for. See
-    :doc:`/factors`.
+    :doc:`/correlations`.
 
     Parameters
     ----------
@@ -38,7 +38,7 @@ def gene_correlation(
     genes
         Their names.
     return_se
-        Also return the standard errors.
+        Also return the standard errors, which allow for the bias at low counts.
     gene_symbols
         A column of `var` to look `genes` up in, instead of `var_names`.
     layer
@@ -73,6 +73,9 @@ def gene_correlation(
     require_memory(
         8 * _TABLES * len(names) ** 2, f"Correlating {len(names):,} genes", "Name fewer."
     )
-    tables = latent_correlation(checked.counts.select(positions), checked.depth)
+    seen = checked.depth > 0
+    tables = latent_correlation(
+        checked.counts.select(positions).to_csr()[seen], checked.depth[seen]
+    )
     correlation, se = (pd.DataFrame(table, names, names) for table in tables)
     return (correlation, se) if return_se else correlation

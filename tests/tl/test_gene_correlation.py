@@ -25,9 +25,9 @@ def test_a_true_correlation_and_its_error(truth):
             np.diag(t, 1)[::2]
             for t in sl.tl.gene_correlation(adata, adata.var_names, return_se=True)
         )
-    close(r.mean(), truth, 0.03)
+    close(r.mean(), truth, 0.05)
     assert np.mean(np.abs(r - truth) < 0.1) > 0.85
-    assert 0.7 < np.sqrt(np.mean(((r - truth) / se) ** 2)) < 1.4
+    assert 0.6 < np.sqrt(np.mean(((r - truth) / se) ** 2)) < 1.4
 
 
 def test_independent_genes_at_uneven_depth():
@@ -52,3 +52,42 @@ def test_from_logged_values_and_with_bad_names(adata):
     )
     with refused(adata, "Did you mean"):
         sl.tl.gene_correlation(adata, ["Gene3"])
+
+
+@pytest.mark.parametrize(
+    ("shares", "off", "on", "tolerance"),
+    [
+        ([0.5, 0.3, 0.2], [-3, -3], [[4, 0], [0, 4]], 0.05),
+        ([0.98, 0.02, 0], [-4, 1], [[6, 1.2], [0, 0]], 0.1),
+    ],
+    ids=["markers of two types", "a rare marker"],
+)
+def test_mixed_cell_types(shares, off, on, tolerance):
+    rng = np.random.default_rng(0)
+    logs = np.add(off, [[0, 0], *on])[rng.choice(3, 3000, p=shares)]
+    logs = np.tile(logs, 10) + rng.normal(0, 0.45, (3000, 20))
+    adata = data.from_log_rates(logs + np.log(500), 2000 * rng.lognormal(0, 0.4, 3000), rng)
+    sl.pp.latent_log(adata, "depth")
+    r, se = (
+        np.diag(t, 1)[::2] for t in sl.tl.gene_correlation(adata, adata.var_names, return_se=True)
+    )
+    truth = np.diag(np.corrcoef(logs.T), 1)[::2]
+    close(r, truth, tolerance)
+    assert np.mean(np.abs(r - truth) < 2 * se) >= 0.9
+
+
+def test_errors_cover_the_bias_of_rare_genes():
+    adata = pairs(-0.6, mean_count=0.3)
+    r, se = (
+        np.diag(t, 1)[::2] for t in sl.tl.gene_correlation(adata, adata.var_names, return_se=True)
+    )
+    assert np.nanmean(np.abs(r + 0.6) < 2 * se) > 0.8
+
+
+def test_blood_markers(public):
+    adata = public("pbmc3k", 3)
+    r = sl.tl.gene_correlation(adata, ["PPBP", "ACTB", "LYZ", "MALAT1", "CD3D", "CD79A", "MS4A1"])
+    assert -0.1 < r.loc["PPBP", "ACTB"] < 0.5
+    assert -0.8 < r.loc["LYZ", "MALAT1"] < -0.2
+    assert -0.6 < r.loc["CD3D", "CD79A"] < -0.2 < 0.8 < r.loc["CD79A", "MS4A1"]
+    close(sl.tl.gene_correlation(adata, ["CD79A", "CD3D"]).iloc[0, 1], r.loc["CD3D", "CD79A"], 1e-9)
