@@ -5,6 +5,7 @@ import scanpy as sc
 from scipy import stats
 
 import scanpy_lag as sl
+from scanpy_lag._model.genes.tails import tail_score
 from tests import data, metrics
 from tests.checks import close, refused, round_trip
 
@@ -137,8 +138,28 @@ def test_a_tenfold_gap_in_depth_between_mixtures_of_types():
     assert metrics.discoveries(null, **OURS) <= 2
 
 
-def test_a_handful_of_samples_is_sent_to_a_pseudobulk_tool(adata):
-    few = adata[:7].copy()
-    few.obs["side"] = pd.Categorical(list("aaabbbb"))
-    with pytest.warns(UserWarning, match="can find nothing.*pseudobulk"):
-        assert metrics.discoveries(few, **OURS) == 0
+def test_knockdowns_in_small_groups_are_found_as_often_as_by_wilcoxon():
+    inside, fallen = np.arange(500) < 25, np.arange(3000) % 100 == 99
+    adata = data.simulate(
+        500, np.resize([0.05] * 9 + [1.2], 3000), 0.5, effect=np.log(0.1) * np.outer(inside, fallen)
+    )
+    adata.obs["side"] = pd.Categorical(np.where(inside, "a", "b"))
+    ours = metrics.side_table(adata, **OURS)
+    theirs = metrics.side_table(data.log_normalised(adata), method="wilcoxon")
+    assert ours["scores"][fallen].median() < theirs["scores"][fallen].median() < -3
+    assert (ours["pvals_adj"][~fallen] < 0.05).sum() <= 2
+
+
+@pytest.mark.parametrize("size", [20, 380])
+def test_the_bounded_tail_is_that_of_random_groups(size):
+    rng = np.random.default_rng(0)
+    values = np.log1p(rng.poisson(rng.lognormal(-0.5, 0.8, 400))) + rng.normal(0, 0.1, 400)
+    values = stats.zscore(values)
+    sums = np.array([rng.choice(values, size, replace=False).sum() for _ in range(100_000)])
+    side = -1 if size < 200 else 1
+    chances = np.array([1e-2, 1e-3])
+    z = -np.quantile(sums * -side, chances) * side / sums.std()
+    moments = np.array([[np.mean(values**k)] * 2 for k in range(8)])
+    scores = tail_score(z, moments, np.full(2, 400.0), np.full(2, size / 400), np.zeros(2))
+    close(np.abs(scores), stats.norm.isf(chances), 0.1)
+    assert np.abs(z[1]) < stats.norm.isf(1e-3) - 0.15

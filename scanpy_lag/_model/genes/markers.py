@@ -6,11 +6,13 @@ the group's sum of d, less its share of everyone's. Three things set it apart fr
 - The share is of information R, not of cells: a deep cell's d varies more than a shallow one's.
 - The mean of d at any depth is taken to be a R + b R², which is right for very shallow and very
   deep cells. The sum of d fixes a, and the measured drift of d with depth fixes b.
-- The tail is that of a Poisson sum with the same skewness. In a small group, a rare or bursty
-  gene's statistic is a handful of jumps and far from normal.
+- The tail is that of a random group of the same share. In a small group, a rare or bursty gene's
+  statistic is far from normal: it can jump up, and can fall only a little.
 """
 
 from dataclasses import replace
+from itertools import accumulate
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +24,8 @@ from ..observations import Observations
 from ..parameters import Parameters
 from ..types import Floats, Ints
 from ..values.posterior import at_points, reliability, thinning_slope
+from .tails import ORDER, tail_score
 
-_NORMAL_SKEW = 1e-4  # a floor that keeps the Poisson tail defined; it is normal by then
-_SMALLEST_TAIL = 1e-280
 _LEAST_BEND = 1e-6  # below this all counts are large, and the drift is lost in rounding
 _PRIOR_COUNT = 1.0  # shared by both sides of a fold change, so that it is finite
 
@@ -42,20 +43,18 @@ class Sums(NamedTuple):
     drift_times_d: Floats
     d1: Floats
     d2: Floats
-    d3: Floats
-    d4: Floats
 
 
 def group_sums(data: Observations, group: Ints, n_groups: int, prior: Parameters) -> Floats:
-    """Give the fields of `Sums` as fields × groups × genes."""
+    """Give the fields of `Sums`, then the higher powers of d, as fields × groups × genes."""
 
     def summarise(points: Points, genes: slice) -> Floats:
         mean, sigma2 = at_points(points, prior[genes], Design.intercept())
         modes, drift = thinning_slope(points, mean, sigma2, data.quantum)
         d, share = modes - mean, reliability(mean + points.log_offset, sigma2)
-        d2, r2 = d * d, share * share
-        terms = (1.0, share, r2, r2 * share, drift, drift**2, drift * d, d, d2, d2 * d, d2**2)
-        return points.totals(points.pattern, n_groups, *terms)
+        r2, powers = share * share, accumulate([d] * ORDER, np.multiply)
+        terms = (share, r2, r2 * share, drift, drift**2, drift * d, *powers)
+        return points.totals(points.pattern, n_groups, 1.0, *terms)
 
     parts = replace(data, pattern=group).map_genes(summarise, label="Scoring genes")
     return np.concatenate(parts, axis=2)
@@ -63,7 +62,8 @@ def group_sums(data: Observations, group: Ints, n_groups: int, prior: Parameters
 
 def score(group_rows: Floats, reference_rows: Floats) -> Floats:
     """Give each gene's signed normal score for one comparison."""
-    group, pool = Sums(*group_rows), Sums(*(group_rows + reference_rows))
+    pooled, named = group_rows + reference_rows, len(Sums._fields)
+    group, pool = Sums(*group_rows[:named]), Sums(*pooled[:named])
     share, slope = group.r1 / pool.r1, pool.r1 - pool.r2  # dR / dx is R (1 - R)
     # How much of the group's sum one unit of drift accounts for, beyond what the share does.
     bend = 2 * (pool.r2 - pool.r3) - slope * pool.r2 / pool.r1
@@ -72,33 +72,21 @@ def score(group_rows: Floats, reference_rows: Floats) -> Floats:
     statistic = group.d1 - share * pool.d1 - leverage * (pool.drift - pool.d1 * slope / pool.r1)
     drift_noise = pool.drift_squared - pool.drift_times_d**2 / np.maximum(pool.d2, 1e-30)
 
-    mean, m2, m3, m4 = (each / pool.n for each in (pool.d1, pool.d2, pool.d3, pool.d4))
-    variance = np.maximum(m2 - mean**2, 1e-30)
-    skew = (m3 - mean * (3 * m2 - 2 * mean**2)) / variance**1.5
-    kurtosis = (m4 - mean * (4 * m3 - mean * (6 * m2 - 3 * mean**2))) / variance**2 - 3
-    # The same three of a random group's sum.
-    spread = np.maximum(share * (1 - share), 1e-30)
-    noise = spread * variance * pool.n**2 / (pool.n - 1) + leverage**2 * np.maximum(drift_noise, 0)
-    z = statistic / np.sqrt(noise)
-    skew *= np.sign(z) * (1 - 2 * share) / np.sqrt(spread * pool.n)
-    kurtosis *= np.maximum(1 - 6 * spread, 0) / (spread * pool.n)
-    # A Poisson sum has kurtosis = skew². More than that comes from a few large jumps.
-    heavy = np.where(skew > 0, np.maximum(skew**2, kurtosis), kurtosis - skew**2)
-    return np.sign(z) * _poisson_score(np.abs(z), np.sqrt(np.maximum(heavy, _NORMAL_SKEW**2)))
-
-
-def _poisson_score(z: Floats, skew: Floats) -> Floats:
-    """Give the normal score whose tail equals that of a Poisson variable `z` SDs above its mean."""
-    expected, excess = skew**-2, z * skew
-    observed = expected * (1 + excess)
-    # The mid-p tail: half of the chance of exactly the observed value counts.
-    tail = (special.gammainc(observed, expected) + special.gammainc(observed + 1, expected)) / 2
-    deviance = 2 * expected * np.maximum((1 + excess) * np.log1p(excess) - excess, 0)
-    exact = -special.ndtri(np.maximum(tail, _SMALLEST_TAIL))
-    # Where the tail underflows, its leading term; where it exceeds a half, a trace keeps the order.
-    return np.maximum(
-        np.where(tail > _SMALLEST_TAIL, exact, np.sqrt(deviance)), 1e-3 * np.sqrt(deviance)
+    raw = np.vstack([pool.n, pooled[named - 2 :]]) / pool.n
+    central = np.array(
+        [
+            sum(comb(k, j) * raw[j] * (-raw[1]) ** (k - j) for j in range(k + 1))
+            for k in range(len(raw))
+        ]
     )
+    variance, share = np.maximum(central[2], 1e-30), np.clip(share, 1e-12, 1 - 1e-12)
+    drawn = share * (1 - share) * variance * pool.n**2 / (pool.n - 1)
+    noise = drawn + leverage**2 * np.maximum(drift_noise, 0)
+    moments = central / np.sqrt(variance) ** np.arange(len(raw))[:, None]
+    # The more the sides differ in depth, the less is the group like a random one.
+    unlike = np.abs(special.logit(share) - special.logit(group.n / pool.n))
+    normal = 1 - drawn / noise * np.exp(-unlike)
+    return tail_score(statistic / np.sqrt(noise), moments, pool.n, share, normal)
 
 
 def log2_fold_change(totals: tuple[Floats, Floats], exposures: tuple[float, float]) -> Floats:
