@@ -1,4 +1,4 @@
-"""scanpy's `tl`, with the latent logarithm in PCA, the marker test and ingest."""
+"""scanpy's `tl`, with the latent logarithm in PCA, the marker test, ingest and clusters."""
 
 from typing import TYPE_CHECKING
 
@@ -9,10 +9,16 @@ from .._drop_in.forward import forward
 if TYPE_CHECKING:
     from scanpy.tools import *  # noqa: F403
 
+from .._drop_in.clusters import with_our_resolution
 from .._drop_in.ingest import ingest
 from .._drop_in.pca import pca
 from .._drop_in.rank_genes_groups import rank_genes_groups
 from ..tl import gene_correlation
 
-__all__ = ["gene_correlation", "ingest", "pca", "rank_genes_groups"]
+leiden = with_our_resolution(scanpy.tl.leiden)
+
+__all__ = ["gene_correlation", "ingest", "leiden", "pca", "rank_genes_groups"]
+if hasattr(scanpy.tl, "louvain"):
+    louvain = with_our_resolution(scanpy.tl.louvain)
+    __all__ += ["louvain"]
 __getattr__, __dir__ = forward(scanpy.tl, __all__)

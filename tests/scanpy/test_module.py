@@ -24,7 +24,7 @@ REPLACED = {
         "regress_out",
         "scale",
     },
-    "tl": {"ingest", "pca", "rank_genes_groups"},
+    "tl": {"ingest", "leiden", "pca", "rank_genes_groups"} | {"louvain"} & {*dir(scanpy.tl)},
     "pl": set(),
 }
 
