@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._model.counts import Block, PerCell
-from .._model.kernels.parallel import map_in_threads, reduce_in_threads, spans
+from .._model.kernels.parallel import even_size, map_in_threads, reduce_in_threads, spans
 from .._model.types import Ints
 from .block_matrix import BlockMatrix
 from .blocks import Matrix
@@ -40,7 +40,7 @@ class LocalCounts(BlockMatrix):
         n_cells, n_genes = matrix.shape
         if hasattr(matrix, "format"):
             indptr = matrix.indptr if sparse.issparse(matrix) else matrix.group["indptr"][...]
-            block = indptr[:-1] // _BLOCK_NON_ZEROS
+            block = indptr[:-1] // even_size(int(indptr[-1]) + 1, _BLOCK_NON_ZEROS)
             within = np.arange(n_cells) - np.searchsorted(block, block)
             block = block.astype(np.int64) * n_cells + within * n_genes // _BLOCK_ENTRIES
         else:

@@ -19,13 +19,27 @@ import scanpy_lag.scanpy
 from tests import data
 from tests.benchmarks.common import seconds, start
 
-FIRST_CALL = """
-import time, scanpy_lag as sl
-adata = sl.datasets.pbmc700()
+FIRST_RUN = """
+import sys, time
 start = time.perf_counter()
-sl.pp.latent_log(adata)
+import {module} as sc
+adata = sc.read_h5ad(sys.argv[1])
+adata = adata[adata.obs["label"].notna(), adata.X.getnnz(axis=0) >= 3].copy()
+sc.pp.normalize_total(adata)
+sc.pp.log1p(adata)
+sc.pp.highly_variable_genes(adata, n_top_genes=2000)
+sc.pp.pca(adata)
+sc.tl.rank_genes_groups(adata, "label")
 print(time.perf_counter() - start)
 """
+WARM = """
+import sys, timeit, anndata, scanpy_lag as sl
+adata = anndata.read_h5ad(sys.argv[1])
+adata = adata[:, adata.X.getnnz(axis=0) >= 3].copy()
+timer = timeit.Timer("sl.pp.latent_log(a)", "a = adata.copy()", globals=globals())
+print(min(timer.repeat(15, 1)))
+"""
+FIRST_RELEASE = "c70b4ed"
 
 
 def report(what, ours, against, theirs, unit="s"):
@@ -65,12 +79,39 @@ def small():
     report("latent_log", ours, "Pearson residuals", pearson)
 
 
+def in_a_process(code, folder=None, **env):
+    command = [
+        sys.executable,
+        "-W",
+        "ignore",
+        "-c",
+        code,
+        str((data.DATA / "pbmc3k.h5ad").resolve()),
+    ]
+    return float(subprocess.check_output(command, cwd=folder, env=os.environ | env))
+
+
 def compilation():
-    with tempfile.TemporaryDirectory() as cache:
-        for what in ("first call ever", "first call in a new process"):
-            env = os.environ | {"NUMBA_CACHE_DIR": cache}
-            output = subprocess.check_output([sys.executable, "-c", FIRST_CALL], env=env)
-            print(f"{what}: {float(output):.2f} s")
+    times = []
+    for module in ("scanpy_lag.scanpy", "scanpy"):
+        with tempfile.TemporaryDirectory() as cache:
+            times.append(in_a_process(FIRST_RUN.format(module=module), NUMBA_CACHE_DIR=cache))
+    report("the first run ever", times[0], "scanpy's", times[1])
+
+
+def release():
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "scanpy_lag"])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        ours, theirs = np.min([[in_a_process(WARM, at) for at in (None, folder)] for _ in "ab"], 0)
+    report("latent_log on pbmc3k", ours, "release 0.1", theirs)
+
+
+def batches():
+    adata = tiled().copy()
+    adata.obs["batch"] = np.arange(adata.n_obs) // 2700
+    times = [seconds(partial(sl.pp.pca, batch_key=key), adata.copy, 2) for key in ("batch", None)]
+    report("pca with 20 batches", times[0], "without", times[1])
 
 
 def large():
@@ -161,7 +202,7 @@ def chunks():
 
 
 if __name__ == "__main__":
-    every = (pca, drop_in, small, factors, large, memory, chunks, compilation)
+    every = (pca, drop_in, small, release, factors, batches, large, memory, chunks, compilation)
     parts = {part.__name__: part for part in every}
     for name in start(__doc__, parts=(list(parts), "which to run")).parts:
         parts[name]()

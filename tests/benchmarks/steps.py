@@ -1,4 +1,4 @@
-"""The figures for the fit, error bars, marker tests covariates and reads."""
+"""The figures for the fit, error bars, marker tests, covariates and reads."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import scanpy_lag as sl
 import scanpy_lag.scanpy as drop_in
 from tests import data, metrics
 from tests.benchmarks.common import show, start
-from tests.benchmarks.pipelines import log1p, plain_pca
+from tests.benchmarks.pipelines import log1p
 
 
 def simulated_genes():
@@ -62,29 +62,24 @@ def power():
     show("Effects found at a true error rate of 1%", pd.DataFrame(rows).round(1))
 
 
-def batch_removal():
-    adata = data.read("kang_ifnb", 3)
-    counts = adata.copy()
-    ours = sl.pp.latent_log(adata, covariates="batch", remove_covariates=True, copy=True)
-    scores = {"ours": sl.pp.pca(ours, 30, copy=True).obsm["X_pca"]}
-    scores["ours, sc.pp.pca of the layer"] = plain_pca(ours.layers["lag"])
-    log1p(adata, None)
-    scores["log1p"] = plain_pca(adata.X)
-    sc.pp.combat(adata)
-    scores["log1p + combat"] = plain_pca(adata.X)
-    for name, module in (("the import", drop_in), ("scanpy", sc)):
-        log1p(each := counts.copy(), None, module.pp.log1p)
-        module.pp.highly_variable_genes(each, n_top_genes=2000, subset=True)
-        module.pp.combat(each)
-        scores[f"2,000 genes + combat, {name}"] = module.pp.pca(each, 30, copy=True).obsm["X_pca"]
-    rows = {
-        name: {
-            "mixing": metrics.mixing(each, adata.obs["batch"]),
-            "purity": metrics.purity(each, adata.obs["label"]),
-        }
-        for name, each in scores.items()
-    }
-    show("Removing the stimulus from kang_ifnb", pd.DataFrame(rows).T.round(1))
+def knockdowns():
+    """In each of 30 groups of 25 T cells, one gene with a mean count of 0.7 to 5 falls tenfold."""
+    cells, rows = data.read("pbmc3k"), {}
+    cells = data.seen_in(cells[cells.obs["label"].astype(str).str.contains("CD4 T")], 10)
+    for seed in range(3):
+        rng, counts, adata = np.random.default_rng(seed), data.dense(cells.X), cells.copy()
+        means, guide = counts.mean(axis=0), rng.permutation(adata.n_obs) // 25
+        targets = rng.choice(np.flatnonzero((means > 0.7) & (means < 5)), 30, replace=False)
+        hit = np.flatnonzero(guide < 30), targets[guide[guide < 30]]
+        counts[hit] = rng.binomial(counts[hit].astype(int), 0.1)
+        adata.X, adata.obs["guide"] = counts, pd.Categorical(np.minimum(guide, 30).astype(str))
+        log1p(adata, 1e4)
+        for method in ("lag", "wilcoxon"):
+            drop_in.tl.rank_genes_groups(adata, "guide", reference="30", method=method)
+            found = sc.get.rank_genes_groups_df(adata, None, pval_cutoff=0.05)
+            true = found["names"] == adata.var_names[targets[found["group"].astype(int)]]
+            rows[method, seed] = {"found": true.sum(), "false": (~true).sum()}
+    show("Of 90 knockdowns, at 5% FDR", pd.DataFrame(rows).T.groupby(level=0).sum())
 
 
 def regression():
@@ -161,7 +156,7 @@ def smfish():
 
 
 if __name__ == "__main__":
-    every = (simulated_genes, nulls, power, batch_removal, regression, amplified, smfish)
+    every = (simulated_genes, nulls, power, knockdowns, regression, amplified, smfish)
     parts = {part.__name__: part for part in every}
     for name in start(__doc__, parts=(list(parts), "which to run")).parts:
         parts[name]()

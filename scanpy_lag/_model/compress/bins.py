@@ -18,126 +18,122 @@ _STEP = 0.25
 _GRID_NODES = 160  # below the largest η; cells further down stay points of their own
 _GRID_COUNTS = 8  # the counts 0 to 7 can have a grid
 _WORTH_A_GRID = 24  # a count gets one if more cells than this have it
-#: How many more points than cells there can be.
-MOST_NODES = _GRID_NODES * _GRID_COUNTS
-#: Rows of terms that are needed beyond those of the points.
-SPARE_ROWS = 5
+# How many more points than cells there can be.
+_MOST_NODES = _GRID_NODES * _GRID_COUNTS
+_SPARE_ROWS = 5  # of terms, beyond those of the points
 # Row k: the weight of a bin's k-th node, from the one before it on, in powers of the place in it.
 _CUBIC = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 1]]) / 6
 
 _add_lanes = vector_adder(LANES)
 
 
-def empty_grid(width: int) -> Floats:
-    """Make room for the moments of terms in every bin, and in one more for cells that have none."""
-    return np.zeros((MOST_NODES + 1, 4, width))
+class Bins:
+    """Bins genes × cells of counts at any η. `terms` is cells × terms, of which the first is 1."""
 
+    def __init__(self, counts: Floats, terms: Floats) -> None:
+        self.counts, self.terms = np.ascontiguousarray(counts), terms
+        self.first = np.zeros(counts.shape, np.int32)
+        _find_planes(self.counts, self.first)
+        # The moments of the terms in every bin, and in one more for cells that have none.
+        self.grid = np.zeros((_MOST_NODES + 1, 4, terms.shape[1]))
+        room = counts.size + _MOST_NODES * len(counts) + _SPARE_ROWS
+        self.out = np.empty(room), np.empty(room), np.empty((room, terms.shape[1]))
 
-@kernel
-def find_planes(counts: Floats) -> tuple[Ints, Ints]:
-    """Give each cell's first bin, or MOST_NODES if its count has no grid; and list the latter."""
-    first, n_with = np.zeros(counts.size, np.int32), np.zeros(_GRID_COUNTS + 1, np.int64)
-    others = np.flatnonzero(counts)
-    for i in others:
-        small = counts[i] < _GRID_COUNTS and counts[i] == np.floor(counts[i])
-        first[i] = int(counts[i]) if small else _GRID_COUNTS
-        n_with[first[i]] += 1
-    size = 0
-    for i in others:
-        first[i] = first[i] * _GRID_NODES if n_with[first[i]] > _WORTH_A_GRID else MOST_NODES
-        others[size] = i
-        size += first[i] == MOST_NODES
-    return first, others[:size]
+    def __call__(self, genes: Ints, eta: Floats) -> tuple[Ints, Floats, Floats, Floats]:
+        """Give where each gene's points start, and their counts, η and terms until the next call.
 
-
-@kernel
-def bin_cells(
-    counts: Floats,
-    planes: tuple[Ints, Ints],
-    eta: Floats,
-    terms: Floats,
-    grid: Floats,
-    out: tuple[Floats, Floats, Floats],
-) -> int:
-    """Write points, as counts, η and terms, and return how many.
-
-    Over them, a smooth function of count and η times a term has the sum that it has over the cells.
-    `terms` is cells × terms, of which the first is 1. `grid` must be empty, and is left so.
-    """
-    (first, unbinned), (out_counts, out_eta, out_terms) = planes, out
-    width, flat, moments = terms.shape[1], terms.ravel(), grid.ravel()
-    top = bottom = eta[0]
-    for i in range(eta.size):
-        top, bottom = max(top, eta[i]), min(bottom, eta[i])
-    n_bins = min(int((top - bottom) / _STEP) + 1, _GRID_NODES - 3)
-    bins, within = np.empty(eta.size, np.int32), np.empty(eta.size)
-    for i in range(eta.size):
-        place = (top - eta[i]) * (1 / _STEP)
-        within[i] = place - np.floor(place)
-        bins[i] = min(first[i] + np.int32(place), MOST_NODES) if place < n_bins else MOST_NODES
-    for k in range(0, width, LANES):
-        for i in range(eta.size):
-            at, start, u = bins[i] * 4 * width + k, i * width + k, within[i]
-            _add_lanes(moments, at, 1.0, flat, start)
-            _add_lanes(moments, at + width, u, flat, start)
-            _add_lanes(moments, at + 2 * width, u * u, flat, start)
-            _add_lanes(moments, at + 3 * width, u * u * u, flat, start)
-
-    size, sums = 0, out_terms.ravel()
-    for cell in unbinned if n_bins < _GRID_NODES - 3 else np.flatnonzero(bins == MOST_NODES):
-        out_counts[size], out_eta[size] = counts[cell], eta[cell]
-        for k in range(width):
-            out_terms[size, k] = terms[cell, k]
-        size += 1
-    out_terms[size : size + 4] = 0.0
-    for count in range(_GRID_COUNTS):
-        waiting = 0  # nodes after `size` that have weight already
-        for step in range(n_bins + 3):
-            own = count * _GRID_NODES + step
-            if grid[own, 0, 0] != 0:
-                for node in range(4):
-                    for power in range(4):
-                        for k in range(0, width, LANES):
-                            at, start = (size + node) * width + k, (own * 4 + power) * width + k
-                            _add_lanes(sums, at, _CUBIC[node, power], moments, start)
-                grid[own], waiting = 0.0, 4
-            if waiting:
-                out_counts[size], out_eta[size] = count, top - (step - 1) * _STEP
-                out_terms[size + 4] = 0.0
-                size, waiting = size + 1, waiting - 1
-    grid[MOST_NODES] = 0.0
-    return size
+        Over them, a smooth function of count and η times a term has its sum over the cells.
+        """
+        start = np.zeros(genes.size + 1, np.int64)
+        ends = eta.max(axis=1), eta.min(axis=1)
+        _bin_genes(
+            genes, self.counts, self.first, eta, *ends, self.terms, self.grid, start, *self.out
+        )
+        counts, eta, terms = (each[: start[-1]] for each in self.out)
+        return start, counts, eta, terms
 
 
 def binned_points(counts: Floats, eta: Floats) -> Points:
     """Give the points of genes × cells, with η as their log offsets."""
-    room = counts.size + MOST_NODES * len(counts)
-    start, out = np.zeros(len(counts) + 1, np.int64), np.empty((3, room))
-    _bin_genes(
-        np.ascontiguousarray(counts, float),
-        np.ascontiguousarray(eta, float),
-        empty_grid(LANES),
-        start,
-        out,
-    )
-    size = start[-1]
-    return Points(start, out[0, :size], out[1, :size], out[2, :size], np.zeros(size, np.int64))
+    bins = Bins(counts, np.ones((counts.shape[1], LANES)))
+    start, counts, eta, terms = bins(np.arange(len(counts)), np.ascontiguousarray(eta, float))
+    return Points(start, counts, eta, terms[:, 0].copy(), np.zeros(counts.size, np.int64))
 
 
 @kernel
-def _bin_genes(counts: Floats, eta: Floats, grid: Floats, start: Ints, out: Floats) -> None:
-    ones = np.ones((counts.shape[1], LANES))
-    terms = np.empty((counts.shape[1] + MOST_NODES + SPARE_ROWS, LANES))
-    for gene in range(counts.shape[0]):
-        first = start[gene]
-        size = bin_cells(
-            counts[gene],
-            find_planes(counts[gene]),
-            eta[gene],
-            ones,
-            grid,
-            (out[0, first:], out[1, first:], terms),
-        )
-        for i in range(size):
-            out[2, first + i] = terms[i, 0]
-        start[gene + 1] = first + size
+def _find_planes(counts: Floats, first: Ints) -> None:
+    """Give each cell its first bin, or _MOST_NODES if its count has no grid."""
+    n_with, others = np.empty(_GRID_COUNTS + 1, np.int64), np.empty(counts.shape[1] + 1, np.int64)
+    for gene in range(len(counts)):
+        n_with[:], size = 0, 0
+        for i in range(counts.shape[1]):
+            others[np.uint64(size)] = i
+            size += counts[gene, i] != 0
+        for i in others[:size]:
+            count = counts[gene, i]
+            small = count < _GRID_COUNTS and count == np.floor(count)
+            first[gene, i] = int(count) if small else _GRID_COUNTS
+            n_with[first[gene, i]] += 1
+        for i in others[:size]:
+            plane = first[gene, i]
+            first[gene, i] = plane * _GRID_NODES if n_with[plane] > _WORTH_A_GRID else _MOST_NODES
+
+
+@kernel
+def _bin_genes(
+    genes: Ints,
+    counts: Floats,
+    first: Ints,
+    eta: Floats,
+    tops: Floats,
+    bottoms: Floats,
+    terms: Floats,
+    grid: Floats,
+    start: Ints,
+    out_counts: Floats,
+    out_eta: Floats,
+    out_terms: Floats,
+) -> None:
+    """`grid` must be empty, and is left so."""
+    (n_cells, width), size = terms.shape, 0
+    flat, moments, sums = terms.ravel(), grid.ravel(), out_terms.ravel()
+    bins, within = np.empty(n_cells, np.int32), np.empty(n_cells)
+    for row, gene in enumerate(genes):
+        top, own_eta, own_first = tops[row], eta[row], first[gene]
+        n_bins = min(int((top - bottoms[row]) / _STEP) + 1, _GRID_NODES - 3)
+        for i in range(n_cells):
+            place = (top - own_eta[i]) * (1 / _STEP)
+            within[i] = place - np.floor(place)
+            on_grid = min(own_first[i] + np.int32(place), _MOST_NODES)
+            bins[i] = on_grid if place < n_bins else _MOST_NODES
+        for i in range(n_cells):
+            if bins[i] == _MOST_NODES:
+                out_counts[size], out_eta[size] = counts[gene, i], own_eta[i]
+                for k in range(width):
+                    out_terms[size, k] = terms[i, k]
+                size += 1
+        for k in range(0, width, LANES):
+            for i in range(n_cells):
+                at, source, u = bins[i] * 4 * width + k, i * width + k, within[i]
+                _add_lanes(moments, at, 1.0, flat, source)
+                _add_lanes(moments, at + width, u, flat, source)
+                _add_lanes(moments, at + 2 * width, u * u, flat, source)
+                _add_lanes(moments, at + 3 * width, u * u * u, flat, source)
+
+        sums[size * width : (size + 4) * width] = 0.0
+        for count in range(_GRID_COUNTS):
+            waiting = 0  # nodes after `size` that have weight already
+            for step in range(n_bins + 3):
+                own = (count * _GRID_NODES + step) * 4 * width
+                if moments[own] != 0:
+                    for node in range(4):
+                        for power in range(4):
+                            for k in range(0, width, LANES):
+                                at, source = (size + node) * width + k, own + power * width + k
+                                _add_lanes(sums, at, _CUBIC[node, power], moments, source)
+                    moments[own : own + 4 * width], waiting = 0.0, 4
+                if waiting:
+                    out_counts[size], out_eta[size] = count, top - (step - 1) * _STEP
+                    sums[(size + 4) * width : (size + 5) * width] = 0.0
+                    size, waiting = size + 1, waiting - 1
+        start[row + 1] = size

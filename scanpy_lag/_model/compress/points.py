@@ -10,13 +10,13 @@ from scipy import sparse
 
 from ..counts import Block, Counts
 from ..kernels.jit import kernel
-from ..kernels.parallel import map_in_threads, spans
+from ..kernels.parallel import even_size, map_in_threads, spans
 from ..types import Floats, Ints
 from .count_grid import NODES
 from .depth_basis import N_NODES, CellCoordinates, Strata
 from .statistics import N_COUNT_NODES, Statistics
 
-_POINTS_PER_TASK = 2**16  # a few milliseconds of work, and within the second-level cache
+_POINTS_PER_TASK = 2**17  # enough work to outweigh the Python that drives it
 _CELLS_PER_TASK = 2**17  # where they are the points, most are binned or zeros
 _ENTRIES_PER_PASS = 2**26  # whole columns held at once: 0.8 GB
 
@@ -83,7 +83,7 @@ def map_table(function: PerGene[R], whole: Table, counts: Counts, label: str) ->
         return function(points, genes)
 
     per_gene = (gene.size // n_genes + 1 + strata.pattern.size) * N_NODES
-    tasks = spans(n_genes, max(1, _POINTS_PER_TASK // per_gene))
+    tasks = spans(n_genes, even_size(n_genes, max(1, _POINTS_PER_TASK // per_gene)))
     return map_in_threads(task, tasks, n_jobs=counts.n_jobs, label=label)
 
 

@@ -7,9 +7,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ..kernels.jit import kernel
+from ..kernels.simd import vector_adder
 from ..types import Floats, Ints
 
 _STEPS = 8
@@ -23,6 +24,9 @@ _START_RIDGE, _MIN_RIDGE, _MAX_RIDGE = 1.0, 0.05, 1e5
 _MAX_RISE = 3.0  # of any cell's log rate in one step
 _STALE = 0.7  # the costly information is kept until some cell's log rate has risen by this
 _TOLERANCE = 0.03  # of the root mean square step in log rate
+_LANES = 8
+
+_add_lanes = vector_adder(_LANES)
 
 
 class Regressors(NamedTuple):
@@ -30,20 +34,25 @@ class Regressors(NamedTuple):
 
     columns: Floats
     pairs: Floats
+    #: An orthonormal basis of smooth functions of depth, and its products with `pairs`.
+    depths: Floats
+    depth_pairs: Floats
 
     @classmethod
-    def of(cls, factors: Floats) -> "Regressors":
+    def of(cls, factors: Floats, log_offset: Floats) -> "Regressors":
         columns = np.column_stack([np.ones(len(factors)), factors]).astype(np.float32)
         first, second = np.tril_indices(columns.shape[1])
-        return cls(columns, columns[:, first] * columns[:, second])
+        pairs, place = columns[:, first] * columns[:, second], log_offset - log_offset.mean()
+        depths = linalg.orth(np.exp(np.outer(place, [0, 0.5, 1])), 1e-4).astype(np.float32)
+        return cls(columns, pairs, depths, depths.T @ pairs)
 
 
 def fit_loadings(
     counts: Floats, offset: Floats, sigma2: Floats, regressors: Regressors
 ) -> tuple[Floats, Floats]:
     """Give loadings and their standard errors, from genes × cells of counts and of log offsets."""
-    (columns, pairs), n_genes = regressors, len(counts)
-    total, eta = counts.sum(axis=1), offset.astype(np.float32)
+    (columns, pairs, depths, depth_pairs), n_genes = regressors, len(counts)
+    total, eta = counts.sum(axis=1), offset.astype(np.float32, order="C")
     theta, variance = np.zeros((2, n_genes, columns.shape[1]))
     theta[:, 0] = np.log(np.maximum(total, _MIN_TOTAL) / np.exp(eta).sum(axis=1))
     eta += theta[:, :1].astype(np.float32)
@@ -55,12 +64,16 @@ def fit_loadings(
         rate = eta[active]
         score, curvature = _derivatives(counts, np.exp(rate, out=rate), active, dispersion)
         stale = drift[active] > _STALE
-        information[active[stale]], drift[active[stale]] = curvature[stale] @ pairs, 0
+        if step:
+            information[active[stale]] = curvature[stale] @ pairs
+        else:  # without loadings, the curvature is all but a function of depth
+            information[active] = (curvature @ depths) @ depth_pairs
+        drift[active[stale]] = 0
         change = _newton(score @ columns, information, active, theta, ridge, variance, evidence)
         move = change.astype(np.float32) @ columns.T
         rise = np.maximum(move.max(axis=1), 1e-9)
         scale = np.minimum(1, _MAX_RISE / rise)[:, None]
-        move *= scale
+        move *= scale.astype(np.float32)
         theta[active] += scale * change
         eta[active] += move
         drift[active] += rise
@@ -103,44 +116,47 @@ def _newton(
 ) -> Floats:
     """Give each gene's step; update its ridge, its posterior variances and its log evidence.
 
-    `information` has packed lower triangles. With L L' that plus the ridge, and θ after the step,
-    the evidence against no loadings is |L'θ|² / 2 - log det L + log det(ridge) / 2 over the slopes.
+    `information` has packed lower triangles, and is inverted by sweeping, with the ridge. With A
+    what the constant leaves of that, and θ the slopes after the step, the evidence against no
+    loadings is (θ'Aθ - log det A + log det ridge) / 2.
     """
     size = theta.shape[1]
-    steps, solved = np.zeros((genes.size, size)), np.empty(size)
-    lower, inverse = np.zeros((size, size)), np.zeros((size, size))
+    width = -(-size // _LANES) * _LANES
+    steps, matrix = np.zeros((genes.size, size)), np.zeros((size, width))
+    flat = matrix.ravel()
     for row, gene in enumerate(genes):
-        alpha, at = ridge[gene], 0
+        alpha, at, own, packed = ridge[gene], 0, theta[gene], information[gene]
         for i in range(size):
-            penalty = alpha if i else 0.0
             for j in range(i + 1):
-                entry = information[gene, at + j] + (penalty if j == i else 0.0)
-                for k in range(j):
-                    entry -= lower[i, k] * lower[j, k]
-                lower[i, j] = entry / lower[j, j] if j < i else math.sqrt(max(entry, penalty, 1e-9))
+                matrix[i, j] = matrix[j, i] = packed[at + j]
+            matrix[i, i] += alpha if i else 0.0
             at += i + 1
-            inverse[i] = 0.0
-            for k in range(i):
-                for j in range(k + 1):
-                    inverse[i, j] -= lower[i, k] * inverse[k, j]
-            inverse[i, i], solved[i] = 1.0, 0.0
-            for j in range(i + 1):
-                inverse[i, j] /= lower[i, i]
-                solved[i] += inverse[i, j] * (
-                    gradient[row, j] - (alpha * theta[gene, j] if j else 0.0)
-                )
-        variance[gene] = 0.0
+        log_ratio = 0.0
+        for k in range(size):
+            pivot = max(matrix[k, k], alpha if k else 1e-9)
+            log_ratio += math.log(alpha / pivot) if k else 0.0
+            matrix[k, k] = 1.0 + pivot  # which leaves -entry / pivot in column k of the others
+            for j in range(width):
+                matrix[k, j] *= 1.0 / pivot
+            for i in range(size):
+                factor = -matrix[i, k]
+                for j in range(0, width if i != k else 0, _LANES):
+                    _add_lanes(flat, i * width + j, factor, flat, k * width + j)
+            matrix[k, k] = 1.0 / pivot
         for i in range(size):
-            for j in range(i + 1):
-                steps[row, j] += inverse[i, j] * solved[i]
-                variance[gene, j] += inverse[i, j] ** 2
-        squares = determined = evidence[gene] = 0.0
-        for j in range(1, size):
-            whitened = 0.0
-            for i in range(j, size):
-                whitened += lower[i, j] * (theta[gene, i] + steps[row, i])
-            evidence[gene] += 0.5 * (whitened**2 + math.log(alpha / lower[j, j] ** 2))
-            squares += (theta[gene, j] + steps[row, j]) ** 2
-            determined += 1.0 - alpha * variance[gene, j]
+            slope = gradient[row, i] - (alpha * own[i] if i else 0.0)
+            for j in range(size):
+                steps[row, j] += matrix[i, j] * slope
+        squares = determined = form = along = 0.0
+        for i in range(1, size):
+            at, loading = i * (i + 1) // 2, own[i] + steps[row, i]
+            for j in range(1, i):
+                form += 2.0 * packed[at + j] * loading * (own[j] + steps[row, j])
+            form += (packed[at + i] + alpha) * loading * loading
+            along += packed[at] * loading
+            squares += loading * loading
+            variance[gene, i] = matrix[i, i]
+            determined += 1.0 - alpha * matrix[i, i]
+        evidence[gene] = 0.5 * (form - along * along / max(packed[0], 1e-9) + log_ratio)
         ridge[gene] = min(max(determined / max(squares, 1e-30), _MIN_RIDGE), _MAX_RIDGE)
     return steps

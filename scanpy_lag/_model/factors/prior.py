@@ -14,7 +14,7 @@ from ..parameters import Parameters
 from ..types import Floats, Ints
 from .loadings import Regressors, fit_loadings
 
-_TILE_ENTRIES = 2**18  # genes × cells of one task
+_TILE_ENTRIES = 2**19  # genes × cells of one task
 _MIN_TILE_GENES = 32  # fewer leave BLAS waiting for memory
 # What the factors leave of a gene's variance is expected to be smaller than all of it, by this
 # much in log σ².
@@ -39,7 +39,8 @@ def fit_factor_prior(
     """`plain` is the prior without factors. Its effects of covariates are kept as they are."""
     seen = np.flatnonzero(data.offset > 0)
     by_gene = data.counts.to_csr(np.float32)[seen].T.tocsr()
-    cells, factors, regressors = data.cells[seen], factors[seen], Regressors.of(factors[seen])
+    cells, factors = data.cells[seen], factors[seen]
+    regressors = Regressors.of(factors, cells.log_offset)
     design, coefficients = data.design.matrix(cells.pattern), plain.coefficients(data.design.centre)
     hyperprior = (hyperprior[0] + _RESIDUAL_SHIFT, hyperprior[1])
 

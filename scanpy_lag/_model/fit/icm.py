@@ -10,8 +10,8 @@ import numpy as np
 
 from ..compress.points import Points
 from ..kernels.jit import kernel
+from ..kernels.special import log_omega
 from ..types import Floats
-from . import likelihood as lk
 
 #: σ² at which a collapsing gene is stopped: its values no longer differ in float32.
 MIN_VARIANCE = 1e-12
@@ -30,17 +30,19 @@ def solve(points: Points) -> Floats:
             points.log_offset[span],
             points.weight[span],
         )
-        work = np.empty((lk.N_ROWS, counts.size))
-        shift = work[lk.SHIFT]
+        argument, shift = np.empty(counts.size), np.empty(counts.size)
         for i in range(counts.size):
             shift[i] = math.log1p(counts[i] * math.exp(-log_offset[i]))
         mu, sigma2 = _mean_and_variance(shift, weight)
         for _ in range(_MAX_ITERATIONS):
             if sigma2 <= MIN_VARIANCE:
                 break
+            start = math.log(sigma2) + mu
             for i in range(counts.size):
-                work[lk.ETA, i] = log_offset[i] + mu
-            lk.at_modes(counts, math.log(sigma2), work)
+                argument[i] = start + log_offset[i] + sigma2 * counts[i]
+            log_omega(argument, shift, np.int64(2))
+            for i in range(counts.size):
+                shift[i] -= start + log_offset[i]
             move, variance = _mean_and_variance(shift, weight)
             change = max(abs(move), abs(variance / sigma2 - 1.0))
             mu, sigma2 = mu + move, variance

@@ -1,22 +1,19 @@
 """The default fit: σ² from the marginal likelihood, then the prior mean from the modes."""
 
-import math
-
 import numpy as np
 
-from ..compress.bins import find_planes
 from ..compress.points import Points
 from ..design import Design
-from ..kernels.jit import kernel
-from ..types import Floats, Ints
-from . import likelihood as lk
-from .own_means import BinnedCells, add_bins, bin_at, prepare_bins
+from ..kernels.jit import kernel, spliced
+from ..types import Floats, Ints, Mask
+from .objective import Derivatives, Objective
+from .own_means import BinnedObjective, can_bin
 
 #: Bounds on log σ². The lower is the Poisson noise of a count of ten million.
 LOG_VARIANCE_RANGE = (-16.0, 6.0)
 _MAX_ITERATIONS = 200
 # Newton's error after a step is about that step squared.
-_TOLERANCE = 1e-3
+_TOLERANCE = 2e-3
 _BINNED_TOLERANCE = 1e-2  # the bins themselves err by its square
 # Steps below this are taken on trust: their gain can be less than the objective's rounding.
 _TRUSTED_STEP = 0.02
@@ -33,175 +30,107 @@ def solve(
 
     Without a hyperprior, σ² stays as it is.
     """
-    rows = (design.columns, design.values, design.penalty)
-    bins = prepare_bins(points, design)
-    work = np.empty(
-        (lk.N_ROWS, max(np.diff(points.start).max(), bins.counts.size * bool(bins.eta.size)))
+    genes, centre, binned = (
+        np.flatnonzero(start[:, CONVERGED] == 0),
+        design.centre,
+        can_bin(points, design),
     )
-    _solve(points, rows, bins, design.centre, np.array(hyperprior or (), float), work, start)
+    objective = (BinnedObjective if binned else Objective)(points, design)
+    theta, p = np.column_stack([start[:, N_FIELDS:], start[:, LOG_VARIANCE]]), centre.size
+    converged, s_variance, bias = True, 0.0, 0.0
+    if hyperprior is not None:
+        tolerance = _BINNED_TOLERANCE if binned else _TOLERANCE
+        converged, factors = _maximise(objective, design, genes, theta, hyperprior, tolerance)
+        s_variance, bias = 1 / factors[:, p, p], -(theta[genes, :p] * centre).sum(axis=1)
+        # Start from the usual bias. With a very wide prior, the mean of the modes is far above.
+        mean_count = points.total(points.counts) / points.total(1.0)
+        theta[:, 0] += np.minimum(0.5 * np.exp(theta[:, p]) / (1 + 3 * mean_count), 2)
+        if p == 1:
+            theta[:, 0] = np.maximum(theta[:, 0], start[:, MODES_START])
+    tolerance = _BINNED_TOLERANCE if binned else _TOLERANCE / 20
+    settled, factors = _maximise(objective, design, genes, theta, None, tolerance)
+
+    # The error of the mean at a known σ², plus what the error of σ² moves it by.
+    solved = np.empty((genes.size, p))
+    for k in range(p):
+        solved[:, k] = centre[k] - (factors[:, k, :k] * solved[:, :k]).sum(axis=1)
+    direct = (solved**2 / factors.diagonal(axis1=1, axis2=2)[:, :p]).sum(axis=1)
+    start[genes, SE] = np.sqrt(direct + (solved * factors[:, p, :p]).sum(axis=1) ** 2 * s_variance)
+    start[genes, BIAS] = bias + (theta[genes, :p] * centre).sum(axis=1)
+    start[genes, LOG_VARIANCE], start[genes, CONVERGED] = theta[genes, p], converged & settled
+    start[genes, N_FIELDS:] = theta[genes, :p]
     return start
 
 
-DesignRows = tuple[Ints, Floats, Floats]
-
-
-@kernel
-def _solve(
-    points: Points,
-    rows: DesignRows,
-    bins: BinnedCells,
-    centre: Floats,
-    hyperprior: Floats,
-    work: Floats,
-    out: Floats,
-) -> None:
-    p = centre.size
-    theta, step, gradient = np.empty(p + 1), np.empty(p + 1), np.empty(p + 1)
-    information = np.empty((p + 1, p + 1))
-    for gene in range(out.shape[0]):
-        if out[gene, CONVERGED]:
-            continue
-        first, stop = points.start[gene], points.start[gene + 1]
-        planes = find_planes(points.counts[first : first + bins.eta.size])
-        for k in range(p):
-            theta[k] = out[gene, N_FIELDS + k]
-        theta[p] = out[gene, LOG_VARIANCE]
-        converged, s_variance, bias = True, 0.0, 0.0
-        for stage in range(0 if hyperprior.size else 1, 2):
-            marginal = stage == 0
-            tolerance = _TOLERANCE if marginal else _TOLERANCE**2
-            if bins.eta.size:
-                tolerance = _BINNED_TOLERANCE
-            best, size = -1e300, 0.0
-            for _ in range(_MAX_ITERATIONS):
-                value = _evaluate(
-                    points,
-                    first,
-                    stop,
-                    rows,
-                    bins,
-                    planes,
-                    theta,
-                    marginal,
-                    work,
-                    gradient,
-                    information,
-                )
-                if marginal:
-                    pull = (theta[p] - hyperprior[0]) / hyperprior[1] ** 2
-                    value -= 0.5 * pull * (theta[p] - hyperprior[0])
-                    gradient[p] -= pull
-                    information[p, p] += 1.0 / hyperprior[1] ** 2
-                if value < best and size > _TRUSTED_STEP:  # overshot: go half the way back
-                    size *= 0.5
-                    for k in range(p + 1):
-                        step[k] *= 0.5
-                        theta[k] -= step[k]
-                    continue
-                best = value
-                size = _newton_step(theta[p], marginal, gradient, information, step)
-                for k in range(p + 1):
-                    theta[k] += step[k]
-                if size < tolerance:
-                    break
-            else:
-                converged = False
-            if marginal:
-                s_variance = 1.0 / information[p, p]
-            for k in range(p):
-                bias += (-1.0 if marginal else 1.0) * centre[k] * theta[k]
-            if marginal and p == 1:  # with a very wide prior, the mean of the modes is far above
-                theta[0] = max(theta[0], out[gene, MODES_START])
-            elif marginal and bins.eta.size:  # steps are dear: start from the usual bias
-                mean_count = points.counts[first:stop].mean()
-                theta[0] += min(0.5 * math.exp(theta[p]) / (1.0 + 3.0 * mean_count), 2.0)
-        # The error of the mean at a known σ², plus what the error of σ² moves it by.
-        direct = drift = 0.0
-        for k in range(p):
-            step[k] = centre[k]
-            for j in range(k):
-                step[k] -= information[k, j] * step[j]
-            direct += step[k] ** 2 / information[k, k]
-            drift += step[k] * information[p, k]
-        out[gene, SE] = math.sqrt(direct + drift**2 * s_variance)
-        out[gene, LOG_VARIANCE], out[gene, CONVERGED], out[gene, BIAS] = theta[p], converged, bias
-        for k in range(p):
-            out[gene, N_FIELDS + k] = theta[k]
-
-
-@kernel
-def _evaluate(
-    points: Points,
-    first: int,
-    stop: int,
-    rows: DesignRows,
-    bins: BinnedCells,
-    planes: tuple[Ints, Ints],
+def _maximise(
+    objective: Objective | BinnedObjective,
+    design: Design,
+    genes: Ints,
     theta: Floats,
-    marginal: bool,
-    work: Floats,
+    hyperprior: tuple[float, float] | None,
+    tolerance: float,
+) -> tuple[Mask, Floats]:
+    """Take Newton steps in these rows of `theta`: of the marginal likelihood, if with a hyperprior.
+
+    Tell which genes converged, and give L and D of their last information's LDL'.
+    """
+    (n, size), marginal = theta.shape, hyperprior is not None
+    found = Derivatives(np.zeros(n), np.zeros((n, size)), np.zeros((n, size, size)))
+    penalty, middle = np.zeros((size, size)), np.zeros(size)
+    penalty[:-1, :-1] = design.penalty
+    if hyperprior is not None:
+        middle[-1], penalty[-1, -1] = hyperprior[0], hyperprior[1] ** -2.0
+    steps, factors = np.zeros((n, size)), np.zeros((n, size, size))
+    best, last_size = np.full(n, -1e300), np.zeros(n)
+    # Genes of like σ² need as many nodes for their integrals.
+    active = genes[np.argsort(theta[genes, -1], kind="stable")]
+    for _ in range(_MAX_ITERATIONS):
+        if not active.size:
+            break
+        objective.add(active, theta, found, marginal=marginal)
+        _advance(active, *found, penalty, middle, marginal, theta, steps, factors, best, last_size)
+        active = active[last_size[active] >= tolerance]
+    return last_size[genes] < tolerance, factors[genes]
+
+
+@kernel
+def _advance(
+    genes: Ints,
+    value: Floats,
     gradient: Floats,
     information: Floats,
-) -> float:
-    """Sum a gene's objective at θ = (coefficients, log σ²), its gradient and negative Hessian.
-
-    The objective is the marginal likelihood, or the joint density at the modes. The latter is
-    stationary in the coefficients exactly where they are the regression of the modes.
-    """
-    columns, values, penalty = rows
-    n, p = stop - first, theta.size - 1
-    weight, pattern = points.weight[first:stop], points.pattern[first:stop]
-    log_offset, mean = points.log_offset[first:stop], 0.0
-    counts = points.counts[first:stop]
-    if bins.eta.size:
-        n = bin_at(counts, planes, log_offset, theta, bins, work)
-        counts = bins.counts[:n]
-    else:
-        for i in range(n):
-            if i == 0 or pattern[i] != pattern[i - 1]:
-                mean = 0.0
-                for k in range(columns.shape[1]):
-                    mean += values[pattern[i], k] * theta[columns[pattern[i], k]]
-            work[lk.ETA, i] = log_offset[i] + mean
-    lk.at_modes(counts, theta[p], work)
-    if marginal:
-        lk.integrate(n, theta[p], work)
-    else:
-        for i in range(n):
-            work[lk.D_S, i] = work[lk.D_S_S, i] = 0.0
-            work[lk.D_ETA_S, i] = work[lk.D_ETA_ETA, i] * work[lk.SHIFT, i]
-
-    value = d_s = d_s_s = d_eta = d_eta_eta = d_eta_s = 0.0
-    for j in range(p):
-        gradient[j] = information[p, j] = 0.0
-        for k in range(p):
-            gradient[j] -= penalty[j, k] * theta[k]
-            information[j, k] = penalty[j, k]
-        value += 0.5 * gradient[j] * theta[j]
-    if bins.eta.size:
-        gradient[p] = information[p, p] = 0.0
-        return value + add_bins(n, bins.binned_terms, work, gradient, information)
-    for i in range(n):
-        value += weight[i] * work[lk.VALUE, i]
-        d_s += weight[i] * work[lk.D_S, i]
-        d_s_s += weight[i] * work[lk.D_S_S, i]
-        d_eta += weight[i] * work[lk.D_ETA, i]
-        d_eta_eta += weight[i] * work[lk.D_ETA_ETA, i]
-        d_eta_s += weight[i] * work[lk.D_ETA_S, i]
-        if i + 1 < n and pattern[i + 1] == pattern[i]:
-            continue
-        for j in range(columns.shape[1]):
-            column, x = columns[pattern[i], j], values[pattern[i], j]
-            gradient[column] += x * d_eta
-            information[p, column] -= x * d_eta_s
-            for k in range(j + 1):
-                information[column, columns[pattern[i], k]] -= x * values[pattern[i], k] * d_eta_eta
-        d_eta = d_eta_eta = d_eta_s = 0.0
-    gradient[p], information[p, p] = d_s, -d_s_s
-    return value
+    penalty: Floats,
+    middle: Floats,
+    free_variance: bool,
+    theta: Floats,
+    steps: Floats,
+    factors: Floats,
+    best: Floats,
+    last_size: Floats,
+) -> None:
+    """Add θ's normal prior to the derivatives, clear those, and step on or half the way back."""
+    size = middle.size
+    for gene in genes:
+        own, step, slope, matrix = theta[gene], steps[gene], gradient[gene], factors[gene]
+        for j in range(size):
+            for k in range(size):
+                pull = penalty[j, k] * (own[k] - middle[k])
+                slope[j] -= pull
+                value[gene] -= 0.5 * pull * (own[j] - middle[j])
+                matrix[j, k], information[gene, j, k] = information[gene, j, k] + penalty[j, k], 0.0
+        overshot = value[gene] < best[gene] and last_size[gene] > _TRUSTED_STEP
+        if overshot:
+            last_size[gene] *= 0.5
+        else:
+            best[gene] = value[gene]
+            last_size[gene] = _newton_step(own[-1], free_variance, slope, matrix, step)
+        for k in range(size):
+            step[k] *= 0.5 if overshot else 1.0
+            own[k] += -step[k] if overshot else step[k]
+            slope[k] = value[gene] = 0.0
 
 
-@kernel
+@spliced
 def _newton_step(
     s: float, free_variance: bool, gradient: Floats, information: Floats, step: Floats
 ) -> float:

@@ -3,33 +3,18 @@
 The cells are binned anew at every step, so the likelihood is evaluated at a few dozen points.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..compress.bins import LANES, MOST_NODES, SPARE_ROWS, bin_cells, empty_grid
+from ..compress.bins import LANES, Bins
 from ..compress.points import Points
 from ..design import Design
 from ..kernels.jit import kernel
 from ..types import Floats, Ints
 from . import likelihood as lk
+from .objective import Derivatives
 
 _MIN_CELLS = 200  # fewer are visited as quickly
 _MAX_COLUMNS = 10  # with more, a cell's products of pairs cost as much as its likelihood
-
-
-class BinnedCells(NamedTuple):
-    """The design of the cells, and room to bin them; of no cells if they are not to be binned."""
-
-    #: Columns × cells.
-    design: Floats
-    #: Cells × the products of all pairs of columns, as a packed lower triangle.
-    terms: Floats
-    grid: Floats
-    #: The cells' η, and the counts and terms of the binned points.
-    eta: Floats
-    counts: Floats
-    binned_terms: Floats
 
 
 def can_bin(points: Points, design: Design) -> bool:
@@ -39,58 +24,51 @@ def can_bin(points: Points, design: Design) -> bool:
     )
 
 
-def prepare_bins(points: Points, design: Design) -> BinnedCells:
-    n_cells = points.start[1] if can_bin(points, design) else 0
-    columns = design.matrix(points.pattern[:n_cells]).toarray()
-    first, second = np.tril_indices(columns.shape[1] if n_cells else 0)
-    terms = np.zeros((n_cells, -(-first.size // LANES) * LANES))
-    terms[:, : first.size] = columns[:, first] * columns[:, second]
-    room = n_cells + MOST_NODES + SPARE_ROWS
-    return BinnedCells(
-        np.ascontiguousarray(columns.T),
-        terms,
-        empty_grid(terms.shape[1]),
-        np.empty(n_cells),
-        np.empty(room),
-        np.empty((room, terms.shape[1])),
-    )
+class BinnedObjective:
+    """It stands in for `Objective`, where `can_bin` allows."""
+
+    def __init__(self, points: Points, design: Design) -> None:
+        n_cells = points.start[1]
+        self.counts, self.log_offset = (
+            each.reshape(-1, n_cells) for each in (points.counts, points.log_offset)
+        )
+        self.design = design.matrix(points.pattern[:n_cells]).toarray()
+        first, second = np.tril_indices(self.design.shape[1])
+        # The products of all pairs of columns, as a packed lower triangle.
+        self.terms = np.zeros((n_cells, -(-first.size // LANES) * LANES))
+        self.terms[:, : first.size] = self.design[:, first] * self.design[:, second]
+        self.bins = Bins(self.counts, self.terms)
+
+    def add(self, genes: Ints, theta: Floats, out: Derivatives, *, marginal: bool) -> None:
+        eta = theta[genes, :-1] @ self.design.T
+        eta += self.log_offset[genes]
+        start, counts, eta, terms = self.bins(genes, eta)
+        work = np.empty((lk.N_ROWS, counts.size))
+        lk.evaluate(counts, eta, np.repeat(theta[genes, -1], np.diff(start)), marginal, work)
+        _add_bins(genes, start, terms, work, *out)
 
 
 @kernel
-def bin_at(
-    counts: Floats,
-    planes: tuple[Ints, Ints],
-    log_offset: Floats,
-    theta: Floats,
-    bins: BinnedCells,
+def _add_bins(
+    genes: Ints,
+    start: Ints,
+    terms: Floats,
     work: Floats,
-) -> int:
-    """Bin a gene's cells at these coefficients; write the points' η to `work`, and count them."""
-    eta = bins.eta
-    for i in range(eta.size):
-        eta[i] = log_offset[i] + theta[0]
-    for k in range(1, len(bins.design)):
-        column, coefficient = bins.design[k], theta[k]
-        for i in range(eta.size):
-            eta[i] += coefficient * column[i]
-    return bin_cells(
-        counts, planes, eta, bins.terms, bins.grid, (bins.counts, work[lk.ETA], bins.binned_terms)
-    )
-
-
-@kernel
-def add_bins(n: int, terms: Floats, work: Floats, gradient: Floats, information: Floats) -> float:
-    """Add the points' derivatives, and give their objective. A column's term is its pair with 1."""
-    p, value = gradient.size - 1, 0.0
-    for i in range(n):
-        value += terms[i, 0] * work[lk.VALUE, i]
-        gradient[p] += terms[i, 0] * work[lk.D_S, i]
-        information[p, p] -= terms[i, 0] * work[lk.D_S_S, i]
-        at = 0
-        for j in range(p):
-            gradient[j] += terms[i, at] * work[lk.D_ETA, i]
-            information[p, j] -= terms[i, at] * work[lk.D_ETA_S, i]
-            for k in range(j + 1):
-                information[j, k] -= terms[i, at + k] * work[lk.D_ETA_ETA, i]
-            at += j + 1
-    return value
+    value: Floats,
+    gradient: Floats,
+    information: Floats,
+) -> None:
+    """A column's own term is its pair with the constant."""
+    p = gradient.shape[1] - 1
+    for row, gene in enumerate(genes):
+        for i in range(start[row], start[row + 1]):
+            value[gene] += terms[i, 0] * work[lk.VALUE, i]
+            gradient[gene, p] += terms[i, 0] * work[lk.D_S, i]
+            information[gene, p, p] -= terms[i, 0] * work[lk.D_S_S, i]
+            at = 0
+            for j in range(p):
+                gradient[gene, j] += terms[i, at] * work[lk.D_ETA, i]
+                information[gene, p, j] -= terms[i, at] * work[lk.D_ETA_S, i]
+                for k in range(j + 1):
+                    information[gene, j, k] -= terms[i, at + k] * work[lk.D_ETA_ETA, i]
+                at += j + 1

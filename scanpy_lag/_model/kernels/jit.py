@@ -3,6 +3,9 @@
 Kernels are serial and release the GIL; threads come from a pool above them. numba's own
 threading layer is never started, because its default aborts the process when two threads enter
 it, as Dask's do.
+
+A kernel is optimised anew inside each kernel that calls it, and once more for each literal integer
+that it is passed. So the large ones are called from Python alone.
 """
 
 import sys
@@ -63,4 +66,9 @@ def strict_kernel(function: F) -> F:
 
 def inline(function: F) -> F:
     """Compile a scalar helper into its callers, so that their loops vectorise."""
-    return _compile(function, fastmath=_FINITE_MATH, forceinline=True)
+    return _compile(function, fastmath=_FINITE_MATH, forceinline=True, no_cpython_wrapper=True)
+
+
+def spliced(function: F) -> F:
+    """Make a part of one kernel, which is compiled only as that kernel's own lines."""
+    return _compile(function, fastmath=_FINITE_MATH, inline="always")

@@ -127,6 +127,11 @@ def reduce_in_threads(
     return reduce(merge, map_in_threads(of_run, runs, n_jobs=n_jobs, label=label))
 
 
+def even_size(total: int, size: int) -> int:
+    """Give about `size`, so that `total` makes one part or an even number of equal ones."""
+    return -(-total // max(1, 2 * round(total / size / 2))) or 1
+
+
 def spans(total: int, size: int) -> list[slice]:
     """Cut `range(total)` into slices of `size`."""
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]

@@ -41,6 +41,19 @@ def exp(x: float) -> float:
 
 
 @inline
+def decay(x: float) -> float:
+    """e**-x for x >= 0, within 1e-11 of itself up to x = 200 and negligible beyond."""
+    x = min(x, 200.0)
+    shifted = _ROUNDER - x * (1.0 / _LN2)
+    r = -x - (shifted - _ROUNDER) * _LN2
+    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
+    r2 = r * r
+    low = (1 / 2 + r * (1 / 6)) + r2 * (1 / 24 + r * (1 / 120))
+    high = (1 / 720 + r * (1 / 5040)) + r2 * (1 / 40320 + r * (1 / 362880))
+    return ((1.0 + r) + r2 * (low + r2 * r2 * high)) * power
+
+
+@inline
 def _rough_exp(x: float) -> float:
     r, power = _reduce(x)
     return (1.0 + r * (1.0 + 0.5 * r)) * power
@@ -72,23 +85,29 @@ def _rough_log(x: float) -> float:
     return k * _LN2 + r * (1.0 + r * (-0.5 + r * (1 / 3)))
 
 
+@inline
+def first_omega(a: float) -> float:
+    """Solve e**v + v = a within 0.06. That v is the log of Wright's omega function at `a`."""
+    small = _rough_exp(min(a, 1.0))
+    top = a * _rough_log(max(a, 1.0)) if a > 1.0 else -small
+    bottom = a + 1.0 if a > 1.0 else 1.0 + 0.66 * small
+    return top / bottom + (0.0 if a > 1.0 else a)
+
+
+@inline
+def refined_omega(a: float, v: float) -> float:
+    """Take a step of fourth order: the first ends within 1e-6, the second within rounding."""
+    omega = exp(v)
+    slope = 1.0 / (1.0 + omega)
+    newton, bend = (a - v - omega) * slope, omega * slope
+    return v + newton * (1.0 - newton * bend * (0.5 - newton * (0.5 * bend - 1 / 6)))
+
+
 @kernel
 def log_omega(a: Floats, v: Floats, steps: int) -> None:
-    """Solve e**v + v = a into `v`, the log of Wright's omega function at `a`.
-
-    The start is within 0.06 and each step is of fourth order: one step is within 1e-6, two are
-    within rounding.
-    """
+    """Solve e**v + v = a into `v`."""
     for i in range(a.size):
-        x = a[i]
-        small = _rough_exp(min(x, 1.0))
-        top = x * _rough_log(max(x, 1.0)) if x > 1.0 else -small
-        bottom = x + 1.0 if x > 1.0 else 1.0 + 0.66 * small
-        v[i] = top / bottom + (0.0 if x > 1.0 else x)
+        v[i] = first_omega(a[i])
     for _ in range(steps):
         for i in range(a.size):
-            omega = exp(v[i])
-            slope = 1.0 / (1.0 + omega)
-            newton = (a[i] - v[i] - omega) * slope
-            bend = omega * slope
-            v[i] += newton * (1.0 - newton * bend * (0.5 - newton * (0.5 * bend - 1 / 6)))
+            v[i] = refined_omega(a[i], v[i])

@@ -35,7 +35,7 @@ class _Tall:
         self.bands, self.map = spans(n_rows, -(-n_rows // _BANDS)), pool.map if pool else map
 
     def inner(self, left: Floats, right: Floats) -> Floats:
-        return np.sum(list(self.map(lambda rows: left[rows].T @ right[rows], self.bands)), axis=0)
+        return np.sum(list(self.map(lambda rows: right[rows].T @ left[rows], self.bands)), axis=0).T
 
     def times(self, left: Floats, right: Floats) -> Floats:
         out = np.empty((len(left), right.shape[1]), np.float32)

@@ -163,7 +163,7 @@ def _widen(
             gene = np.uint32(genes[i])
             of_zero[i] = log_offset[row] + mean[gene]
             of_count[i] = of_zero[i] + sigma2[gene] * counts[i]
-        log_omega(argument[: 2 * n], solved, 1)
+        log_omega(argument[: 2 * n], solved, np.int64(1))
         columns, values, with_count = indices[at:], data[at:], solved[n:]
         for i in range(n):
             columns[i] = genes[i]

@@ -215,7 +215,7 @@ def _non_zeros(
         for i in range(genes.size):
             gene = np.uint32(genes[i])
             argument[i] = of_zero[gene] + x + sigma2[gene] * counts[i]
-        log_omega(argument[: genes.size], result, 1)
+        log_omega(argument[: genes.size], result, np.int64(1))
         for i in range(genes.size):
             result[i] = (result[i] - less[np.uint32(genes[i])] - (0.0 if add_offset else x)) * scale
 
