@@ -1,21 +1,18 @@
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from anndata import AnnData
 
 from .._analysis.find_model import find_model
 from .._analysis.variable_genes import check_selection, select_variable_genes
-from .._input.source import Source, obs_column
-from .._model.types import Floats
-from .fallback import Call, attempt, require_uncorrected
+from .._input.columns.covariates import read_labels
+from .dispersions import scanpys_columns
+from .fallback import Call, require_uncorrected
 from .forward import replaces
 
 _OBEYED = ("n_top_genes", "batch_key", "subset", "inplace", "rank_by", "layer")
 _HARMLESS = dict.fromkeys(("check_values", "filter_unexpressed_genes"))
-_SCANPYS = ("means", "dispersions", "dispersions_norm")
 
 
 @replaces(sc.pp.highly_variable_genes)
@@ -51,31 +48,11 @@ def _ours(call: Call, *, forced: bool) -> pd.DataFrame | None:
     found = find_model(call.adata, key, strict=not forced, as_shown=True, **where)
     if not forced:
         require_uncorrected(found)
-    shown = _dispersions(found.origin.source, options.get("batch_key"), options=call.kwargs)
+    source, batch = found.origin.source, np.zeros(call.adata.n_obs, np.int64)
+    if batched := options.get("batch_key") is not None:
+        batch += read_labels(call.adata, options["batch_key"], "batch_key").codes
+    only_seen = batched or bool(call.kwargs.get("filter_unexpressed_genes"))
+    shown = scanpys_columns(source, batch, where["n_jobs"], only_seen=only_seen)
     return select_variable_genes(
         call.adata, found, n_top_genes, rank_by=rank_by, shown=shown, **options
     )
-
-
-def _dispersions(
-    source: Source, batch_key: str | None, options: dict[str, Any]
-) -> dict[str, Floats]:
-    """Give scanpy's own columns; NaN for a matrix on which it fails, such as raw counts."""
-    adata: AnnData = source.adata
-    obs, var = (pd.DataFrame(index=np.arange(n).astype(str)) for n in adata.shape)
-    if batch_key is not None:
-        obs[batch_key] = pd.Categorical(obs_column(adata, batch_key, "batch_key"))
-    passed = {name: options[name] for name in _HARMLESS if name in options}
-
-    def measure() -> pd.DataFrame:
-        bare = AnnData(source.matrix, obs, var, uns={"log1p": adata.uns.get("log1p", {})})
-        return sc.pp.highly_variable_genes(
-            bare, flavor="seurat", n_top_genes=1, batch_key=batch_key, inplace=False, **passed
-        ).loc[var.index]
-
-    with warnings.catch_warnings(action="ignore"):
-        table, _ = attempt(measure)
-    if table is None:
-        return dict.fromkeys(_SCANPYS, np.full(adata.n_vars, np.nan))
-    table = table.astype({"dispersions_norm": np.float32})
-    return {name: table[name].to_numpy() for name in _SCANPYS}

@@ -7,6 +7,7 @@ import scanpy as sc
 from anndata import AnnData
 
 from .._analysis.find_model import find_model
+from .._analysis.fitted.batches import check_known_batches
 from .._analysis.fitted.projection import project
 from .._checks.messages import MissingKeyError, RefusalError
 from .._input.columns.covariates import encode
@@ -70,6 +71,7 @@ def _scores(adata: AnnData, reference: AnnData) -> Floats:
         genes = np.flatnonzero(reference.var_names.isin(space.prior.genes))
         found = find_model(adata, genes=genes, strict=True)
         model = replace(found.model, genes=reference.var_names)  # they may differ in case
+        check_known_batches(model, space.prior, None)
         return project(model, _for_cells(adata, space))[2]
 
     scores, error = attempt(ours)

@@ -5,7 +5,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._analysis.advice import advise
-from .._analysis.fitted.batches import with_batches, with_given_batches
+from .._analysis.fitted.batches import check_known_batches, with_batches, with_given_batches
 from .._analysis.fitted.factors import check_factors, with_factors
 from .._analysis.fitted.get_prior import choose_covariates
 from .._analysis.fitted.model import LatentModel
@@ -183,7 +183,8 @@ def latent_log(
     plain = LatentModel(counts, options, source.adata, source.var_names, given)
     if batch_key is not None and given is None:
         plain = with_batches(plain, batch_key)
-    else:
+    elif given is not None:
+        check_known_batches(plain, given, batch_key)
         plain = with_given_batches(plain, batch_key)
     model = with_factors(plain, n_factors)
     latent = model.values(precision, lazy=lazy)

@@ -6,7 +6,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._analysis.find_model import find_model
-from .._analysis.fitted.batches import with_batches
+from .._analysis.fitted.batches import check_known_batches, with_batches
 from .._analysis.fitted.projection import project
 from .._analysis.fitted.space import count_components, fit_space
 from .._analysis.pca_fields import describe, pca_changes
@@ -145,6 +145,7 @@ def pca(
         record |= {name: record[name][:n_comps] for name in ("variance", "variance_ratio")}
         if batch_key is not None:
             space = replace(space, prior=with_states(space.prior, reference, lag_key, n_jobs))
+        check_known_batches(found.model, space.prior, batch_key)
         genes, loadings, scores, batches = project(found.model, space, batch_key)
     changes = pca_changes(
         adata, key_added, record, genes, loadings, scores.astype(dtype, copy=False), batches

@@ -1,4 +1,4 @@
-"""Draw the pictures of the README and of the page on factors, from pbmc3k."""
+"""Draw the pictures of the README and of the pages on factors and batches."""
 
 import numpy as np
 import scanpy
@@ -7,12 +7,13 @@ from matplotlib import pyplot as plt
 import scanpy_lag as sl
 import scanpy_lag.scanpy
 from tests import data
+from tests.benchmarks.batches import prepared
 from tests.benchmarks.common import start
 from tests.benchmarks.pipelines import tutorial
 
 
-def embed(adata):
-    scanpy.pp.neighbors(adata)
+def embed(adata, **options):
+    scanpy.pp.neighbors(adata, **options)
     scanpy.tl.umap(adata)
     return adata.obsm["X_umap"]
 
@@ -58,8 +59,24 @@ def factors(counts, out, gene="CD3D"):
     figure.savefig(out / "factors.png", dpi=85)
 
 
+def batches(out):
+    adata, sc = data.read("kang_ifnb", 3), scanpy_lag.scanpy
+    adata = prepared(adata[np.random.default_rng(0).permutation(adata.n_obs)].copy(), sc)
+    sc.pp.pca(adata)
+    sc.pp.pca(adata, batch_key="batch", key_added="X_removed")
+    sc.external.pp.harmony_integrate(adata, "batch", verbose=False)
+    colors = np.where(adata.obs["batch"].cat.codes, "#D55E00", "#0072B2")
+    figure, axes = panels(3, 11)
+    titles = {"X_pca": "before", "X_removed": "batch_key", "X_pca_harmony": "harmony_integrate"}
+    for ax, (basis, title) in zip(axes, titles.items(), strict=True):
+        ax.scatter(*embed(adata, use_rep=basis).T, c=colors, s=4, linewidths=0)
+        ax.set_title(title)
+    figure.savefig(out / "batches.png", dpi=85)
+
+
 if __name__ == "__main__":
     out, counts = start(__doc__).out, data.read("pbmc3k", 3)
     counts = counts[counts.obs["label"].notna()].copy()
     uneven(counts, out)
     factors(counts, out)
+    batches(out)

@@ -82,6 +82,41 @@ def knockdowns():
     show("Of 90 knockdowns, at 5% FDR", pd.DataFrame(rows).T.groupby(level=0).sum())
 
 
+def correlations():
+    """Twenty pairs of each kind in 3,000 cells. Logs are of mean counts."""
+    rng, shape, rows = np.random.default_rng(0), (3000, 20, 2), {}
+
+    def lognormal(r, mean):
+        return (
+            np.log(mean)
+            - 0.4
+            + 0.8**0.5 * rng.multivariate_normal([0, 0], [[1, r], [r, 1]], shape[:2])
+        )
+
+    def types(shares, logs):
+        return np.array(logs)[rng.choice(len(shares), (3000, 1), p=shares)] + rng.normal(
+            0, 0.45, shape
+        )
+
+    for name, logs in {
+        **{f"mean {m}, r {r}": lognormal(r, m) for m in (1, 0.2) for r in (0.6, -0.6)},
+        "independent": lognormal(0, 1),
+        "two types": types([0.5, 0.3, 0.2], [[-3, -3], [1, -3], [-3, 1]]),
+        "rare marker": types([0.98, 0.02], [[-4, 1], [2, 2.2]]),
+    }.items():
+        logs = logs.reshape(3000, -1)
+        adata = data.from_log_rates(logs + np.log(500), 2000 * rng.lognormal(0, 0.5, 3000), rng)
+        sl.pp.latent_log(adata, "depth")
+        tables = (
+            np.corrcoef(logs.T),
+            *sl.tl.gene_correlation(adata, adata.var_names, return_se=True),
+        )
+        truth, r, se = (np.diag(each, 1)[::2] for each in tables)
+        covered = np.abs(r - truth) < 1.96 * se
+        rows[name] = np.nanmean([truth, r, se, np.where(np.isnan(r), np.nan, covered)], axis=1)
+    show("Correlations", pd.DataFrame(rows, ["true", "found", "error", "covered"]).T.round(2))
+
+
 def regression():
     """Is regressing the import's scores as good as a numeric covariate in the prior?"""
     adata, rows = data.read("pbmc3k", 3), {}
@@ -156,7 +191,7 @@ def smfish():
 
 
 if __name__ == "__main__":
-    every = (simulated_genes, nulls, power, knockdowns, regression, amplified, smfish)
+    every = (simulated_genes, nulls, power, knockdowns, correlations, regression, amplified, smfish)
     parts = {part.__name__: part for part in every}
     for name in start(__doc__, parts=(list(parts), "which to run")).parts:
         parts[name]()

@@ -1,6 +1,7 @@
 """Batch effects that are known, in cell types that the batches hold in unequal shares."""
 
 import pickle
+from functools import partial
 
 import anndata
 import dask.array as da
@@ -231,3 +232,30 @@ def test_only_results_with_batches_are_of_format_3(study, corrected, kind, tmp_p
     sl.pp.latent_log(stored, "depth")
     assert stored.uns["lag"]["format_version"] == 1
     assert "lag_batch_effects" not in stored.varm
+
+
+def test_a_new_batch_under_a_known_name_draws_a_warning(study, corrected):
+    query = study[study.obs["batch"] == "b1"].copy()
+    sl.pp.latent_log(query, "depth", prior=corrected)
+    close(query.layers["lag"], corrected[query.obs_names].layers["lag"])
+    query.obs["batch"] = "b0"
+    for step in (
+        partial(sl.pp.latent_log, prior=corrected),
+        partial(sl.pp.pca, reference=corrected),
+    ):
+        with pytest.warns(UserWarning, match='"b0".*do not fit'):
+            step(query.copy())
+
+
+def test_other_steps_follow_a_fit_with_batches(study, corrected):
+    """A gene that differs only between batches is not variable, and plots show the layer."""
+    sl.pp.latent_log(study, "depth")
+    size = study.varm["effects"].std(axis=1)
+    chosen = [
+        sl.pp.highly_variable_genes(each, 60, inplace=False)["highly_variable"].to_numpy()
+        for each in (corrected, study)
+    ]
+    assert size[chosen[0]].mean() < size[chosen[1]].mean() - 0.03
+    plot = sl.pl.dotplot(corrected, ["gene3"], "batch", return_fig=True)
+    means = corrected.to_df("lag")["gene3"].groupby(corrected.obs["batch"], observed=True).mean()
+    close(plot.dot_color_df["gene3"], means)

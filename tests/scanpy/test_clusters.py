@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import scanpy_lag.scanpy as sc
 from tests import data
-from tests.checks import round_trip
+from tests.checks import close, round_trip
 
 QUICK = {"flavor": "igraph", "n_iterations": 2}
 
@@ -80,6 +80,9 @@ def test_a_programme_that_is_regressed_out_leaves_no_square():
     sc.pp.regress_out(adata, "z")
     sc.pp.pca(adata, 20)
     assert np.abs(np.corrcoef(z**2, adata.obsm["X_pca"].T)[0, 1:]).max() < 0.02
+    assert adata.uns["pca"]["lag"]["format_version"] == 2
+    query = sc.AnnData(adata.layers["counts"], adata.obs[["z"]], adata.var[[]])
+    close(sc.pp.pca(query, reference=adata, copy=True).obsm["X_pca"], adata.obsm["X_pca"], 1e-3)
     sc.pp.neighbors(adata)
     sc.tl.leiden(adata, **QUICK)
     assert adjusted_rand_score(kind, adata.obs["leiden"]) > 0.98

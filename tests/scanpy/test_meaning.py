@@ -118,3 +118,18 @@ def test_nested_imports_give_scanpys_modules_and_leave_it_alone():
         assert a.__name__ == a.__spec__.name == "scanpy.experimental.pp"
     """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("batch_key", [None, "batch"])
+def test_dispersions_of_unseen_and_lonely_genes_in_another_base(batch_key):
+    adata = data.simulate(200, [1e-9, 0.004, 300, *np.geomspace(0.05, 5, 200)], 0.5)
+    adata.obs["batch"] = pd.Categorical(np.resize(["a", "b"], 200))
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata, base=2)
+    ours, theirs = (
+        module.pp.highly_variable_genes(adata, n_top_genes=50, batch_key=batch_key, inplace=False)
+        for module in (sc, scanpy)
+    )
+    columns = ["means", "dispersions", "dispersions_norm"]
+    assert "lag_variance" in ours
+    close(*(each.loc[adata.var_names, columns].fillna(-99) for each in (ours, theirs)), 1e-5)

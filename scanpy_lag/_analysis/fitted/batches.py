@@ -15,6 +15,7 @@ from ..._model.kernels.parallel import one_blas_thread
 from ..._model.types import Floats, Ints
 from ..._store.batch_effects import BatchEffects
 from ..._store.formats.fit_record import FitOptions
+from ..._store.named_prior import NamedPrior
 from ..._store.value_options import ValueOptions
 from .model import LatentModel
 from .space import fit_space
@@ -24,6 +25,9 @@ _SAMPLED_CELLS, _CELLS_PER_BATCH = 20_000, 200
 _STATE_GENES, _STATE_COMPONENTS = 2000, 20
 _MOST_LEVELS = 12  # of covariates, within which batches are compared
 _QUERY_ROUNDS = 3
+# A known batch is checked on its most abundant genes, if it has so many cells. It does not fit if
+# the median gene's effect is off by this much, plus half of the median effect.
+_CHECKED_GENES, _CHECKED_CELLS, _MISFIT = 200, 30, 0.12
 
 
 def with_batches(model: LatentModel, key: str) -> LatentModel:
@@ -77,26 +81,55 @@ def against_reference(
     """Add the effects of batches that `known` lacks. It and `sigma2` have the model's genes."""
     key = key or known.key
     names, batch = read_batches(model.adata, key, optional=key == known.key)
-    old = pd.Index(known.names).get_indexer(names) if key == known.key else np.full(len(names), -1)
-    effects = known.effects[:, old]
-    if (new := np.flatnonzero(old < 0)).size:
-        sample, batch, share = _sample(model, pd.Index(new).get_indexer(batch))
-        block, offset = _block(sample), sample.checked.depth / model.options.shown.target_sum
-        rates = np.where(known.states > UNKNOWN, np.exp(known.states), 0)
-        weight = known.weight * (rates[:, 0] > 0)
-        found: Floats = np.zeros((sigma2.size, new.size))
-        for _ in range(_QUERY_ROUNDS):
-            state = likeliest_states(block, offset, batch, rates, found, weight)
-            sums = Sums.of(block, offset, state, batch, (rates.shape[1], new.size))
-            n_jobs = model.checked.counts.n_jobs
-            found = fit_effects(sums, sigma2, share, n_jobs, known.states).effects
-        effects[:, new] = found
     if key != known.key:
-        return replace(known, key=key, names=names, effects=effects)
+        known = replace(known, key=key, names=(), effects=known.effects[:, :0])
+    if not (new := [k for k, name in enumerate(names) if name not in known.names]):
+        return known
+    found = _measure(model, known, sigma2, pd.Index(new).get_indexer(batch), _QUERY_ROUNDS)
     added = tuple(names[k] for k in new)
-    return replace(
-        known, names=known.names + added, effects=np.hstack([known.effects, effects[:, new]])
-    )
+    return replace(known, names=known.names + added, effects=np.hstack([known.effects, found]))
+
+
+def check_known_batches(model: LatentModel, prior: NamedPrior, key: str | None) -> None:
+    """Warn of a batch that has the name of one of the prior's, but other effects."""
+    if (known := prior.batches) is None or key not in (None, known.key):
+        return
+    rows = prior.locate(model.genes, model.checked.counts.shape[1])
+    genes = np.flatnonzero(rows >= 0)
+    genes = np.sort(genes[np.argsort(-prior.parameters.mu[rows[genes]])[:_CHECKED_GENES]])
+    names, batch = read_batches(model.adata, known.key, optional=True)
+    old = pd.Index(known.names).get_indexer(names)
+    enough = (old >= 0) & (np.bincount(batch) >= _CHECKED_CELLS)
+    if not (checked := np.flatnonzero(enough)).size:
+        return
+    options = FitOptions(ValueOptions(prior.target_sum or model.options.shown.target_sum))
+    some = LatentModel(model.checked.select(genes), options, model.adata)
+    known, sigma2 = known.select(rows[genes]), prior.parameters.sigma2[rows[genes]]
+    found = _measure(some, known, sigma2, pd.Index(checked).get_indexer(batch), 1)
+    stored = known.effects[:, old[checked]]
+    misfit, size = (np.median(np.abs(each), axis=0) for each in (found - stored, stored))
+    if (wrong := checked[misfit > _MISFIT + size / 2]).size:
+        warn(
+            f'{listing(np.take(names, wrong))} in adata.obs["{known.key}"] got the effects of the '
+            "reference's batches of that name, which do not fit. If they are new, rename them."
+        )
+
+
+def _measure(
+    model: LatentModel, known: BatchEffects, sigma2: Floats, batch: Ints, rounds: int
+) -> Floats:
+    """Give genes × batches of effects against the known states. Cells of batch -1 are skipped."""
+    sample, batch, share = _sample(model, batch)
+    block, offset = _block(sample), sample.checked.depth / model.options.shown.target_sum
+    rates = np.where(known.states > UNKNOWN, np.exp(known.states), 0)
+    found: Floats = np.zeros((sigma2.size, share.size))
+    for _ in range(rounds):
+        state = likeliest_states(
+            block, offset, batch, rates, found, known.weight * (rates[:, 0] > 0)
+        )
+        sums = Sums.of(block, offset, state, batch, (rates.shape[1], share.size))
+        found = fit_effects(sums, sigma2, share, model.checked.counts.n_jobs, known.states).effects
+    return found
 
 
 def _block(sample: LatentModel) -> Block:

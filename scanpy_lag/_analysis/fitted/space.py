@@ -54,6 +54,8 @@ def fit_space(
         numbers = read_numbers(model.adata, regress)
         regression = Regression([*regress], numbers.mean(axis=0), np.empty(0), numbers.std(axis=0))
         terms = regression.terms(numbers)
+        size = np.where(terms.std(axis=0) > _COLLINEAR, terms.std(axis=0), np.inf)
+        terms /= size
     data, shown, depth = model.observations, model.options.shown, None
     if np.count_nonzero(data.offset) < 2:
         msg = (
@@ -88,7 +90,7 @@ def fit_space(
             embedding, axes, scores = solve(replace(depth, drift=depth.drift + excess))
     if regression is not None and terms is not None:
         coefficients = np.linalg.pinv(terms, _COLLINEAR).astype(np.float32) @ scores
-        regression = regression._replace(coefficients=coefficients)
+        regression = regression._replace(coefficients=coefficients / size[:, None])
         scores -= terms.astype(np.float32) @ coefficients
     named = replace(model.prior, parameters=prior, factors=None)
     return PcaSpace(named, shown, embedding, regression), axes, scores

@@ -26,6 +26,12 @@ _CELLS_AT_ONCE = 2**16
 
 _NODES = chebyshev.chebpts1(N_NODES)
 TO_LAGRANGE = np.ascontiguousarray(np.linalg.inv(chebyshev.chebvander(_NODES, N_NODES - 1)))
+# Fewer nodes, which are good to 1e-3: the Lagrange weights of the usual ones on them, and back.
+_FEW = chebyshev.chebpts1(5)
+TO_FEW = chebyshev.chebvander(_NODES, _FEW.size - 1) @ np.linalg.inv(
+    chebyshev.chebvander(_FEW, _FEW.size - 1)
+)
+FROM_FEW = chebyshev.chebvander(_FEW, N_NODES - 1) @ TO_LAGRANGE
 
 
 @dataclass(frozen=True)

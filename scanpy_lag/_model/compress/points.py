@@ -13,7 +13,7 @@ from ..kernels.jit import kernel
 from ..kernels.parallel import even_size, map_in_threads, spans
 from ..types import Floats, Ints
 from .count_grid import NODES
-from .depth_basis import N_NODES, CellCoordinates, Strata
+from .depth_basis import FROM_FEW, N_NODES, TO_FEW, CellCoordinates, Strata
 from .statistics import N_COUNT_NODES, Statistics
 
 _POINTS_PER_TASK = 2**17  # enough work to outweigh the Python that drives it
@@ -34,6 +34,16 @@ class Points(NamedTuple):
     pattern: Ints
     #: Whether every gene has one point for each cell.
     are_cells: bool = False
+    #: Whether they come in runs of the depth nodes of one panel.
+    are_nodes: bool = False
+
+    def rough(self) -> "Points":
+        """Give fewer points, whose sums are about the same. These must be nodes."""
+        counts, log_offset, weight, pattern = (each.reshape(-1, N_NODES) for each in self[1:5])
+        n = len(FROM_FEW)
+        nodes, weight = log_offset @ FROM_FEW.T, weight @ TO_FEW
+        parts = counts[:, :n], nodes, weight, pattern[:, :n]
+        return Points(self.start // N_NODES * n, *(each.ravel() for each in parts))
 
     def gene(self) -> Ints:
         """Number each point by its gene."""
@@ -80,7 +90,7 @@ def map_table(function: PerGene[R], whole: Table, counts: Counts, label: str) ->
         _expand(
             bounds - bounds[0], slot[rows], weights, all_cells, strata.nodes, strata.pattern, points
         )
-        return function(points, genes)
+        return function(points._replace(are_nodes=True), genes)
 
     per_gene = (gene.size // n_genes + 1 + strata.pattern.size) * N_NODES
     tasks = spans(n_genes, even_size(n_genes, max(1, _POINTS_PER_TASK // per_gene)))

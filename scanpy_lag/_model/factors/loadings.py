@@ -22,8 +22,8 @@ _OCCAM = 1.0
 _MIN_TOTAL = 3.0  # a gene with fewer counts can tell nothing
 _START_RIDGE, _MIN_RIDGE, _MAX_RIDGE = 1.0, 0.05, 1e5
 _MAX_RISE = 3.0  # of any cell's log rate in one step
-_STALE = 0.7  # the costly information is kept until some cell's log rate has risen by this
-_TOLERANCE = 0.03  # of the root mean square step in log rate
+_STALE = 1.2  # the costly information is kept until some cell's log rate has risen by this
+_TOLERANCE = 0.05  # of the root mean square step in log rate
 _LANES = 8
 
 _add_lanes = vector_adder(_LANES)

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from ..kernels.jit import kernel, spliced
+from ..kernels.jit import inline, kernel
 from ..kernels.special import decay, exp, first_omega, log, refined_omega
 from ..types import Floats
 
@@ -60,7 +60,7 @@ def evaluate(counts: Floats, eta: Floats, s: Floats, marginal: bool, out: Floats
                 out[row, np.uint64(first + i)] = w[np.uint64(row * _CHUNK + i)]
 
 
-@spliced
+@inline
 def _at_modes(w: Floats) -> None:
     """Fill ω, the shift d, and the joint log density at the mode with its derivatives."""
     for i in range(_CHUNK):
@@ -85,7 +85,7 @@ def _at_modes(w: Floats) -> None:
         w[_D_ETA_S + i], w[_D_S + i], w[_D_S_S + i] = curvature * shift, 0.0, 0.0
 
 
-@spliced
+@inline
 def _trapezoid(w: Floats, most_nodes: int) -> None:
     """Give the integrals of δ**k times the posterior. Nodes beyond a point's own add nothing."""
     for i in range(_CHUNK):
@@ -123,7 +123,7 @@ def _trapezoid(w: Floats, most_nodes: int) -> None:
             w[np.uint64(row + i)] *= w[_STEP + i]
 
 
-@spliced
+@inline
 def _laplace(w: Floats) -> None:
     """Give the same integrals for every point with a large latent count."""
     for i in range(_CHUNK):
@@ -139,7 +139,7 @@ def _laplace(w: Floats) -> None:
             w[_M4 + i] = mass * v * v * (3.0 + r * v * (12.5 * r - 4.0))
 
 
-@spliced
+@inline
 def _derivatives(w: Floats) -> None:
     """Turn the integrals into the marginal log-likelihood and its derivatives."""
     for i in range(_CHUNK):

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..compress.points import Points
 from ..design import Design
-from ..kernels.jit import kernel, spliced
+from ..kernels.jit import inline, kernel
 from ..types import Floats, Ints, Mask
 from .objective import Derivatives, Objective
 from .own_means import BinnedObjective, can_bin
@@ -15,6 +15,8 @@ _MAX_ITERATIONS = 200
 # Newton's error after a step is about that step squared.
 _TOLERANCE = 2e-3
 _BINNED_TOLERANCE = 1e-2  # the bins themselves err by its square
+# The first steps are taken on fewer points, so that about one is left to take on all.
+_ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 0.02, 5
 # Steps below this are taken on trust: their gain can be less than the objective's rounding.
 _TRUSTED_STEP = 0.02
 _MAX_VARIANCE_STEP = 1.5
@@ -35,20 +37,28 @@ def solve(
         design.centre,
         can_bin(points, design),
     )
-    objective = (BinnedObjective if binned else Objective)(points, design)
+    objectives = [(BinnedObjective if binned else Objective)(points, design)]
+    if points.are_nodes:
+        objectives.insert(0, Objective(points.rough(), design))
     theta, p = np.column_stack([start[:, N_FIELDS:], start[:, LOG_VARIANCE]]), centre.size
+
+    def maximise(of: tuple[float, float] | None, tolerance: float) -> tuple[Mask, Floats]:
+        for rough in objectives[:-1]:
+            _maximise(rough, design, genes, theta, of, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS)
+        return _maximise(objectives[-1], design, genes, theta, of, tolerance, _MAX_ITERATIONS)
+
     converged, s_variance, bias = True, 0.0, 0.0
     if hyperprior is not None:
         tolerance = _BINNED_TOLERANCE if binned else _TOLERANCE
-        converged, factors = _maximise(objective, design, genes, theta, hyperprior, tolerance)
+        converged, factors = maximise(hyperprior, tolerance)
         s_variance, bias = 1 / factors[:, p, p], -(theta[genes, :p] * centre).sum(axis=1)
         # Start from the usual bias. With a very wide prior, the mean of the modes is far above.
         mean_count = points.total(points.counts) / points.total(1.0)
         theta[:, 0] += np.minimum(0.5 * np.exp(theta[:, p]) / (1 + 3 * mean_count), 2)
         if p == 1:
             theta[:, 0] = np.maximum(theta[:, 0], start[:, MODES_START])
-    tolerance = _BINNED_TOLERANCE if binned else _TOLERANCE / 20
-    settled, factors = _maximise(objective, design, genes, theta, None, tolerance)
+    tolerance = _BINNED_TOLERANCE if binned else _TOLERANCE / 4
+    settled, factors = maximise(None, tolerance)
 
     # The error of the mean at a known σ², plus what the error of σ² moves it by.
     solved = np.empty((genes.size, p))
@@ -69,6 +79,7 @@ def _maximise(
     theta: Floats,
     hyperprior: tuple[float, float] | None,
     tolerance: float,
+    most_steps: int,
 ) -> tuple[Mask, Floats]:
     """Take Newton steps in these rows of `theta`: of the marginal likelihood, if with a hyperprior.
 
@@ -84,7 +95,7 @@ def _maximise(
     best, last_size = np.full(n, -1e300), np.zeros(n)
     # Genes of like σ² need as many nodes for their integrals.
     active = genes[np.argsort(theta[genes, -1], kind="stable")]
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(most_steps):
         if not active.size:
             break
         objective.add(active, theta, found, marginal=marginal)
@@ -130,7 +141,7 @@ def _advance(
             slope[k] = value[gene] = 0.0
 
 
-@spliced
+@inline
 def _newton_step(
     s: float, free_variance: bool, gradient: Floats, information: Floats, step: Floats
 ) -> float:

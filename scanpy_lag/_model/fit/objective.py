@@ -35,7 +35,7 @@ class Objective:
 
     def add(self, genes: Ints, theta: Floats, out: Derivatives, *, marginal: bool) -> None:
         """Add the terms of these genes to their rows of `out`."""
-        start, counts, log_offset, weight, pattern, _ = self.points
+        start, counts, log_offset, weight, pattern = self.points[:5]
         rows = start, pattern, self.design.columns, self.design.values
         size = _place(genes, theta, *rows, counts, log_offset, self.given)
         lk.evaluate(*self.given[:, :size], marginal, self.work)

@@ -67,8 +67,3 @@ def strict_kernel(function: F) -> F:
 def inline(function: F) -> F:
     """Compile a scalar helper into its callers, so that their loops vectorise."""
     return _compile(function, fastmath=_FINITE_MATH, forceinline=True, no_cpython_wrapper=True)
-
-
-def spliced(function: F) -> F:
-    """Make a part of one kernel, which is compiled only as that kernel's own lines."""
-    return _compile(function, fastmath=_FINITE_MATH, inline="always")

@@ -33,7 +33,22 @@ class Regression(NamedTuple):
         if self.scale is None:
             return centred
         standard = np.divide(centred, self.scale, out=0 * centred, where=self.scale > 0)
-        return np.hstack([standard, standard**2 - (self.scale > 0)])
+        return np.hstack([centred, standard**2 - (self.scale > 0)])
+
+    def to_record(self) -> dict[str, Any]:
+        """The squares stand apart, so that the rest is the regression of format version 2."""
+        n, coefficients = len(self.columns), self.coefficients
+        line = {"columns": self.columns, "centre": self.centre, "coefficients": coefficients[:n]}
+        squares = {"squares": {"scale": self.scale, "coefficients": coefficients[n:]}}
+        return {"regression": line} | ({} if self.scale is None else squares)
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Regression":
+        line, squares = cls(**record["regression"]), record.get("squares")
+        if squares is None:
+            return line
+        both = np.vstack([line.coefficients, squares["coefficients"]])
+        return line._replace(coefficients=both, scale=squares["scale"])
 
 
 @dataclass(frozen=True)
@@ -61,7 +76,7 @@ def store_space(space: PcaSpace) -> dict[str, Any]:
     if (depth := embedding.depth) is not None:
         record["depth"] = {name: value for name, value in vars(depth).items() if name != "prior"}
     if space.regression is not None:
-        record |= {"format_version": 3, "regression": space.regression._asdict()}
+        record |= {"format_version": 2, **space.regression.to_record()}
     if (batches := prior.batches) is not None:
         arrays = {"effects": batches.effects, "model": batches.model}
         record |= {"format_version": 3, "batches": batches.constants() | arrays}
@@ -96,5 +111,5 @@ def read_space(reference: AnnData, key: str) -> PcaSpace:
     prior = NamedPrior(
         parameters, genes, shown.target_sum, None, read_covariates(record), batches=batches
     )
-    regression = Regression(**record["regression"]) if "regression" in record else None
+    regression = Regression.from_record(record) if "regression" in record else None
     return PcaSpace(prior, shown, embedding, regression)
