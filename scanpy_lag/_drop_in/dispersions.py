@@ -40,8 +40,8 @@ def scanpys_columns(
 def _sums(unit: np.floating, n: int, block: Block, batch: Ints) -> Floats:
     """The log is undone in the precision of `unit`, as scanpy does it."""
     with np.errstate(over="ignore"):
-        rates = np.expm1(block.data.astype(unit.dtype) * unit).astype(float)
-        powers = with_data(block, rates), with_data(block, rates * rates)
+        rates = np.expm1(block.data.astype(unit.dtype) * unit)
+        powers = [with_data(block, each.astype(float)) for each in (rates, rates * rates)]
     return np.array([block_totals(each, batch, n_groups=n)[0] for each in powers])
 
 
