@@ -104,6 +104,11 @@ def _with_names(text: TableText) -> pd.DataFrame:
         or not (any(map(is_number, first[1:-1] or first[-1:])) and all(map(is_number, first[2:])))
     )
     table = text.body(has_header=is_header)
+    heads = [k for k, name in enumerate(first) if name.strip() and _NAMES.fullmatch(name)]
+    heads = [k for k in heads if not table[k].map(is_number).any()]  # names that are not first
+    if is_header and heads and table[0].map(is_number).all() and not _NAMES.fullmatch(first[0]):
+        order = [heads[0], *(k for k in range(len(first)) if k != heads[0])]
+        first, table = [first[k] for k in order], table[order].set_axis(table.columns, axis=1)
     start = table[0].str.strip()
     named = bool(is_header and _NAMES.fullmatch(first[0])) or not start.map(is_number).all()
     if not named and len(start) >= _MANY_ROWS and start.is_unique and start.str.isdigit().all():

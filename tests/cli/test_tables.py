@@ -92,3 +92,9 @@ def test_names_that_are_numbers(read, corner):
 def test_what_cannot_be_told_is_refused(read, text, cause):
     with pytest.raises(ValueError, match=cause):
         read(text)
+
+
+def test_names_in_the_last_column(read):
+    adata = read(COUNTS.reset_index().iloc[:, ::-1].to_csv(index=False), transpose=True)
+    assert list(adata.var_names) == list(COUNTS.index)
+    assert (adata.to_df().T[COUNTS.columns].to_numpy() == COUNTS.to_numpy()).all()
