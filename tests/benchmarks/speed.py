@@ -92,11 +92,14 @@ def in_a_process(code, folder=None, **env):
 
 
 def compilation():
-    times = []
-    for module in ("scanpy_lag.scanpy", "scanpy"):
+    def first_run(module):
         with tempfile.TemporaryDirectory() as cache:
-            times.append(in_a_process(FIRST_RUN.format(module=module), NUMBA_CACHE_DIR=cache))
-    report("the first run ever", times[0], "scanpy's", times[1])
+            return in_a_process(FIRST_RUN.format(module=module), NUMBA_CACHE_DIR=cache)
+
+    ours, theirs = np.min(
+        [[first_run(m) for m in ("scanpy_lag.scanpy", "scanpy")] for _ in "ab"], 0
+    )
+    report("the first run ever", ours, "scanpy's", theirs)
 
 
 def release():

@@ -1,6 +1,7 @@
 """Batches through the import."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy
 
@@ -61,3 +62,16 @@ def test_combat_stands_for_batch_key(study):
     sc.pp.combat(study, "batch")
     sc.pp.pca(study, 10)
     close(study.obsm["X_pca"], expected.obsm["X_pca"], 1e-3)
+
+
+def test_ingest_measures_a_new_batch_against_the_reference(ingest_runs, study):
+    new = (study.obs["batch"] == "b1").to_numpy()
+    reference, query = study[~new].copy(), study[new].copy()
+    sc.pp.pca(reference, 10, batch_key="batch")
+    sc.pp.neighbors(reference)
+    sc.tl.ingest(query, reference, embedding_method="pca")
+    known, found = (
+        pd.DataFrame(each.obsm["X_pca"]).groupby(each.obs["label"].to_numpy(str)).mean()
+        for each in (reference, query)
+    )
+    close(found, known.loc[found.index], 0.7)
