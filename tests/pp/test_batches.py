@@ -11,6 +11,7 @@ import pytest
 from scipy import sparse
 
 import scanpy_lag as sl
+from scanpy_lag._model.batches.effects import Sums, fit_effects
 from tests import data, metrics, reference
 from tests.checks import close, refused, round_trip
 
@@ -259,3 +260,28 @@ def test_other_steps_follow_a_fit_with_batches(study, corrected):
     plot = sl.pl.dotplot(corrected, ["gene3"], "batch", return_fig=True)
     means = corrected.to_df("lag")["gene3"].groupby(corrected.obs["batch"], observed=True).mean()
     close(plot.dot_color_df["gene3"], means)
+
+
+def test_effects_without_evidence_are_shrunk():
+    adata = data.simulate_types(600, median_depth=300)
+    adata.obs["batch"] = np.arange(600) % 40
+    sl.pp.latent_log(adata, "depth", batch_key="batch", lazy=True)
+    assert np.std(np.asarray(adata.varm["lag_batch_effects"])) < 0.1
+
+
+def test_strangers_in_one_state_do_not_decide_an_effect():
+    """Of three states and two batches, one sum is thirty times what the others imply."""
+    offset, counts = np.ones((3, 2)), np.full((6, 1), 50.0)
+    counts[0] *= 30
+    sums = Sums(sparse.csc_array(counts), offset, 100 * offset)
+    effects = fit_effects(sums, np.ones(1), np.full(2, 0.5), 1).effects
+    close(np.diff(effects), 0, 0.3)
+
+
+def test_a_slight_effect_within_one_type_draws_no_warning():
+    batch, rng = np.arange(2000) % 2, np.random.default_rng(0)
+    effect = np.outer(batch, rng.normal(0, 0.07, 300))
+    adata = data.simulate(2000, np.geomspace(0.3, 5, 300), 0.3, effect=effect)
+    adata.obs["batch"] = batch
+    sl.pp.latent_log(adata, "depth", batch_key="batch", lazy=True)
+    assert np.corrcoef(np.diff(adata.varm["lag_batch_effects"]).ravel(), effect[1])[0, 1] > 0.6

@@ -209,3 +209,13 @@ def test_bad_designs():
     adata.obs.loc["cell3", "donor"] = np.nan
     with refused(adata, 'missing.*"cell3"'):
         table(adata)
+
+
+def test_a_noisy_part_of_a_mixed_design_counts_for_little():
+    """Donors differ so much that the unpaired ones tell next to nothing."""
+    adata = study(["ab"] * 4 + ["a", "a", "b", "b"], EFFECT, donor_sd=0.8)
+    pairs = adata[adata.obs["donor"].astype(int) < 4].copy()
+    mixed, paired = (
+        (table(each)["logfoldchanges"] - EFFECT / np.log(2)).std() for each in (adata, pairs)
+    )
+    assert mixed < 1.1 * paired
