@@ -278,10 +278,18 @@ def test_strangers_in_one_state_do_not_decide_an_effect():
     close(np.diff(effects), 0, 0.3)
 
 
-def test_a_slight_effect_within_one_type_draws_no_warning():
+def test_a_few_cells_in_random_batches_draw_no_warning():
+    adata = data.simulate(30, np.geomspace(0.3, 5, 300), 0.3)
+    adata.obs["batch"] = np.arange(30) % 2
+    sl.pp.pca(adata, 5, batch_key="batch")
+    assert np.std(np.asarray(adata.varm["pca_batch_effects"])) < 0.15
+
+
+def test_batches_of_cells_that_are_all_alike_are_laid_on_each_other():
     batch, rng = np.arange(2000) % 2, np.random.default_rng(0)
-    effect = np.outer(batch, rng.normal(0, 0.07, 300))
-    adata = data.simulate(2000, np.geomspace(0.3, 5, 300), 0.3, effect=effect)
-    adata.obs["batch"] = batch
-    sl.pp.latent_log(adata, "depth", batch_key="batch", lazy=True)
-    assert np.corrcoef(np.diff(adata.varm["lag_batch_effects"]).ravel(), effect[1])[0, 1] > 0.6
+    effect = np.outer(batch, rng.normal(0, 0.3, 300))
+    adata = data.simulate(2000, np.geomspace(0.3, 5, 300), 0.3, effect=effect, seed=1)
+    adata.obs["batch"], adata.obs["label"] = batch, "line"
+    with pytest.warns(UserWarning, match="too little"):
+        sl.pp.pca(adata, batch_key="batch")
+    assert quality(adata)["mixing"] > 80

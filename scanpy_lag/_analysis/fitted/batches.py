@@ -56,8 +56,8 @@ def with_batches(model: LatentModel, key: str) -> LatentModel:
     if (doubtful := doubtful_batches(scores, shifts, state, batch)).size:
         warn(
             f'Some batches of adata.obs["{key}"] share too little with the others for their effect '
-            f"to be told from biology: {listing(np.take(names, doubtful))}. The whole difference "
-            "is removed. If it is one of cell types, omit batch_key."
+            f"to be told from biology: {listing(np.take(names, doubtful))}. Their difference may "
+            "be removed in whole or in part. If it is one of cell types, omit batch_key."
         )
     state = np.unique(state * (level.max() + 1) + level, return_inverse=True)[1]
     sums = Sums.of(_block(sample), data.offset, state, batch, (int(state.max()) + 1, len(names)))

@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
-from scipy.spatial import distance
 
 from ..counts import Block
 from ..types import Floats, Ints
@@ -12,7 +11,8 @@ from ..types import Floats, Ints
 _MOST_STATES = 20
 _CELLS_PER_STATE = 20
 _MOVED_CELLS, _FIXED_CELLS = 300, 2000  # of a batch and of the others, that a shift is judged on
-_MUTUAL_STEPS, _WIDER_STEPS = 4, 3
+_MUTUAL_STEPS, _MOST_STEPS = 4, 50
+_SETTLED = 0.02  # a last move, as a share of the distance between like cells
 _WIDER = 3.0  # times the median squared gap of mutual neighbours: beyond it, cells are unlike
 # A shift is doubtful if its square exceeds this many times the structure that its batch shares,
 # plus this share of the cells' variance.
@@ -38,16 +38,26 @@ def align(scores: Floats, batch: Ints, rng: np.random.Generator) -> Floats:
 
 
 def _slide(cells: Floats, others: Floats, shift: Floats) -> Floats:
-    """Close the gaps between mutual nearest neighbours, then between all pairs about as near."""
-    for step in range(_MUTUAL_STEPS + _WIDER_STEPS):
+    """Close the gaps between mutual nearest neighbours, then between all pairs about as near.
+
+    Clouds without a shape touch at their edges first, and take many steps to coincide.
+    """
+    sizes = (others**2).sum(axis=1)
+    for step in range(_MOST_STEPS):
         moved = cells - shift
-        squares = distance.cdist(moved, others, "sqeuclidean")
+        squares = moved @ (-2 * others.T)
+        squares += sizes
+        squares += (moved**2).sum(axis=1, keepdims=True)
         nearest, least = squares.argmin(axis=1), squares.min(axis=1)
         alike = least <= squares.min(axis=0)[nearest]
+        usual = max(np.median(least[alike]), 0)
         if step >= _MUTUAL_STEPS:
-            alike = least <= _WIDER * np.median(least[alike])
+            alike = least <= _WIDER * usual
         gaps = (moved - others[nearest])[alike]
-        shift = shift + gaps.sum(axis=0) / (len(gaps) + 2)
+        move = gaps.sum(axis=0) / (len(gaps) + 2)
+        shift = shift + move
+        if step >= _MUTUAL_STEPS and move @ move <= _SETTLED**2 * usual:
+            break
     return shift
 
 
