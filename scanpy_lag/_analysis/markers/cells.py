@@ -6,6 +6,7 @@ from ..._checks.messages import RefusalError, listing
 from ..._model.fit.prior import fit
 from ..._model.genes import markers
 from ..._model.genes.groups import group_totals
+from ..._model.kernels.parallel import map_in_threads
 from ..._model.observations import Observations
 from ..._model.types import Floats
 from ..fitted.model import LatentModel
@@ -34,11 +35,12 @@ def compare_cells(model: LatentModel, plan: Comparisons) -> tuple[dict[str, Outc
     )
     totals, detected = group_totals(data.counts, plan.group, n_groups)
 
-    outcomes = {}
-    for name in plan.tested:
+    def compare(name: str) -> Outcome:
         inside, outside = plan.sides(name)
         pair = (totals[inside].sum(axis=0), totals[outside].sum(axis=0))
         score = markers.score(sums[:, inside].sum(axis=1), sums[:, outside].sum(axis=1))
         change = markers.log2_fold_change(pair, (exposure[inside].sum(), exposure[outside].sum()))
-        outcomes[name] = Outcome(np.where(sum(pair) > 0, score, 0), change)
-    return outcomes, detected
+        return Outcome(np.where(sum(pair) > 0, score, 0), change)
+
+    outcomes = map_in_threads(compare, plan.tested, n_jobs=data.counts.n_jobs, label="Testing")
+    return dict(zip(plan.tested, outcomes, strict=True)), detected

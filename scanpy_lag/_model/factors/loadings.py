@@ -72,16 +72,24 @@ def fit_loadings(
         change = _newton(score @ columns, information, active, theta, ridge, variance, evidence)
         move = change.astype(np.float32) @ columns.T
         rise = np.maximum(move.max(axis=1), 1e-9)
-        scale = np.minimum(1, _MAX_RISE / rise)[:, None]
-        move *= scale.astype(np.float32)
-        theta[active] += scale * change
-        eta[active] += move
+        scale = np.minimum(1, _MAX_RISE / rise)
+        theta[active] += scale[:, None] * change
+        _move_rows(eta, active, scale, move)
         drift[active] += rise
         if step:  # the first step does not yet have the gene's own ridge
-            active = active[np.einsum("ij,ij->i", move, move) > _TOLERANCE**2 * move.shape[1]]
+            squares = np.einsum("ij,ij->i", move, move) * scale**2
+            active = active[squares > _TOLERANCE**2 * move.shape[1]]
     belief = special.expit(2 * (evidence - _OCCAM))[:, None]
     loadings = theta[:, 1:]
     return belief * loadings, np.sqrt(belief * (variance[:, 1:] + (1 - belief) * loadings**2))
+
+
+@kernel
+def _move_rows(eta: Floats, genes: Ints, scale: Floats, move: Floats) -> None:
+    for row, gene in enumerate(genes):
+        own, step, share = eta[gene], move[row], np.float32(scale[row])
+        for i in range(own.size):
+            own[i] += share * step[i]
 
 
 @kernel
