@@ -105,7 +105,7 @@ class Survey:
 
 
 def _look(block: Block, spotted: Ints, kept: Mask) -> tuple[Floats, Block]:
-    return _scan(block.indptr, block.indices, block.data, spotted), block[np.flatnonzero(kept)]
+    return _summary(block, spotted), block[np.flatnonzero(kept)]
 
 
 def common_total(totals: Floats) -> float | None:
@@ -117,8 +117,13 @@ def common_total(totals: Floats) -> float | None:
 
 
 def scan_block(block: Block) -> RowSummary:
+    return RowSummary(*_summary(block, np.full(block.shape[0], -1)))
+
+
+def _summary(block: Block, spotted: Ints) -> Floats:
     indptr, indices = (each.astype(np.int32, copy=False) for each in (block.indptr, block.indices))
-    return RowSummary(*_scan(indptr, indices, block.data, np.full(block.shape[0], -1)))
+    _scan(indptr, indices, block.data, spotted, out := np.zeros((8, block.shape[0])))
+    return out
 
 
 def row_sums(counts: Counts) -> Floats:
@@ -126,8 +131,7 @@ def row_sums(counts: Counts) -> Floats:
 
 
 @strict_kernel
-def _scan(indptr: Ints, indices: Ints, data: Floats, spotted: Ints) -> Floats:
-    out = np.zeros((8, indptr.size - 1))
+def _scan(indptr: Ints, indices: Ints, data: Floats, spotted: Ints, out: Floats) -> None:
     for row in range(indptr.size - 1):
         start, stop = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
         size = indptr[row + 1] - indptr[row]
@@ -144,4 +148,3 @@ def _scan(indptr: Ints, indices: Ints, data: Floats, spotted: Ints) -> Floats:
         if size:
             pick = indptr[row] + (indices[indptr[row] + size // 2] * 40503 + 7919) % size
             out[5, row], out[6, row] = data[pick], indices[pick]
-    return out

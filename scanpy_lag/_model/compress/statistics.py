@@ -11,7 +11,7 @@ import numpy as np
 from ..counts import Block
 from ..kernels.jit import kernel
 from ..kernels.simd import vector_adder
-from ..types import Floats, Ints
+from ..types import Floats, Ints, Mask
 from .count_grid import NODES, STENCIL, locate, stencil_weights
 from .depth_basis import N_NODES, CellCoordinates
 
@@ -53,13 +53,14 @@ def gather(block: Block, cells: CellCoordinates, *, n_strata: int) -> Statistics
     _add_rows(basis[seen].ravel(), cells.stratum[seen], all_cells.ravel())
     matrix, cursor = (block.indptr, block.indices, block.data), block.indptr[:-1].copy()
     sums = np.zeros(N_COUNT_NODES * TILE * N_NODES)  # most of its pages are never touched
+    work = sums, np.zeros(N_COUNT_NODES * TILE, bool), np.empty(STENCIL)
     n_runs, run = -(-block.shape[1] // TILE) * n_strata, 0
     room = _ROWS_PER_GENE * block.shape[1] + TILE * N_COUNT_NODES
     keys, weights = [], []
     while run < n_runs:
         some_keys, some_weights = np.empty(room, np.int64), np.empty((room, N_NODES))
         run, size = _tabulate(
-            matrix, cursor, rows, bounds, basis.ravel(), sums, run, n_runs, some_keys, some_weights
+            matrix, cursor, rows, bounds, basis.ravel(), work, run, n_runs, some_keys, some_weights
         )
         keys.append(some_keys[:size])
         weights.append(some_weights[:size])
@@ -69,7 +70,9 @@ def gather(block: Block, cells: CellCoordinates, *, n_strata: int) -> Statistics
 
 def merge(left: Statistics, right: Statistics) -> Statistics:
     """Add the statistics of two sets of cells."""
-    keys, from_left, from_right = _union(left.keys, right.keys)
+    from_left, from_right = np.empty_like(left.keys), np.empty_like(right.keys)
+    keys = np.empty(from_left.size + from_right.size, np.int64)
+    keys = keys[: _union(left.keys, right.keys, keys, from_left, from_right)]
     weights = np.zeros((keys.size, N_NODES))
     _add_rows(left.weights.ravel(), from_left, weights.ravel())
     _add_rows(right.weights.ravel(), from_right, weights.ravel())
@@ -83,7 +86,7 @@ def _tabulate(
     rows: Ints,
     bounds: Ints,
     basis: Floats,
-    sums: Floats,
+    work: tuple[Floats, Mask, Floats],
     run: int,
     n_runs: int,
     keys: Ints,
@@ -94,7 +97,7 @@ def _tabulate(
     Return the next run and the number of rows written.
     """
     indptr, indices, counts = matrix
-    shares, used = np.empty(STENCIL), np.zeros(N_COUNT_NODES * TILE, np.bool_)
+    sums, used, shares = work
     size = 0
     while run < n_runs and size + TILE * N_COUNT_NODES <= keys.size:
         tile, stratum = divmod(run, bounds.size - 1)
@@ -130,10 +133,8 @@ def _tabulate(
 
 
 @kernel
-def _union(left: Ints, right: Ints) -> tuple[Ints, Ints, Ints]:
-    """Merge two ascending arrays, and tell where the entries of each went."""
-    keys = np.empty(left.size + right.size, np.int64)
-    from_left, from_right = np.empty(left.size, np.int64), np.empty(right.size, np.int64)
+def _union(left: Ints, right: Ints, keys: Ints, from_left: Ints, from_right: Ints) -> int:
+    """Merge two ascending arrays, note where the entries of each went, and give the size."""
     i = j = n = 0
     while i < left.size or j < right.size:
         key = left[i] if j == right.size or (i < left.size and left[i] < right[j]) else right[j]
@@ -145,7 +146,7 @@ def _union(left: Ints, right: Ints) -> tuple[Ints, Ints, Ints]:
             j += 1
         keys[n] = key
         n += 1
-    return keys[:n], from_left, from_right
+    return n
 
 
 @kernel

@@ -11,7 +11,7 @@ from ..kernels.jit import kernel
 from ..kernels.special import exp, log
 from ..observations import Observations
 from ..parameters import Parameters
-from ..types import Floats
+from ..types import Floats, Ints
 from . import icm, marginal
 
 Method = Literal["marginal", "icm"]
@@ -132,28 +132,32 @@ def _unpack(rows: Floats, design: Design) -> Parameters:
     )
 
 
-@kernel
 def _moments(points: Points) -> Floats:
     """Give each gene's cells, total count, total offset, and squared CV beyond Poisson noise.
 
     Then, roughly, how many cells have a count, and their sums of log counts and log rates.
     """
     out = np.zeros((points.start.size - 1, 7))
-    offsets = np.empty(points.log_offset.size)
-    for i in range(offsets.size):
-        offsets[i] = exp(points.log_offset[i])
+    _add_moments(*points[:4], out)
+    out[:, 3] = out[:, 3] * out[:, 2] / np.maximum(out[:, 1], _FAINT_TOTAL) ** 2 - 1
+    return out
+
+
+@kernel
+def _add_moments(
+    start: Ints, counts: Floats, log_offset: Floats, weights: Floats, out: Floats
+) -> None:
     for gene in range(out.shape[0]):
         n = exposure = total = pairs = 0.0
-        for i in range(np.uint64(points.start[gene]), np.uint64(points.start[gene + 1])):
-            count, weight = points.counts[i], points.weight[i]
+        for i in range(np.uint64(start[gene]), np.uint64(start[gene + 1])):
+            count, weight, offset = counts[i], weights[i], exp(log_offset[i])
             n += weight
-            exposure += weight * offsets[i]
+            exposure += weight * offset
             if count > 0:
                 total += weight * count
-                pairs += weight * count * (count - 1.0) / offsets[i]
+                pairs += weight * count * (count - 1.0) / offset
+                log_count = log(count)
                 out[gene, 4] += weight
-                out[gene, 5] += weight * log(count)
-                out[gene, 6] += weight * (log(count) - points.log_offset[i])
-        out[gene, 0], out[gene, 1], out[gene, 2] = n, total, exposure
-        out[gene, 3] = pairs * exposure / max(total, _FAINT_TOTAL) ** 2 - 1.0
-    return out
+                out[gene, 5] += weight * log_count
+                out[gene, 6] += weight * (log_count - log_offset[i])
+        out[gene, 0], out[gene, 1], out[gene, 2], out[gene, 3] = n, total, exposure, pairs

@@ -5,7 +5,8 @@ threading layer is never started, because its default aborts the process when tw
 it, as Dask's do.
 
 A kernel is optimised anew inside each kernel that calls it, and once more for each literal integer
-that it is passed. So the large ones are called from Python alone.
+that it is passed. So the large ones are called from Python alone. Each kind of allocation is
+compiled too, so those of a first run are handed their arrays.
 """
 
 import sys
