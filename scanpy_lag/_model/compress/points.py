@@ -39,11 +39,14 @@ class Points(NamedTuple):
 
     def rough(self) -> "Points":
         """Give fewer points, whose sums are about the same. These must be nodes."""
-        counts, log_offset, weight, pattern = (each.reshape(-1, N_NODES) for each in self[1:5])
-        n = len(FROM_FEW)
-        nodes, weight = log_offset @ FROM_FEW.T, weight @ TO_FEW
-        parts = counts[:, :n], nodes, weight, pattern[:, :n]
-        return Points(self.start // N_NODES * n, *(each.ravel() for each in parts))
+        n, shape = len(FROM_FEW), (-1, N_NODES)
+        return Points(
+            self.start // N_NODES * n,
+            self.counts.reshape(shape)[:, :n].ravel(),
+            (self.log_offset.reshape(shape) @ FROM_FEW.T).ravel(),
+            (self.weight.reshape(shape) @ TO_FEW).ravel(),
+            self.pattern.reshape(shape)[:, :n].ravel(),
+        )
 
     def gene(self) -> Ints:
         """Number each point by its gene."""

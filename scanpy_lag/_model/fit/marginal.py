@@ -47,7 +47,8 @@ def solve(
             _maximise(rough, design, genes, theta, of, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS)
         return _maximise(objectives[-1], design, genes, theta, of, tolerance, _MAX_ITERATIONS)
 
-    converged, s_variance, bias = True, 0.0, 0.0
+    converged = np.ones(genes.size, bool)
+    s_variance, bias = np.zeros((2, genes.size))
     if hyperprior is not None:
         tolerance = _BINNED_TOLERANCE if binned else _TOLERANCE
         converged, factors = maximise(hyperprior, tolerance)

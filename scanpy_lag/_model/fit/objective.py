@@ -38,7 +38,8 @@ class Objective:
         start, counts, log_offset, weight, pattern = self.points[:5]
         rows = start, pattern, self.design.columns, self.design.values
         size = _place(genes, theta, *rows, counts, log_offset, self.given)
-        lk.evaluate(*self.given[:, :size], marginal, self.work)
+        counts, eta, s = self.given[:, :size]
+        lk.evaluate(counts, eta, s, marginal, self.work)
         _add_points(genes, *rows, weight, self.work, *out)
 
 
@@ -53,7 +54,7 @@ def _place(
     counts: Floats,
     log_offset: Floats,
     out: Floats,
-) -> int:
+) -> np.uint64:
     """Write the genes' points one after another, as counts, η and s. Give their number."""
     size = np.uint64(0)
     for gene in genes:

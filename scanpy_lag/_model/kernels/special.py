@@ -104,7 +104,7 @@ def refined_omega(a: float, v: float) -> float:
 
 
 @kernel
-def log_omega(a: Floats, v: Floats, steps: int) -> None:
+def log_omega(a: Floats, v: Floats, steps: int | np.int64) -> None:
     """Solve e**v + v = a into `v`."""
     for i in range(a.size):
         v[i] = first_omega(a[i])
