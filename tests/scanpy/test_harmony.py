@@ -56,6 +56,7 @@ def test_two_keys(study):
     assert metrics.integration(study.obsm["X_pca_harmony"], *labels)["mixing"] > 90
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:scanpy")  # of its own combat, in 1.11
 def test_combat_stands_for_batch_key(study):
     expected = sc.pp.pca(study, 10, batch_key="batch", copy=True)
     study.X = study.X.toarray()
