@@ -16,6 +16,9 @@ _EXPRESSION = "Gene Expression"
 def read_10x_folder(matrix: Path) -> AnnData:
     """scanpy's own reader takes uncompressed features only from version 1.12 on."""
     features, barcodes = _table(matrix, "features", "genes"), _table(matrix, "barcodes")
+    if features.shape[1] == 1 and features[0].str.contains("[,;]").all():
+        msg = "its features are separated by commas or semicolons, and must be by tabs"
+        raise ValueError(msg)
     adata = sc.read_mtx(matrix).T
     if adata.shape != (len(barcodes), len(features)):
         msg = (
@@ -29,7 +32,8 @@ def read_10x_folder(matrix: Path) -> AnnData:
     adata.var["gene_ids"] = features[0].to_numpy()
     if features.shape[1] > 2:
         adata.var["feature_types"] = features[2].to_numpy()
-        if 0 < (genes := (features[2] == _EXPRESSION).to_numpy()).sum() < genes.size:
+        genes = (features[2].str.lower() == _EXPRESSION.lower()).to_numpy()
+        if 0 < genes.sum() < genes.size:
             print(f'Dropped {(~genes).sum():,} features whose type is not "{_EXPRESSION}".')
             return adata[:, genes].copy()
     return adata
@@ -41,6 +45,7 @@ def _table(matrix: Path, *names: str) -> pd.DataFrame:
         for suffix, unpack in ((".tsv.gz", gzip.decompress), (".tsv", bytes)):
             if (path := matrix.with_name(prefix + name + suffix)).is_file():
                 text = io.StringIO(decode(unpack(path.read_bytes())))
-                return pd.read_csv(text, sep="\t", header=None, dtype=object, na_filter=False)
+                table = pd.read_csv(text, sep="\t", header=None, dtype=object, na_filter=False)
+                return table.map(lambda cell: " ".join(cell.split())).astype(object)
     msg = f"it has no {prefix}{names[0]}.tsv"
     raise ValueError(msg)

@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import io, sparse
 
 from scanpy_lag._cli.count_table import read_count_table
+from scanpy_lag._cli.tenx_folder import read_10x_folder
 from tests.checks import close
 
 COUNTS = pd.DataFrame(
@@ -98,3 +100,14 @@ def test_names_in_the_last_column(read):
     adata = read(COUNTS.reset_index().iloc[:, ::-1].to_csv(index=False), transpose=True)
     assert list(adata.var_names) == list(COUNTS.index)
     assert (adata.to_df().T[COUNTS.columns].to_numpy() == COUNTS.to_numpy()).all()
+
+
+def test_features_that_were_edited_by_hand(tmp_path):
+    io.mmwrite(matrix := tmp_path / "matrix.mtx", sparse.coo_matrix([[1, 0], [2, 3], [0, 4]]))
+    (tmp_path / "barcodes.tsv").write_text("a\nb\n")
+    text = "1\tCD3D \tGene Expression \n2\tLYZ\tGENE EXPRESSION\n3\tCD4\tAntibody Capture\n"
+    (tmp_path / "features.tsv").write_text(text)
+    assert read_10x_folder(matrix).to_df().sum().to_dict() == {"CD3D": 1, "LYZ": 5}
+    (tmp_path / "features.tsv").write_text(text.replace("\t", ","))
+    with pytest.raises(ValueError, match="must be by tabs"):
+        read_10x_folder(matrix)
