@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._analysis.fitted.factors import with_factors
-from ._analysis.fitted.model import LatentModel
-from ._checks.messages import RefusalError, require_choice
-from ._checks.options import check_hyperprior
-from ._input.columns.depth import read_depth, require_depth_where_counts
+from ._counts.counts import Counts
+from ._counts.refusals import require_in_range
+from ._counts.summary import MatrixSummary
+from ._fit.factors import with_factors
+from ._fit.model import LatentModel
+from ._input.arguments import check_hyperprior
+from ._input.depth import read_depth, require_depth_where_counts
 from ._input.source import find_source, like_input, with_known_shape
-from ._matrix.blocks import Matrix
 from ._matrix.dense import plan_dense
+from ._matrix.types import Matrix
+from ._messages import RefusalError, require_choice
 from ._model.fit.prior import DEFAULT_HYPERPRIOR, Method
-from ._origin.checked_counts import CheckedCounts
-from ._origin.refusals import require_in_range
-from ._origin.scan import Survey
 from ._prior import Prior, unwrap, wrap
-from ._store.formats.fit_record import FitOptions
+from ._store.fit_record import FitOptions
 from ._store.value_options import Output, ValueOptions
 
 
@@ -153,14 +153,14 @@ def _model(
     if np.ndim(t) < 2:
         t = (with_known_shape(t) if hasattr(t, "reshape") else np.asarray(t)).reshape(-1, 1)
     source = find_source(t)
-    survey = Survey(replace(source, name="t"), n_jobs)
+    survey = MatrixSummary(replace(source, name="t"), n_jobs)
     counts = survey.matrix
     offset = read_depth(source, np.full(counts.shape[0], o) if np.ndim(o) == 0 else o, "o")
     require_in_range(survey)
     rows = survey.rows
     require_depth_where_counts(offset, rows.total, source)
-    depth = offset.values * options.shown.target_sum
-    checked = CheckedCounts(counts, depth, rows.total, rows.whole)
+    depth = offset.values * options.value_options.target_sum
+    checked = Counts(counts, depth, rows.total, rows.whole)
     return LatentModel(checked, options, None, source.var_names, given)
 
 

@@ -10,14 +10,14 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from ._checks.messages import RefusalError, WrongTypeError
-from ._checks.options import positive
-from ._input.columns.covariates import term_scales
+from ._input.arguments import positive
+from ._input.covariates import term_scales
+from ._messages import RefusalError, WrongTypeError
 from ._model.parameters import Parameters
 from ._model.types import Floats, Mask
-from ._store.formats.fit_fields import read_prior
-from ._store.formats.prior_table import from_table, to_table
+from ._store.fit_fields import read_prior
 from ._store.named_prior import NamedPrior, require_unique
+from ._store.prior_table import from_table, to_table
 from ._store.replace_file import replacing
 
 P = TypeVar("P", bound="Prior")
@@ -109,24 +109,24 @@ class Prior:
     @property
     def mu(self) -> Floats:
         """The mean log rate. With covariates, that of the average training cell."""
-        return self._show(self._named.shown.mu)
+        return self._show(self._named.layer_parameters.mu)
 
     @property
     def sigma2(self) -> Floats:
         """The variance of the log rate."""
-        return self._show(self._named.shown.sigma2)
+        return self._show(self._named.layer_parameters.sigma2)
 
     @property
     def converged(self) -> Mask:
         """Whether the fit ended at a solution. False for genes that ICM collapsed."""
-        return self._show(self._named.shown.converged)
+        return self._show(self._named.layer_parameters.converged)
 
     @property
     def beta(self) -> pd.DataFrame:
         """The covariates' coefficients, genes × terms; no columns without covariates."""
         covariates = self._named.covariates
         terms = [term for each in covariates for term in each.terms]
-        values = self._named.shown.beta / term_scales(covariates)
+        values = self._named.layer_parameters.beta / term_scales(covariates)
         return pd.DataFrame(values, index=self.var_names, columns=terms)
 
     @property

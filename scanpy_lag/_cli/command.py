@@ -12,8 +12,8 @@ from anndata import AnnData
 from matplotlib.figure import Figure
 
 from .. import datasets, pl, pp
+from .._counts.find import ValueKind
 from .._matrix.memory import available_memory
-from .._origin.origin import ValueKind
 from .advice import with_flags
 from .destination import check_destination, check_picture, write_result
 from .files import read_counts

@@ -10,8 +10,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._checks.messages import listing
-from .._store.formats.prior_cells import decode
+from .._messages import listing
+from .._store.prior_cells import decode
 from .table_text import TableText, is_number
 
 # What heads a column of names.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._model.types import Floats, Mask
-from .._store.formats.prior_cells import split_rows
+from .._store.prior_cells import split_rows
 
 _DELIMITERS = "\t;,| "  # the first wins a tie
 _SAMPLE_LINES = 30  # enough to get past title lines

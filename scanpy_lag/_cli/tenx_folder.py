@@ -8,7 +8,7 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
-from .._store.formats.prior_cells import decode
+from .._store.prior_cells import decode
 
 _EXPRESSION = "Gene Expression"
 

@@ -1,3 +1,3 @@
-from .._input.columns.covariates import Covariate
+from .._input.covariates import Covariate
 
 __all__ = ["Covariate"]

@@ -11,9 +11,9 @@ import pandas as pd
 
 from .._input.source import Source
 from .._matrix.open import open_matrix
-from .._model.counts import Block, with_data
+from .._model.block_matrix import with_data
 from .._model.genes.groups import block_totals
-from .._model.types import Floats, Ints
+from .._model.types import Block, Floats, Ints
 
 _BINS = 20  # of the log means, within which dispersions are standardised
 _NO_MEAN = 1e-12

@@ -7,8 +7,8 @@ from typing import Any
 from anndata import AnnData
 from scanpy import logging
 
-from .._analysis.find_model import Found
-from .._checks.messages import RefusalError, warnings_as_log
+from .._fit.step_input import StepInput
+from .._messages import RefusalError, warnings_as_log
 
 
 class ScanpyWasNamedError(RefusalError):
@@ -98,7 +98,7 @@ def report_fallback(name: str, error: Exception) -> str:
     return reason
 
 
-def require_uncorrected(found: Found) -> None:
+def require_uncorrected(found: StepInput) -> None:
     if any(found.origin.reading.removed):
         msg = f"{found.origin.source.name} has been corrected, and only PCA can follow that"
         raise RefusalError(msg)

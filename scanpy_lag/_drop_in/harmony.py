@@ -1,29 +1,21 @@
 """Harmony, by its own library, from our PCA with the batches' effects removed."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis.fitted.batches import with_batches
-from .._analysis.fitted.projection import project
-from .._analysis.fitted.space import fit_space
-from .._checks.messages import RefusalError
-from .._input.columns.covariates import as_names, read_batches
-from .._input.source import column, obs_column
+from .._input.covariates import as_names
+from .._input.source import obs_column
 from .._model.types import Floats
-from .._store.formats.pca_record import read_space
-from .._store.formats.records import in_memory
 from .fallback import attempt, report_fallback
 from .forward import replaces
-from .pca import corrected_model
+from .harmony_start import pca_without_batches
 
 #: The entry of uns that says, for each of Harmony's results, which PCA it started from.
 NOTES = "lag_harmony"
-_CHECKED_CELLS = 100
 
 
 def with_harmonypy(original: Callable[..., None]) -> Callable[..., None]:
@@ -85,41 +77,9 @@ def _integrate(
     obs = pd.DataFrame(
         {name: obs_column(adata, name, "key").array for name in keys}, adata.obs_names
     )
-    scores, error = attempt(lambda: _without_batches(adata, keys, basis))
+    scores, error = attempt(lambda: pca_without_batches(adata, keys, basis))
     adata.obsm[adjusted_basis] = run(AnnData(obs=obs, obsm={basis: given if error else scores}))
     note = {"backend": "scanpy_lag"}
     if error is not None:
         note = {"backend": "scanpy", "reason": report_fallback("the start of Harmony", error)}
     adata.uns[NOTES] = {**adata.uns.get(NOTES, {}), adjusted_basis: note}
-
-
-def _without_batches(adata: AnnData, keys: list[str], basis: str) -> Floats:
-    """Repeat the PCA that gave `basis`, with the same genes and corrections."""
-    uns_key, given = "pca" if basis == "X_pca" else basis, adata.obsm[basis]
-    not_ours = f'adata.obsm["{basis}"] is not this package\'s PCA of these counts'
-    if "lag" not in adata.uns.get(uns_key, {}):
-        raise RefusalError(not_ours)
-    space, params = read_space(adata, uns_key), in_memory(adata.uns[uns_key]["params"])
-    rows = space.prior.locate(adata.var_names, adata.n_vars)
-    _, model, numbers = corrected_model(adata, np.flatnonzero(rows >= 0), params.get("layer"))
-
-    cells = np.unique(np.linspace(0, adata.n_obs - 1, _CHECKED_CELLS).astype(int))
-    used = [each.name for each in space.prior.covariates] + [params.get("batch_key"), *numbers]
-    again = project(model.take(cells, *filter(None, used)), space)[2][:, : given.shape[1]]
-    if again.shape[1] < given.shape[1] or np.abs(again - given[cells]).max() > 0.05 * again.std():
-        raise RefusalError(not_ours)
-
-    # Several keys act as one, with a batch for each combination.
-    labels = [np.take(*read_batches(adata, key)) for key in keys]
-    obs = {each.name: column(adata.obs, each.name).array for each in model.options.covariates}
-    obs |= {name: column(adata.obs, name).array for name in numbers}
-    obs[name := " and ".join(keys)] = pd.Categorical(list(map(" ".join, zip(*labels, strict=True))))
-    others = tuple(each for each in model.options.covariates if each.name not in keys)
-    model = replace(
-        model,
-        adata=AnnData(obs=pd.DataFrame(obs, adata.obs_names)),
-        options=replace(model.options, covariates=others),
-        batches=None,
-    )
-    n_comps, rng = given.shape[1], np.random.default_rng(0)
-    return fit_space(with_batches(model, name), n_comps, rng, regress=numbers)[2][:, :n_comps]

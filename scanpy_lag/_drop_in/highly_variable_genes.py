@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 
-from .._analysis.find_model import find_model
-from .._analysis.variable_genes import check_selection, select_variable_genes
-from .._input.columns.covariates import read_labels
+from .._fit.step_input import find_model
+from .._input.covariates import read_labels
+from .._steps.variable_genes import check_selection, select_variable_genes
 from .dispersions import scanpys_columns
 from .fallback import Call, require_uncorrected
 from .forward import replaces

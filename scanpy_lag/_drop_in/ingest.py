@@ -6,13 +6,13 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
-from .._analysis.find_model import find_model
-from .._analysis.fitted.batches import check_known_batches
-from .._analysis.fitted.projection import project
-from .._checks.messages import MissingKeyError, RefusalError
-from .._input.columns.covariates import encode
+from .._fit.batches import check_known_batches
+from .._fit.step_input import find_model
+from .._input.covariates import encode
+from .._messages import MissingKeyError, RefusalError
 from .._model.types import Floats
-from .._store.formats.pca_record import PcaSpace, read_space
+from .._steps.projection import project
+from .._store.pca_record import PcaSpace, read_space
 from .fallback import Call, attempt, report_fallback
 from .forward import replaces
 

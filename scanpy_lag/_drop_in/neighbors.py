@@ -4,7 +4,7 @@ from typing import Any
 import scanpy as sc
 from anndata import AnnData
 
-from .._store.formats.ownership import require_free
+from .._store.ownership import require_free
 from .fallback import Call
 from .forward import replaces
 from .harmony import NOTES

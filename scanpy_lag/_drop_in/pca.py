@@ -6,17 +6,17 @@ import scanpy as sc
 from anndata import AnnData
 
 from .. import pp
-from .._analysis.find_model import Found, find_model
-from .._analysis.fitted.batches import with_batches
-from .._analysis.fitted.model import LatentModel
-from .._analysis.fitted.space import count_components, fit_space
-from .._analysis.pca_fields import describe, pca_changes
-from .._input.columns.covariates import learn_covariate
-from .._input.columns.genes import UNSET, read_mask, with_highly_variable
+from .._fit.batches import with_batches
+from .._fit.model import LatentModel
+from .._fit.pca_space import count_components, fit_space
+from .._fit.step_input import StepInput, find_model
+from .._input.covariates import learn_covariate
+from .._input.genes import UNSET, read_mask, with_highly_variable
 from .._model.types import Ints
+from .._steps.pca_fields import describe, pca_changes
 from .._store.commit import commit, merged
-from .._store.formats.ownership import require_free
-from .._store.formats.pca_record import pca_keys
+from .._store.ownership import require_free
+from .._store.pca_record import pca_keys
 from .fallback import Call
 from .forward import replaces
 
@@ -77,7 +77,7 @@ def _ours(call: Call, key_added: str | None) -> AnnData | None:
 
 def corrected_model(
     adata: AnnData, genes: Ints, layer: str | None
-) -> tuple[Found, LatentModel, tuple[str, ...]]:
+) -> tuple[StepInput, LatentModel, tuple[str, ...]]:
     """Model these genes with the matrix's corrections; also give the numbers to regress out."""
     found = find_model(adata, layer=layer, genes=genes, strict=True)
     labels, numbers, batches = found.origin.reading.removed
@@ -92,9 +92,9 @@ def _without(model: LatentModel, labels: tuple[str, ...]) -> LatentModel:
     if not labels:
         return model
     options = model.options
-    kept = options.covariates if options.shown.remove_covariates else ()
+    kept = options.covariates if options.value_options.remove_covariates else ()
     added = [learn_covariate(model.adata, key, "keys", as_labels=True) for key in labels]
     covariates = (*(each for each in kept if each.name not in labels), *added)
-    shown = replace(options.shown, remove_covariates=True)
-    options = replace(options, shown=shown, method="marginal", covariates=covariates)
+    shown = replace(options.value_options, remove_covariates=True)
+    options = replace(options, value_options=shown, method="marginal", covariates=covariates)
     return replace(model, options=options, given=None)

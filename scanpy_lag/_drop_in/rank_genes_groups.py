@@ -4,9 +4,9 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
-from .._analysis.find_model import find_model
-from .._analysis.markers.rank import check_other_arguments, rank_groups
-from .._store.formats.ownership import require_free
+from .._fit.step_input import find_model
+from .._steps.markers.rank import check_other_arguments, rank_groups
+from .._store.ownership import require_free
 from .fallback import Call, require_uncorrected
 from .forward import replaces
 

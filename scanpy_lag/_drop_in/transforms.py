@@ -7,15 +7,15 @@ import numpy as np
 import scanpy as sc
 from anndata import AnnData
 
-from .._analysis.find_model import model_of
-from .._checks.messages import RefusalError
-from .._input.columns.covariates import as_names
+from .._counts.find import Origin, Request, origin_of
+from .._counts.keep_counts import keep_counts
+from .._fit.step_input import model_of
+from .._input.covariates import as_names
 from .._input.source import find_source
 from .._matrix.open import is_dask
-from .._origin.keep_counts import keep_counts
-from .._origin.origin import Origin, Request, origin_of
+from .._messages import RefusalError
 from .._store.commit import Changes, commit, merged
-from .._store.formats.corrections import CORRECTIONS, SIZE_FACTOR, Correction, note_correction
+from .._store.corrections import CORRECTIONS, SIZE_FACTOR, Correction, note_correction
 from .fallback import Call, ScanpyWasNamedError, attempt, report_fallback
 from .forward import replaces
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.counts import Block, Counts, per_entry
-from .._model.types import Floats
+from .._model.block_matrix import BlockMatrix, per_entry
+from .._model.types import Block, Floats
 
 _MOLECULES = np.geomspace(0.1, 1e11, 241)  # where the detection curve is tabulated
 # Cells of one kind detect fewer genes than the mean profile, so UMI counts get estimates of up to
@@ -32,7 +32,7 @@ class Amplification(NamedTuple):
     profile: Floats
 
 
-def estimate_amplification(counts: Counts, profile: Floats | None = None) -> Amplification:
+def estimate_amplification(counts: BlockMatrix, profile: Floats | None = None) -> Amplification:
     """`profile` is that of a reference, NaN for genes that it lacks. By default it is measured."""
     if profile is None or np.isnan(profile).all():
         sums = counts.reduce(_sum_shares, add, label="Measuring the mean profile")

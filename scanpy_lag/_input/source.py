@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._checks.messages import RefusalError, WrongTypeError, require_key
-from .._matrix.blocks import Matrix
+from .._matrix.types import Matrix
+from .._messages import RefusalError, WrongTypeError, require_key
 from .._model.types import Ints
 
 

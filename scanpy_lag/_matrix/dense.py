@@ -4,21 +4,20 @@ from typing import cast
 
 import numpy as np
 
-from .._model.counts import Block, PerCell
-from .._model.types import Floats
+from .._model.block_matrix import BlockMatrix, PerCell
+from .._model.types import Block, Floats
 from .._model.values.latent_logs import DenseRecipe
-from .block_matrix import BlockMatrix
-from .blocks import Matrix
-from .local import LocalCounts
+from .local import LocalMatrix
 from .memory import require_memory
 from .open import require_dask
+from .types import Matrix
 
 
 def plan_dense(
     counts: BlockMatrix, dtype: type[np.floating], *, lazy: bool, n_layers: int = 1
 ) -> bool:
     """Check that the result can be made, and tell whether it will be lazy."""
-    if lazy or not isinstance(counts, LocalCounts):
+    if lazy or not isinstance(counts, LocalMatrix):
         require_dask("lazy=True")
         return True
     n_cells, n_genes = counts.shape

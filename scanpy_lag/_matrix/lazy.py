@@ -11,17 +11,17 @@ import numpy as np
 from anndata.io import sparse_dataset
 from scipy import sparse
 
-from .._checks.messages import RefusalError
-from .._model.counts import Block, PerCell, with_data
+from .._messages import RefusalError
+from .._model.block_matrix import BlockMatrix, PerCell, with_data
 from .._model.kernels.parallel import spans
-from .._model.types import Floats
+from .._model.row_scaling import RowScaling
+from .._model.types import Block, Floats
 from .._model.values.latent_logs import DenseRecipe
-from .block_matrix import BlockMatrix
-from .blocks import Matrix, RowScaling
-from .dask_counts import DaskCounts
 from .dask_graph import Plan
-from .local import LocalCounts
+from .dask_matrix import DaskMatrix
+from .local import LocalMatrix
 from .memory import require_memory
+from .types import Matrix
 
 _CHUNK_GENES = 1024  # narrow enough that one gene is quick, wide enough that all are
 _CHUNK_CELLS = 4096
@@ -35,15 +35,15 @@ def lazy_values(
 
     Counts that are read again later must still add up to `totals`.
     """
-    if isinstance(counts, LocalCounts):
+    if isinstance(counts, LocalMatrix):
         counts = counts.in_blocks_of(_CHUNK_CELLS)
         if _can_reopen(counts):
             counts = _reopened(counts)
-    if isinstance(counts, DaskCounts):
+    if isinstance(counts, DaskMatrix):
         plan, keys = counts.tasks(_check_and_pack, totals, *per_cell)
     else:
         # A compact copy, since scanpy's own steps overwrite X in place.
-        _require_room(cast("LocalCounts", counts))
+        _require_room(cast("LocalMatrix", counts))
         packed = list(counts.map(_pack, *per_cell, label="Copying counts"))
         plan, keys = Plan.empty().add_values("counts", packed)
     genes = spans(counts.shape[1], _CHUNK_GENES)
@@ -55,7 +55,7 @@ def lazy_values(
 
 def lazy_counts(counts: BlockMatrix, dtype: type[np.floating]) -> da.Array:
     """Plan the counts themselves, as a Dask array of CSR chunks."""
-    plan, keys = cast("DaskCounts", counts).tasks(_as_block)
+    plan, keys = cast("DaskMatrix", counts).tasks(_as_block)
     return da.blockwise(
         partial(sparse.csr_matrix, dtype=dtype),
         "ij",
@@ -66,7 +66,7 @@ def lazy_counts(counts: BlockMatrix, dtype: type[np.floating]) -> da.Array:
     )
 
 
-def _can_reopen(counts: LocalCounts) -> bool:
+def _can_reopen(counts: LocalMatrix) -> bool:
     """A file that is open for writing is locked against workers, and may be about to change."""
     element = getattr(counts.matrix, "group", counts.matrix)
     if isinstance(element, h5py.HLObject):
@@ -74,13 +74,13 @@ def _can_reopen(counts: LocalCounts) -> bool:
     return not counts.in_memory
 
 
-def _reopened(counts: LocalCounts) -> DaskCounts:
+def _reopened(counts: LocalMatrix) -> DaskMatrix:
     element = getattr(counts.matrix, "group", counts.matrix)
     if isinstance(element, h5py.HLObject):
         element = _InFile(Path(element.file.filename).absolute(), element.name)
     plan, keys = Plan.empty().add("read", [(partial(_read, element, r),) for r in counts.rows])
     parts = [([key], slice(None)) for key in keys]
-    return DaskCounts(
+    return DaskMatrix(
         counts.shape,
         counts.n_jobs,
         counts.rows,
@@ -106,7 +106,7 @@ def _read(element: Matrix, rows: slice) -> Matrix:
     return (element if hasattr(element, "dtype") else sparse_dataset(element))[rows]
 
 
-def _require_room(counts: LocalCounts) -> None:
+def _require_room(counts: LocalMatrix) -> None:
     if not counts.in_memory:
         head = counts.head()
         require_memory(

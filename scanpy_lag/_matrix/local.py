@@ -10,11 +10,10 @@ from typing import Self, TypeVar
 import numpy as np
 from scipy import sparse
 
-from .._model.counts import Block, PerCell
+from .._model.block_matrix import BlockMatrix, PerCell
 from .._model.kernels.parallel import even_size, map_in_threads, reduce_in_threads, spans
-from .._model.types import Ints
-from .block_matrix import BlockMatrix
-from .blocks import Matrix
+from .._model.types import Block, Ints
+from .types import Matrix
 
 R = TypeVar("R")
 
@@ -27,7 +26,7 @@ _FILE_LOCK = threading.Lock()  # anndata's backed datasets are not made for thre
 
 
 @dataclass(frozen=True)
-class LocalCounts(BlockMatrix):
+class LocalMatrix(BlockMatrix):
     """The user's matrix, worked on by a pool of threads."""
 
     matrix: Matrix

@@ -1,10 +1,10 @@
 """Open any supported matrix as counts."""
 
-from .._checks.messages import RefusalError, WrongTypeError
+from .._messages import RefusalError, WrongTypeError
+from .._model.block_matrix import BlockMatrix
 from .._settings import count_threads
-from .block_matrix import BlockMatrix
-from .blocks import Matrix
-from .local import LocalCounts
+from .local import LocalMatrix
+from .types import Matrix
 
 
 def is_dask(matrix: Matrix) -> bool:
@@ -32,7 +32,7 @@ def open_matrix(matrix: Matrix, name: str, *, n_jobs: int | None = None) -> Bloc
         msg = f"{name} has shape {matrix.shape}. Pass cells × genes, with at least one of each."
         raise RefusalError(msg)
     if is_dask(matrix):
-        from .dask_counts import DaskCounts
+        from .dask_matrix import DaskMatrix
 
-        return DaskCounts.open(matrix, n_jobs=count_threads(n_jobs))
-    return LocalCounts.open(matrix, n_jobs=count_threads(n_jobs))
+        return DaskMatrix.open(matrix, n_jobs=count_threads(n_jobs))
+    return LocalMatrix.open(matrix, n_jobs=count_threads(n_jobs))

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self, TypeVar
 
+from .block_matrix import BlockMatrix
 from .compress import statistics
 from .compress.depth_basis import CellCoordinates, Strata, node_weights, stratify
 from .compress.points import PerGene, Table, map_columns, map_table
 from .compress.shifted import Shifted
-from .counts import Counts
 from .design import Design
 from .types import Floats, Ints
 
@@ -17,7 +17,7 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class Observations:
-    counts: Counts
+    counts: BlockMatrix
     #: Depth in the unit of the rates. Cells with an offset of 0 take no part in a fit.
     offset: Floats
     design: Design = field(default_factory=Design.intercept)

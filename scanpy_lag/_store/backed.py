@@ -11,10 +11,9 @@ import h5py
 from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset, write_elem
 
-from .._checks.messages import RefusalError
-from .._matrix.block_matrix import BlockMatrix
-from .._matrix.blocks import Matrix
-from .._model.counts import PerCell
+from .._matrix.types import Matrix
+from .._messages import RefusalError
+from .._model.block_matrix import BlockMatrix, PerCell
 from .._model.values.latent_logs import DenseRecipe
 from .commit import Changes, changed_frame, committed
 from .replace_file import replacing

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
-from .._checks.messages import RefusalError
+from .._messages import RefusalError
 from .._model.types import Mask
 
 #: For each attribute ("obs", "layers", …), new values by key. None deletes the key.

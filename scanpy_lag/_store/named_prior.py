@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from .._checks.messages import RefusalError, listing
-from .._input.columns.covariates import Covariates
+from .._input.covariates import Covariates
+from .._messages import RefusalError, listing
 from .._model.fit.prior import Method
 from .._model.parameters import Parameters
 from .._model.types import Floats, Ints
@@ -34,7 +34,7 @@ class NamedPrior:
     batches: BatchEffects | None = None
 
     @property
-    def shown(self) -> Parameters:
+    def layer_parameters(self) -> Parameters:
         """The mu and σ² that the layer is computed with."""
         return self.parameters if self.factors is None else self.factors.fitted.residual
 

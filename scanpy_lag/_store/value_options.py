@@ -7,8 +7,8 @@ from typing import Any, Literal, Self, get_args
 
 import numpy as np
 
-from .._checks.messages import require_choice
-from .._checks.options import log_scale, positive
+from .._input.arguments import log_scale, positive
+from .._messages import require_choice
 from .._model.observations import Observations
 from .._model.parameters import Parameters
 from .._model.values.latent_logs import LatentLogs

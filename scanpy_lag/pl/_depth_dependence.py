@@ -5,12 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
-from .._analysis.find_model import find_model
-from .._checks.options import positive_integer
-from .._model.counts import Block, per_entry, with_data
+from .._fit.step_input import find_model
+from .._input.arguments import positive_integer
+from .._model.block_matrix import per_entry, with_data
 from .._model.kernels.parallel import one_blas_thread
-from .._model.types import Floats
-from .._store.formats.pca_record import pca_keys, require_space
+from .._model.types import Block, Floats
+from .._store.pca_record import pca_keys, require_space
 from ._style import BLUE, ORANGE, finish, legend, panels
 
 _MAX_CELLS = 20_000  # a correlation is then good to 0.01

@@ -7,13 +7,13 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._analysis.find_model import find_model
-from .._checks.messages import WrongTypeError, require_key
-from .._input.columns.covariates import as_names
-from .._input.columns.genes import find_genes, gene_names
-from .._input.columns.labels import as_categories
+from .._fit.step_input import find_model
+from .._input.covariates import as_names
+from .._input.genes import find_genes, gene_names
+from .._input.labels import as_categories
 from .._input.source import obs_column, require_anndata
-from .._store.formats.records import in_memory
+from .._messages import WrongTypeError, require_key
+from .._store.records import in_memory
 
 
 def dotplot(
@@ -122,7 +122,7 @@ def _gene_values(
         wanted = [names[k] for k in columns]
         genes = find_genes(adata.raw if from_raw else adata, wanted, gene_symbols)
         values[0][:, columns] = found.model.checked.reads.select(genes).to_csr().toarray()
-        latent = found.as_in_layer.select(genes).gathered_values(found.model.options.shown)
+        latent = found.as_in_layer.select(genes).gathered_values(found.model.options.value_options)
         values[1][:, columns] = latent
     return values
 

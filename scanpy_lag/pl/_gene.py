@@ -5,8 +5,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from scipy import stats
 
-from .._analysis.find_model import find_model
-from .._input.columns.genes import find_genes
+from .._fit.step_input import find_model
+from .._input.genes import find_genes
 from .._store.value_options import ValueOptions
 from ._style import BLUE, GREY, ORANGE, finish, legend, panels, points
 
@@ -53,7 +53,7 @@ def gene(
     >>> left, right = sl.pl.gene(adata, "CD3D", show=False)
     """
     model = find_model(adata, lag_key).model.select(find_genes(adata, [name], gene_symbols))
-    seen, target_sum = model.checked.depth > 0, model.options.shown.target_sum
+    seen, target_sum = model.checked.depth > 0, model.options.value_options.target_sum
     counts = model.checked.counts.to_csr().toarray()[seen, 0]
     nlag = model.gathered_values(ValueOptions(target_sum))[seen, 0]
     depth, zero = model.checked.depth[seen], counts == 0

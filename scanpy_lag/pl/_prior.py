@@ -2,10 +2,10 @@ import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._checks.messages import require_key
 from .._input.source import column, obs_column, require_anndata
+from .._messages import require_key
 from .._model.values.posterior import reliability
-from .._store.formats.fit_fields import read_prior
+from .._store.fit_fields import read_prior
 from ._labels import label_points
 from ._style import BLUE, GREY, finish, legend, panels, points
 
@@ -53,7 +53,7 @@ def prior(
     """
     require_anndata(adata)
     fitted = read_prior(adata, lag_key)
-    mu, sigma2 = fitted.shown.mu, fitted.shown.sigma2
+    mu, sigma2 = fitted.layer_parameters.mu, fitted.layer_parameters.sigma2
     names, var = adata.var_names.to_numpy(), adata.var
     if gene_symbols is not None:
         require_key(gene_symbols, var.columns, "adata.var", "gene_symbols")

@@ -8,7 +8,7 @@ import scanpy as sc
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from .._checks.messages import RefusalError
+from .._messages import RefusalError
 from .._model.types import Floats
 
 T = TypeVar("T")

@@ -3,8 +3,8 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis.find_model import find_model
-from .._analysis.variable_genes import Ranking, check_selection, select_variable_genes
+from .._fit.step_input import find_model
+from .._steps.variable_genes import Ranking, check_selection, select_variable_genes
 
 
 def highly_variable_genes(

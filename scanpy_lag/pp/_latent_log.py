@@ -4,26 +4,26 @@ from typing import get_args
 from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._analysis.advice import advise
-from .._analysis.fitted.batches import check_known_batches, with_batches, with_given_batches
-from .._analysis.fitted.factors import check_factors, with_factors
-from .._analysis.fitted.get_prior import choose_covariates
-from .._analysis.fitted.model import LatentModel
-from .._analysis.reference_states import with_states
-from .._checks.messages import RefusalError, WrongTypeError, require_choice
-from .._checks.options import check_hyperprior, check_key, float_type
-from .._input.columns.covariates import as_names, read_batches
+from .._counts.advice import advise
+from .._counts.find import Request, ValueKind, origin_of
+from .._counts.molecules import from_reads
+from .._fit.batches import check_known_batches, with_batches, with_given_batches
+from .._fit.factors import check_factors, with_factors
+from .._fit.genes import choose_covariates
+from .._fit.model import LatentModel
+from .._fit.reference_states import with_states
+from .._input.arguments import check_hyperprior, check_key, float_type
+from .._input.covariates import as_names, read_batches
 from .._input.source import Source, find_source, like_input
-from .._matrix.blocks import Matrix
 from .._matrix.dense import plan_dense
 from .._matrix.open import open_matrix
+from .._matrix.types import Matrix
+from .._messages import RefusalError, WrongTypeError, require_choice
 from .._model.fit.prior import DEFAULT_HYPERPRIOR, Method
-from .._origin.molecules import from_reads
-from .._origin.origin import Request, ValueKind, origin_of
 from .._prior import Prior, unwrap
 from .._store.commit import commit
-from .._store.formats.corrections import SIZE_FACTOR
-from .._store.formats.fit_record import FitOptions
+from .._store.corrections import SIZE_FACTOR
+from .._store.fit_record import FitOptions
 from .._store.value_options import Output, ValueOptions
 
 

@@ -4,23 +4,23 @@ import numpy as np
 from anndata import AnnData
 from scanpy import logging
 
-from .._analysis.advice import describe_recovery
-from .._analysis.fitted.model import LatentModel
-from .._checks.messages import RefusalError, require_key, warn
-from .._checks.options import log_scale, positive_integer
+from .._counts.advice import describe_recovery
+from .._counts.find import Origin, Request, origin_of
+from .._counts.keep_counts import as_matrix, keep_counts, row_checksums
+from .._counts.refusals import refuse_logging_twice
+from .._fit.model import LatentModel
+from .._input.arguments import log_scale, positive_integer
 from .._input.source import Source, find_source, like_input, require_anndata
-from .._matrix.blocks import Matrix
 from .._matrix.dense import dense_values, plan_dense
 from .._matrix.open import open_matrix
+from .._matrix.types import Matrix
+from .._messages import RefusalError, require_key, warn
 from .._model.types import Floats
-from .._model.values.tied import Tied
-from .._origin.keep_counts import as_matrix, fingerprint, keep_counts
-from .._origin.origin import Origin, Request, origin_of
-from .._origin.refusals import refuse_logging_twice
+from .._model.values.log1p_values import Log1pValues
 from .._store.backed import layers_in_file, replace_x, require_writable
 from .._store.commit import Changes, commit
-from .._store.formats.fit_fields import read_prior
-from .._store.formats.fit_record import FitOptions, read_record
+from .._store.fit_fields import read_prior
+from .._store.fit_record import FitOptions, read_record
 
 _CAVEAT = (
     "sl.pp.log1p makes the values dense and never 0: scanpy's fold changes shrink, its dot plots "
@@ -177,7 +177,7 @@ def _has_other_counts(adata: AnnData, origin: Origin) -> bool:
         usual = origin_of(find_source(adata), Request()).reading.counts
     except RefusalError:
         return False
-    return not np.allclose(fingerprint(usual), fingerprint(origin.reading.counts), rtol=1e-3)
+    return not np.allclose(row_checksums(usual), row_checksums(origin.reading.counts), rtol=1e-3)
 
 
 def _has_same_prior(adata: AnnData, key: str, model: LatentModel) -> bool:
@@ -192,12 +192,12 @@ def _has_same_prior(adata: AnnData, key: str, model: LatentModel) -> bool:
 
 def _tied_values(
     model: LatentModel, factor: Floats | None, scale: float, dtype: type[np.floating]
-) -> tuple[Tied, Floats]:
+) -> tuple[Log1pValues, Floats]:
     """Give the recipe, and each cell's counts per unit of the input."""
     prior, offset = model.prior.parameters, model.observations.offset
     factor, seen = np.ones(offset.size) if factor is None else factor, offset > 0
     typical = float(np.log(np.median(offset[seen]))), float(np.median(factor[seen]))
-    return Tied(prior, *typical, scale, dtype), factor
+    return Log1pValues(prior, *typical, scale, dtype), factor
 
 
 def _warn_if_flattened(depth: Floats, n_genes: int) -> None:

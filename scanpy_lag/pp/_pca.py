@@ -5,21 +5,21 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._analysis.find_model import find_model
-from .._analysis.fitted.batches import check_known_batches, with_batches
-from .._analysis.fitted.projection import project
-from .._analysis.fitted.space import count_components, fit_space
-from .._analysis.pca_fields import describe, pca_changes
-from .._analysis.reference_states import with_states
-from .._checks.messages import RefusalError
-from .._checks.options import check_key
-from .._checks.scanpy_arguments import Rule, check_scanpy_arguments
-from .._input.columns.genes import UNSET, Unset, read_mask, with_highly_variable
+from .._fit.batches import check_known_batches, with_batches
+from .._fit.pca_space import count_components, fit_space
+from .._fit.reference_states import with_states
+from .._fit.step_input import find_model
+from .._input.arguments import check_key
+from .._input.genes import UNSET, Unset, read_mask, with_highly_variable
+from .._input.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.source import require_anndata
+from .._messages import RefusalError
+from .._steps.pca_fields import describe, pca_changes
+from .._steps.projection import project
 from .._store.commit import commit, merged
-from .._store.formats.ownership import require_free
-from .._store.formats.pca_record import pca_keys, read_space
-from .._store.formats.records import in_memory
+from .._store.ownership import require_free
+from .._store.pca_record import pca_keys, read_space
+from .._store.records import in_memory
 
 _IGNORED = ("svd_solver", "chunked", "chunk_size")
 _RULES = {

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis.find_model import find_model
-from .._checks.messages import RefusalError
-from .._input.columns.covariates import as_names
-from .._input.columns.genes import find_genes
+from .._fit.step_input import find_model
+from .._input.covariates import as_names
+from .._input.genes import find_genes
 from .._matrix.memory import require_memory
+from .._messages import RefusalError
 from .._model.genes.correlation import latent_correlation
 
 _TABLES = 16  # genes × genes, held at once

@@ -4,10 +4,10 @@ from typing import Any, Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._analysis.find_model import find_model
-from .._analysis.markers.rank import check_other_arguments, rank_groups
-from .._analysis.markers.record import Correction
-from .._checks.messages import warn
+from .._fit.step_input import find_model
+from .._messages import warn
+from .._steps.markers.rank import check_other_arguments, rank_groups
+from .._steps.markers.record import Correction
 
 
 def rank_genes_groups(

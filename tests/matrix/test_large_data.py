@@ -251,7 +251,7 @@ def test_plain_zarr_and_hdf5_arrays(adata, expected, tmp_path, lazy):
 
 def test_no_task_joins_whole_column_chunks(adata, expected, monkeypatch):
     heights, join = [], np.hstack
-    monkeypatch.setattr("scanpy_lag._matrix.dask_counts._MAX_DENSE_ENTRIES", 400 * 60)
+    monkeypatch.setattr("scanpy_lag._matrix.dask_matrix._MAX_DENSE_ENTRIES", 400 * 60)
     monkeypatch.setattr(
         np, "hstack", lambda parts: heights.append(np.shape(parts[0])[0]) or join(parts)
     )

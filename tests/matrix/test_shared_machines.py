@@ -11,7 +11,8 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import scanpy_lag as sl
-from scanpy_lag._matrix import blocks, memory
+from scanpy_lag._matrix import memory
+from scanpy_lag._model import row_scaling
 from scanpy_lag._model.kernels.parallel import map_in_threads
 from scanpy_lag._model.pca import axes
 from tests import data
@@ -51,7 +52,7 @@ def test_the_default_obeys_the_environment(many_cores, monkeypatch, name):
 
 @pytest.mark.parametrize("n_jobs", [1, 4])
 def test_the_setting_reaches_functions_without_the_argument(adata, many_cores, monkeypatch, n_jobs):
-    threads = record_threads(monkeypatch, blocks, "_to_block")
+    threads = record_threads(monkeypatch, row_scaling, "_to_block")
     sl.settings.n_jobs = n_jobs
     sl.pp.log1p(adata)
     sl.pl.gene(adata, "gene3", show=False)

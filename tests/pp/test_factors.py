@@ -73,7 +73,7 @@ def test_held_out_molecules_and_protein(public):
 
 @pytest.mark.parametrize("how", ["lazy", "dask", "backed"])
 def test_any_container(adata, tmp_path, monkeypatch, how):
-    monkeypatch.setattr("scanpy_lag._analysis.fitted.factors._SAMPLED_CELLS", 200)
+    monkeypatch.setattr("scanpy_lag._fit.factors._SAMPLED_CELLS", 200)
     monkeypatch.setattr("scanpy_lag._matrix.lazy._CHUNK_GENES", 150)
     options = {"n_factors": 8, "uncertainty": True, "covariates": "label"}
     expected = sl.pp.latent_log(adata, copy=True, **options)

@@ -54,7 +54,7 @@ def test_pbmc3k_markers(public):
 
 @pytest.mark.parametrize("batch_key", [None, "batch"])
 def test_shared_variance_passes_over_genes_that_vary_alone(monkeypatch, batch_key):
-    monkeypatch.setattr("scanpy_lag._analysis.variable_genes._SAMPLED_CELLS", 1500)
+    monkeypatch.setattr("scanpy_lag._steps.variable_genes._SAMPLED_CELLS", 1500)
     gene, batch = np.arange(600), np.arange(2000) % 2
     effect = np.outer(np.random.default_rng(1).normal(0, 0.8, 2000), gene < 40)
     effect += np.outer(batch, gene >= 560) * 2.5 * (batch_key is not None)

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..counts import Block
 from ..kernels.parallel import map_in_threads, spans
-from ..types import Floats, Ints
+from ..types import Block, Floats, Ints
 
 #: The effect of a batch in which a gene was not measured: its zeros there say next to nothing.
 UNMEASURED = -8.0

@@ -5,8 +5,7 @@ import warnings
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
-from ..counts import Block
-from ..types import Floats, Ints
+from ..types import Block, Floats, Ints
 
 _MOST_STATES = 20
 _CELLS_PER_STATE = 20

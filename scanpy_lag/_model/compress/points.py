@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import sparse
 
-from ..counts import Block, Counts
+from ..block_matrix import BlockMatrix
 from ..kernels.jit import kernel
 from ..kernels.parallel import even_size, map_in_threads, spans
-from ..types import Floats, Ints
+from ..types import Block, Floats, Ints
 from .count_grid import NODES
 from .depth_basis import FROM_FEW, N_NODES, TO_FEW, CellCoordinates, Strata
 from .statistics import N_COUNT_NODES, Statistics
@@ -76,7 +76,7 @@ class Table(NamedTuple):
     all_cells: Callable[[slice], Floats]
 
 
-def map_table(function: PerGene[R], whole: Table, counts: Counts, label: str) -> Iterator[R]:
+def map_table(function: PerGene[R], whole: Table, counts: BlockMatrix, label: str) -> Iterator[R]:
     """Apply `function` to the interpolation nodes of all genes, a run of genes at a time."""
     table, strata = whole.summed, whole.strata
     n_genes = counts.shape[1]
@@ -130,7 +130,11 @@ def _expand(
 
 
 def map_columns(
-    function: PerGene[R], counts: Counts, cells: CellCoordinates, effects: Floats | None, label: str
+    function: PerGene[R],
+    counts: BlockMatrix,
+    cells: CellCoordinates,
+    effects: Floats | None,
+    label: str,
 ) -> Iterator[R]:
     """Apply `function` to all genes, with each cell as a point."""
     seen = np.flatnonzero(~cells.empty)
@@ -160,7 +164,7 @@ def map_columns(
         yield from map_in_threads(work, tasks, n_jobs=counts.n_jobs, label=label)
 
 
-def _column_batches(counts: Counts) -> list[Ints]:
+def _column_batches(counts: BlockMatrix) -> list[Ints]:
     """Split the genes into runs whose non-zeros fit in memory together."""
     genes = np.arange(counts.shape[1])
     if counts.shape[0] * genes.size <= _ENTRIES_PER_PASS:

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..counts import Block
 from ..kernels.jit import inline, kernel
 from ..kernels.parallel import spans
 from ..kernels.simd import vector_adder
-from ..types import Floats, Ints, Mask
+from ..types import Block, Floats, Ints, Mask
 from .count_grid import STENCIL, locate, stencil_weights
 from .depth_basis import N_NODES, TO_LAGRANGE, CellCoordinates, Panels, Strata
 from .statistics import N_COUNT_NODES, TILE, Statistics

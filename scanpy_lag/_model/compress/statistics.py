@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..counts import Block
 from ..kernels.jit import kernel
 from ..kernels.simd import vector_adder
-from ..types import Floats, Ints, Mask
+from ..types import Block, Floats, Ints, Mask
 from .count_grid import NODES, STENCIL, locate, stencil_weights
 from .depth_basis import N_NODES, CellCoordinates
 

@@ -6,9 +6,8 @@ from typing import Self
 import numpy as np
 
 from ..compress.depth_basis import CellCoordinates, over_depths
-from ..counts import Block
 from ..kernels.parallel import spans
-from ..types import Floats
+from ..types import Block, Floats
 from ..values.latent_logs import DIRECT_ENTRIES, LatentLogs
 from ..values.posterior import reliability
 from ..values.uncertainty import ErrorBars

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import linalg
 
-from ..counts import Block, with_data
+from ..block_matrix import with_data
 from ..kernels.parallel import spans
-from ..types import Floats
+from ..types import Block, Floats
 
 # The mean of log(half + this) follows the log rate further down than that of a mode does.
 _PSEUDOCOUNT = 0.05

@@ -5,12 +5,12 @@ from operator import add
 
 import numpy as np
 
-from ..counts import Block, Counts
+from ..block_matrix import BlockMatrix
 from ..kernels.jit import kernel
-from ..types import Floats, Ints
+from ..types import Block, Floats, Ints
 
 
-def group_totals(counts: Counts, group: Ints, n_groups: int) -> Floats:
+def group_totals(counts: BlockMatrix, group: Ints, n_groups: int) -> Floats:
     """Give total counts and numbers of detecting cells, 2 × groups × genes. Group -1 is skipped."""
     return counts.reduce(
         partial(block_totals, n_groups=n_groups), add, group, label="Summing groups"

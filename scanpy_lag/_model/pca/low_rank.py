@@ -9,11 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ..compress.depth_basis import N_NODES, CellCoordinates, over_depths
-from ..counts import Block
 from ..kernels.jit import kernel
 from ..kernels.parallel import map_in_threads, spans
 from ..kernels.special import log_omega
-from ..types import Floats, Ints, Mask
+from ..types import Block, Floats, Ints, Mask
 from ..values.latent_logs import LatentLogs
 
 #: Rows of `[excess | basis]` in float32: sparse, or dense where there is no low-rank part.

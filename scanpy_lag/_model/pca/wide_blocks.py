@@ -7,10 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..block_matrix import PerCell
 from ..compress.depth_basis import CellCoordinates
-from ..counts import Block, PerCell
 from ..kernels.parallel import map_in_threads, reduce_in_threads
 from ..observations import Observations
+from ..types import Block
 from .low_rank import SparsePlusLowRank, WideBlock
 
 R = TypeVar("R")

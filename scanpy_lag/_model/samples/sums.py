@@ -13,9 +13,9 @@ from typing import Self
 import numpy as np
 from scipy import sparse, stats
 
-from ..counts import Block, Counts, per_entry, with_data
+from ..block_matrix import BlockMatrix, per_entry, with_data
 from ..genes.groups import block_totals
-from ..types import Floats, Ints
+from ..types import Block, Floats, Ints
 
 _BINS_PER_DOUBLING = 1.5
 _MOST_DISPERSION = float(np.expm1(2))  # beyond σ² = 2, a gene is on in some cells and off in others
@@ -41,7 +41,9 @@ class BinnedSums:
     detected: Floats
 
     @classmethod
-    def of(cls, counts: Counts, depth: Floats, sample: Ints, group: Ints, n_groups: int) -> Self:
+    def of(
+        cls, counts: BlockMatrix, depth: Floats, sample: Ints, group: Ints, n_groups: int
+    ) -> Self:
         """Cells of group -1, and empty ones, are skipped."""
         used = (group >= 0) & (depth > 0)
         level = np.rint(_BINS_PER_DOUBLING * np.log2(depth[used] / depth[used].min())).astype(int)

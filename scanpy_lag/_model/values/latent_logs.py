@@ -8,13 +8,12 @@ from typing import Protocol, Self
 import numpy as np
 
 from ..compress.depth_basis import N_NODES, CellCoordinates, Strata
-from ..counts import Block
 from ..design import Design
 from ..kernels.jit import kernel
 from ..kernels.parallel import spans
 from ..kernels.special import log_omega
 from ..parameters import Parameters
-from ..types import Floats, Ints, Mask
+from ..types import Block, Floats, Ints, Mask
 from .posterior import mode
 
 _TILE = 256  # genes whose series coefficients fit in the first-level cache

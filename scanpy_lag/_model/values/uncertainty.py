@@ -7,9 +7,8 @@ from typing import Self
 import numpy as np
 
 from ..compress.depth_basis import CellCoordinates
-from ..counts import Block
 from ..kernels.parallel import spans
-from ..types import Floats
+from ..types import Block, Floats
 from .latent_logs import LatentLogs
 
 _TILE_ENTRIES = 2**16  # temporaries of this size stay in cache

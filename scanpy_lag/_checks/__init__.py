@@ -1,1 +1,0 @@
-"""Checks of plain arguments, and the wording of messages. It may import `_model`."""

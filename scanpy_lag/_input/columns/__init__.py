@@ -1,1 +1,0 @@
-"""Depths, covariates, groups and genes from obs and var. It may import `source`."""

@@ -1,0 +1,60 @@
+"""A PCA in scanpy's three fields, and the batch effects that it removed."""
+
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from .._model.pca.axes import Axes
+from .._model.types import Floats, Ints
+from .._store.batch_effects import BatchEffects
+from .._store.commit import Changes
+from .._store.pca_record import PcaSpace, pca_keys, store_space
+
+
+def describe(space: PcaSpace, axes: Axes, n_comps: int, mask_var: object) -> dict[str, Any]:
+    """Give the entry of `uns`, in scanpy's layout."""
+    params = {
+        "zero_center": True,
+        "use_highly_variable": isinstance(mask_var, str) and mask_var == "highly_variable",
+        "mask_var": mask_var,
+        "correct": space.embedding.depth is not None,
+    }
+    return {
+        "params": params,
+        "variance": axes.variance[:n_comps],
+        "variance_ratio": axes.variance[:n_comps] / max(axes.total_variance, np.finfo(float).tiny),
+        "lag": store_space(space),
+    }
+
+
+def pca_changes(
+    adata: AnnData,
+    key_added: str | None,
+    record: dict[str, Any],
+    genes: Ints,
+    loadings: Floats,
+    scores: Floats,
+    batches: BatchEffects | None,
+) -> Changes:
+    """List the fields, with as many components as `record` has."""
+
+    def of_all_genes(values: Floats) -> Floats:
+        out = np.zeros((adata.n_vars, values.shape[1]))
+        out[genes] = values
+        return out
+
+    n_comps = len(record["variance"])
+    obsm_key, varm_key, uns_key = pca_keys(key_added)
+    varm: dict[str, Any] = {varm_key: of_all_genes(loadings[:, :n_comps])}
+    if batches is not None:
+        varm[f"{uns_key}_batch_effects"] = of_all_genes(batches.effects)
+        named = {"batch_key": batches.key, "batches": list(batches.names)}
+        record = record | {"params": record["params"] | named}
+    elif "batches" in adata.uns.get(uns_key, {}).get("params", {}):
+        varm[f"{uns_key}_batch_effects"] = None
+    return {
+        "obsm": {obsm_key: np.ascontiguousarray(scores[:, :n_comps])},
+        "varm": varm,
+        "uns": {uns_key: record},
+    }

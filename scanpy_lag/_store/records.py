@@ -1,0 +1,43 @@
+"""What our records in `uns` share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._input.covariates import Covariate, Covariates
+from .._messages import RefusalError
+
+#: Each thing is written in the oldest version that can hold it.
+LATEST_FORMAT = 3
+
+
+def in_memory(record: Any) -> Any:  # noqa: ANN401
+    """Copy a record, computing the Dask arrays that `read_lazy` puts in `uns`."""
+    if isinstance(record, Mapping):
+        return {key: in_memory(value) for key, value in record.items()}
+    if hasattr(record, "to_memory"):
+        return record.to_memory()
+    if hasattr(record, "compute"):
+        record = np.asarray(record.compute(scheduler="synchronous"))
+        return record if record.ndim else record[()]
+    return record
+
+
+def store_covariates(covariates: Covariates) -> dict[str, Any]:
+    """Names and levels may contain "/", so they are values and never keys."""
+    return {str(k): each.to_dict() for k, each in enumerate(covariates)}
+
+
+def read_covariates(record: Mapping[str, Any]) -> Covariates:
+    stored = record.get("covariates", {})
+    return tuple(Covariate.from_dict(stored[str(k)]) for k in range(len(stored)))
+
+
+def require_known_format(version: float, where: str) -> None:
+    if version not in range(1, LATEST_FORMAT + 1):
+        msg = (
+            f"{where} has format version {version:g}, and this scanpy_lag reads up to version "
+            f"{LATEST_FORMAT}. Upgrade scanpy_lag."
+        )
+        raise RefusalError(msg)
