@@ -23,7 +23,7 @@ from ..design import Design
 from ..observations import Observations
 from ..parameters import Parameters
 from ..types import Floats, Ints
-from ..values.posterior import at_points, reliability, thinning_slope
+from ..values.posterior import at_points, modes_and_drift, reliability
 from .tails import ORDER, tail_score
 
 _LEAST_BEND = 1e-6  # below this all counts are large, and the drift is lost in rounding
@@ -50,7 +50,7 @@ def group_sums(data: Observations, group: Ints, n_groups: int, prior: Parameters
 
     def summarise(points: Points, genes: slice) -> Floats:
         mean, sigma2 = at_points(points, prior[genes], Design.intercept())
-        modes, drift = thinning_slope(points, mean, sigma2, data.quantum)
+        modes, drift = modes_and_drift(points, mean, sigma2, data.quantum)
         d, share = modes - mean, reliability(mean + points.log_offset, sigma2)
         r2, powers = share * share, accumulate([d] * ORDER, np.multiply)
         terms = (share, r2, r2 * share, drift, drift**2, drift * d, *powers)

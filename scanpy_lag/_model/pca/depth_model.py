@@ -14,7 +14,7 @@ from ..fit.prior import fit_mean
 from ..observations import Observations
 from ..parameters import Parameters
 from ..types import Floats, Ints
-from ..values.posterior import at_points, reliability, thinning_slope
+from ..values.posterior import at_points, modes_and_drift, reliability
 
 # Each gene's log σ² is moved two thirds of the way to this, the variance of a clear marker.
 _REFERENCE_VARIANCE = 4.0
@@ -85,7 +85,7 @@ def fit_depth_model(
 def _sums(points: Points, prior: Parameters, design: Design, quantum: float) -> Floats:
     """Give each gene's sums of the drift's terms, and of its rates over the prior mean's."""
     mean, variance = at_points(points, prior, design)
-    modes, drift = thinning_slope(points, mean, variance, quantum)
+    modes, drift = modes_and_drift(points, mean, variance, quantum)
     return np.array([points.total(drift), points.total(np.exp(modes - mean))])
 
 

@@ -1,51 +1,81 @@
-"""The posterior of a latent log rate, as functions of NumPy arrays."""
+"""The posterior of a log rate z, as functions of NumPy arrays. `paper.py` states the model.
+
+Besides the mode itself, this module says how the mode responds to the true rate and to depth.
+With λ = o exp(z) the latent count,
+
+    reliability R = λσ² / (1 + λσ²)
+
+is the share of a true difference in z that shows in the mode. It is near 0 in a shallow cell,
+whose mode stays at the prior mean, and near 1 in a deep one.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from .. import paper
 from ..compress.points import Points
 from ..design import Design
 from ..kernels.special import log_omega
 from ..parameters import Parameters
 from ..types import Floats
 
+_STEPS_TO_ROUNDING = 2  # after so many refinements, the kernel's log omega is exact in float64
+
 
 def mode(counts: Floats | float, log_offset: Floats, mean: Floats, sigma2: Floats) -> Floats:
-    """Compute the posterior mode to rounding. The arguments broadcast."""
-    log_scale = np.log(sigma2) + log_offset
-    argument = np.ascontiguousarray(log_scale + mean + sigma2 * counts)
-    result = np.empty_like(argument)
-    log_omega(argument.ravel(), result.ravel(), 2)
-    return result - log_scale
+    """Give the paper's mode, with our compiled omega function in place of SciPy's slower one.
 
-
-def at_points(points: Points, prior: Parameters, design: Design) -> tuple[Floats, Floats]:
-    """Give the prior mean and σ² at each point, for `prior` of the points' own genes."""
-    gene, coefficients = points.gene(), prior.coefficients(design.centre)
-    if design.centre.size == 1:
-        return prior.mu[gene], prior.sigma2[gene]
-    terms = coefficients[gene[:, None], design.columns[points.pattern]]
-    return (terms * design.values[points.pattern]).sum(axis=1), prior.sigma2[gene]
-
-
-def thinning_slope(
-    points: Points, mean: Floats, sigma2: Floats, quantum: float
-) -> tuple[Floats, Floats]:
-    """Give the modes, and terms whose mean is how the mean mode drifts with log depth.
-
-    For Poisson counts t with any distribution of rates, the derivative of E f(t, x) in the log
-    depth x is E[t (f(t, x) - f(t - 1, x)) + ∂f/∂x]. So the drift that sequencing alone causes can
-    be measured without trusting the prior, and apart from any biology that goes with depth.
-    Where a molecule adds `quantum` to a count, that takes the place of 1.
+    `mean` is the prior mean. The arguments broadcast.
     """
-    counts, log_offset = points.counts, points.log_offset
-    modes = mode(counts, log_offset, mean, sigma2)
-    one_fewer = mode(np.maximum(counts - quantum, 0), log_offset, mean, sigma2)
-    return modes, np.maximum(counts / quantum, 1) * (modes - one_fewer) - reliability(
-        modes + log_offset, sigma2
-    )
+    return paper.mode_at_log_offset(counts, log_offset, mean, sigma2, _compiled_log_omega)
+
+
+def _compiled_log_omega(argument: Floats) -> Floats:
+    argument = np.ascontiguousarray(argument)
+    result = np.empty_like(argument)
+    log_omega(argument.ravel(), result.ravel(), _STEPS_TO_ROUNDING)
+    return result
 
 
 def reliability(log_count: Floats, sigma2: Floats) -> Floats:
-    """λσ² / (1 + λσ²): the share of a true difference that the mode keeps at a latent count λ."""
+    """Give the share of a true difference that the mode keeps, at this log of the latent count."""
     signal = np.exp(log_count) * sigma2
     return signal / (1 + signal)
+
+
+def at_points(points: Points, prior: Parameters, design: Design) -> tuple[Floats, Floats]:
+    """Give the prior mean and σ² at each point. `prior` must hold just the genes of `points`."""
+    gene = points.gene()
+    if design.centre.size == 1:  # there are no covariates
+        return prior.mu[gene], prior.sigma2[gene]
+    coefficients = prior.coefficients(design.centre)[gene[:, None], design.columns[points.pattern]]
+    return (coefficients * design.values[points.pattern]).sum(axis=1), prior.sigma2[gene]
+
+
+class ModesAndDrift(NamedTuple):
+    """Two values for each point."""
+
+    modes: Floats
+    #: The mean of these over a gene's cells is the derivative of its mean mode in log depth.
+    drift: Floats
+
+
+def modes_and_drift(points: Points, mean: Floats, sigma2: Floats, quantum: float) -> ModesAndDrift:
+    """Give the modes, and measure how they would drift if the same cells were sequenced deeper.
+
+    Let f(t, x) be the mode for a count t at a log depth x. For Poisson counts with any
+    distribution of rates,
+
+        d/dx E f(t, x) = E[t (f(t, x) - f(t - 1, x)) + ∂f/∂x],    where ∂f/∂x = -R.
+
+    So the drift that sequencing alone causes can be measured without trusting the prior, and
+    apart from any biology that goes with depth. `quantum` is what one molecule adds to a count:
+    1 for UMIs, and otherwise the step that takes the place of 1 in this formula.
+    """
+    counts, log_offset = points.counts, points.log_offset
+    modes = mode(counts, log_offset, mean, sigma2)
+    with_one_fewer = mode(np.maximum(counts - quantum, 0), log_offset, mean, sigma2)
+    molecules = np.maximum(counts / quantum, 1)
+    drift = molecules * (modes - with_one_fewer) - reliability(modes + log_offset, sigma2)
+    return ModesAndDrift(modes, drift)
