@@ -1,4 +1,8 @@
-"""The part of a prior that has batches, and its form as named columns with a row for each gene."""
+"""The batch effects that a prior holds, and the two forms in which they are stored.
+
+A prior's CSV file holds named columns with a row for each gene. An AnnData holds two arrays: the
+effects, which users read, and `model`, which only the mapping of a new batch and PCA need.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -13,18 +17,21 @@ from .factor_prior import numbered, stacked
 
 @dataclass(frozen=True)
 class BatchEffects:
-    #: The column of obs, and the batches in it.
+    """Each gene's effect in each batch. Old pickles hold these fields, so keep their names."""
+
+    #: The column of obs that holds the batches.
     key: str
+    #: The batches, in the order of the columns of `effects`.
     names: tuple[str, ...]
     #: Genes × batches, in natural logs.
     effects: Floats
-    #: Genes × states: log rates in the average batch, against which a new batch is measured.
+    #: Genes × states: the log rates in the average batch, against which a new batch is measured.
     states: Floats
-    #: What PCA multiplies each gene by.
+    #: What PCA multiplies each gene by. It is below 1 if some batches did not measure the gene.
     weight: Floats
 
     def select(self, genes: Ints) -> Self:
-        """A gene at -1 is one that these effects know nothing of."""
+        """Keep the genes at these rows. Row -1 gives a new gene, without effects or known rates."""
         known = genes >= 0
         return replace(
             self,
@@ -34,12 +41,15 @@ class BatchEffects:
         )
 
     def shifted(self, shift: float) -> Self:
+        """Add `shift` to the known log rates, as a change of `target_sum` requires."""
         return replace(self, states=np.where(self.states > UNKNOWN, self.states + shift, UNKNOWN))
 
     def constants(self) -> dict[str, Any]:
+        """Give the entries that do not have a row for each gene."""
         return {"key": self.key, "names": list(self.names), "n_states": self.states.shape[1]}
 
     def columns(self) -> dict[str, Floats]:
+        """Give the columns for a prior's CSV file, by name."""
         return {
             **numbered("batch", self.effects),
             "batch_weight": self.weight,
@@ -48,6 +58,7 @@ class BatchEffects:
 
     @classmethod
     def from_columns(cls, column: Callable[[str], Floats], constants: Mapping[str, Any]) -> Self:
+        """Read what `columns` and `constants` wrote. `column` looks up one column by name."""
         names, weight = tuple(map(str, constants["names"])), column("batch_weight")
         effects = stacked(column, "batch", len(names), weight.size)
         states = stacked(column, "state", int(constants["n_states"]), weight.size)
@@ -55,10 +66,11 @@ class BatchEffects:
 
     @property
     def model(self) -> Floats:
-        """All that is per gene but the effects, which users read."""
+        """Genes × (1 + states): each gene's weight, followed by its log rates."""
         return np.column_stack([self.weight, self.states])
 
     @classmethod
     def from_arrays(cls, effects: Floats, model: Floats, constants: Mapping[str, Any]) -> Self:
+        """Read the arrays `effects` and `model` as an AnnData stores them."""
         names = tuple(map(str, constants["names"]))
         return cls(str(constants["key"]), names, effects, model[:, 1:], model[:, 0])
