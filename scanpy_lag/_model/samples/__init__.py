@@ -1,1 +1,5 @@
-"""The test whose units are samples: their sums, a count model, and moderated variances."""
+"""The test whose replicates are samples, such as donors, and not cells.
+
+`sums` adds up the cells into pseudobulks, `composition` corrects their depths, `regression` fits
+each gene, and `moderation` turns the fits into p-values. `contrast` runs these steps in order.
+"""

@@ -1,8 +1,16 @@
-"""Reduce the cells of each sample to one nearly Poisson count of each gene, in one pass.
+"""Add up cells into pseudobulks whose counts are nearly Poisson, in one pass over the matrix.
 
-A cell with the expected count m has the variance m (1 + φ m), where φ = exp(σ²) - 1. Weighted by
-1 / (1 + φ m), a sum of counts has a variance equal to its mean. The weights depend on a cell only
-through its depth, so the pass can sum by bins of depth before any weight is known.
+A pseudobulk is a set of cells of one sample. For one gene, let cell i have the count t[i], the
+depth o[i] and the expected count m[i]. The variance of t[i] is m[i] (1 + φ m[i]), where
+φ = exp(σ²) - 1 is the gene's dispersion among cells. With the weights
+
+    w[i] = 1 / (1 + φ m[i]),
+
+the pseudobulk's count is Σ w[i] t[i] and its depth is Σ w[i] o[i]. That count has a variance equal
+to its mean, and a few deep cells do not drown the others.
+
+A weight depends on the cell only through its depth. So the pass sums the cells in bins of similar
+depth, and the bins are weighted afterwards, when φ is known.
 """
 
 from dataclasses import dataclass
@@ -11,118 +19,109 @@ from operator import add
 from typing import Self
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse
 
 from ..block_matrix import BlockMatrix, per_entry, with_data
 from ..genes.groups import block_totals
 from ..types import Block, Floats, Ints
 
-_BINS_PER_DOUBLING = 1.5
-_MOST_DISPERSION = float(np.expm1(2))  # beyond σ² = 2, a gene is on in some cells and off in others
-# φ is drawn to this value with the weight of so many pairs of molecules that share a cell.
-_USUAL_DISPERSION, _PRIOR_PAIRS = 0.7, 3.0
-# Composition is measured on genes with this expected count, if there are so many of them.
-_MEASURED_COUNT, _LEAST_GENES = 8.0, 8
-_TRIMMED = 0.3  # of the log ratios, at each end
+_BINS_PER_DOUBLING = 1.5  # of the depth
+# Beyond σ² = 2, a gene is on in some cells and off in others, and the weights do not suit it.
+_MOST_DISPERSION = float(np.expm1(2))
+# φ is shrunk toward a usual value, which has the weight of this many pairs of molecules.
+_USUAL_DISPERSION = 0.7
+_PRIOR_PAIRS = 3.0
 
 
 @dataclass(frozen=True)
-class BinnedSums:
-    """A row for each bin: the cells of one sample and one group, at about one depth."""
+class BinnedCounts:
+    """Counts summed in bins. A bin holds the cells of one sample and group at a similar depth."""
 
+    #: Each bin's sample, group, number of cells and total depth.
     sample: Ints
     group: Ints
     n_cells: Ints
     depth: Floats
+    #: Bins × genes.
     counts: sparse.csr_array
     #: Each gene's φ among the cells of one sample and group.
     dispersion: Floats
-    #: Groups × genes: the cells with a count.
+    #: Groups × genes: the number of cells with a count.
     detected: Floats
 
     @classmethod
     def of(
         cls, counts: BlockMatrix, depth: Floats, sample: Ints, group: Ints, n_groups: int
     ) -> Self:
-        """Cells of group -1, and empty ones, are skipped."""
+        """Sum the cells in one pass. Empty cells, and those of group -1, are skipped."""
         used = (group >= 0) & (depth > 0)
         level = np.rint(_BINS_PER_DOUBLING * np.log2(depth[used] / depth[used].min())).astype(int)
         shape = sample.max() + 1, n_groups, level.max() + 1
-        keys, index = np.ravel_multi_index((sample[used], group[used], level), shape), group * 0 - 1
-        keys, index[used] = np.unique(keys, return_inverse=True)
+        key_of_cell = np.ravel_multi_index((sample[used], group[used], level), shape)
+        bin_of_cell = np.full_like(group, -1)
+        keys, bin_of_cell[used] = np.unique(key_of_cell, return_inverse=True)
+        sample_of_bin, group_of_bin, _ = np.unravel_index(keys, shape)
+
         work = partial(_sum_block, n_bins=keys.size, n_groups=n_groups)
-        sums, pairs, detected = counts.reduce(work, _add, index, group, depth, label="Summing")
+        sums, pairs, detected = counts.reduce(
+            work, _add, bin_of_cell, group, depth, label="Summing"
+        )
+        n_cells = np.bincount(bin_of_cell[used])
+        total_depth = np.bincount(bin_of_cell[used], depth[used])
+        squared_depth = np.bincount(bin_of_cell[used], depth[used] ** 2)
 
-        n_cells, total, squares = (np.bincount(index[used], depth[used] ** k) for k in range(3))
-        unit = np.unique(keys // shape[2], return_inverse=True)[1]
-        dispersion = _dispersion(summing(unit), sums, total, squares, pairs)
-        of_sample, of_group, _ = np.unravel_index(keys, shape)
-        return cls(of_sample, of_group, n_cells.astype(int), total, sums, dispersion, detected)
+        pseudobulk_of_bin = np.unique(keys // shape[2], return_inverse=True)[1]
+        summing = _summing_matrix(pseudobulk_of_bin)
+        dispersion = _dispersion_among_cells(
+            pairs, summing @ sums, summing @ total_depth, summing @ squared_depth
+        )
+        return cls(sample_of_bin, group_of_bin, n_cells, total_depth, sums, dispersion, detected)
 
-    def weighted(self, unit: Ints, genes: slice) -> tuple[Floats, Floats]:
-        """Give units × genes of weighted counts and depths. `unit` is each bin's, or -1."""
-        used = np.flatnonzero(unit >= 0)
+    def pseudobulks(self, pseudobulk_of_bin: Ints, genes: slice) -> tuple[Floats, Floats]:
+        """Give the weighted counts and depths, as pseudobulks × genes. Bins of -1 are skipped."""
+        used = np.flatnonzero(pseudobulk_of_bin >= 0)
         counts, depth = self.counts[:, genes][used].toarray(), self.depth[used, None]
         rate = counts.sum(axis=0) / depth.sum()
         weight = 1 / (1 + self.dispersion[genes] * rate * depth / self.n_cells[used, None])
-        member = summing(unit[used])
-        return member @ (weight * counts), member @ (weight * depth)
+        summing = _summing_matrix(pseudobulk_of_bin[used])
+        return summing @ (weight * counts), summing @ (weight * depth)
 
 
-def summing(index: Ints, size: int | None = None) -> sparse.csr_array:
-    """Give the matrix that sums rows by their index, and skips those of -1."""
+def _summing_matrix(index: Ints, size: int | None = None) -> sparse.csr_array:
+    """Give the matrix that sums the rows which share an index, and skips those of -1."""
     rows = np.flatnonzero(index >= 0).astype(np.int32)
     shape = index.max() + 1 if size is None else size, index.size
     return sparse.csr_array((np.ones(rows.size), (index[rows].astype(np.int32), rows)), shape)
 
 
 def _sum_block(
-    block: Block, index: Ints, group: Ints, depth: Floats, *, n_bins: int, n_groups: int
+    block: Block, bin_of_cell: Ints, group: Ints, depth: Floats, *, n_bins: int, n_groups: int
 ) -> tuple[sparse.csr_array, Floats, Floats]:
-    inverse = np.divide(1, depth, out=np.zeros(depth.size), where=index >= 0)
-    pairs = inverse @ with_data(block, block.data * (block.data - 1))
-    detected = block_totals(block, group, n_groups=n_groups)[1]
-    return summing(index, n_bins) @ block, pairs, detected
+    """Give the bins' counts, each gene's Σ t (t - 1) / depth, and the cells that detect it."""
+    inverse_depth = np.divide(1, depth, out=np.zeros(depth.size), where=bin_of_cell >= 0)
+    pairs = inverse_depth @ with_data(block, block.data * (block.data - 1))
+    _, detected = block_totals(block, group, n_groups=n_groups)
+    return _summing_matrix(bin_of_cell, n_bins) @ block, pairs, detected
 
 
 def _add(left: tuple, right: tuple) -> tuple:
     return tuple(map(add, left, right))
 
 
-def _dispersion(
-    member: sparse.csr_array, sums: Block, depth: Floats, squares: Floats, pairs: Floats
+def _dispersion_among_cells(
+    pairs_in_cells: Floats, counts: Block, depth: Floats, squared_depth: Floats
 ) -> Floats:
-    """Compare the pairs of molecules within cells, t (t - 1) / depth, with those within units."""
-    depth, squares, totals = member @ depth, member @ squares, member @ sums
-    between_cells = 1 - squares / depth**2
-    if between_cells.max() < 1e-9:  # every unit is one row
-        return np.zeros(sums.shape[1])
-    within = with_data(totals, totals.data * (totals.data - 1) / per_entry(totals, depth))
-    prior = _PRIOR_PAIRS * depth.sum() / squares.sum()
-    excess = pairs - within.sum(axis=0) + prior * _USUAL_DISPERSION
-    return np.clip(excess / (np.maximum(between_cells @ within, 0) + prior), 0, _MOST_DISPERSION)
+    """Estimate each gene's φ from how often two of its molecules lie in the same cell.
 
-
-def composition(counts: Floats, depth: Floats, side: Ints) -> Floats:
-    """Give a factor for each unit's depths: its trimmed mean of log ratios to the mean profile.
-
-    A unit with too few counts for that takes the median of its side.
+    A count t holds t (t - 1) ordered pairs of molecules. Divided by the depth and summed, the pairs
+    within cells are as many as those within pseudobulks if the cells are Poisson, and their excess
+    is proportional to φ. All arguments but the first have a row for each pseudobulk.
     """
-    factor = np.zeros(len(counts))
-    for _ in range(3):
-        scaled = depth * np.exp(factor)[:, None]
-        expected = scaled * counts.sum(axis=0) / scaled.sum(axis=0)
-        change = np.array([_trimmed(*pair) for pair in zip(counts, expected, strict=True)])
-        for own in (side == 0, side == 1):
-            known = change[own & ~np.isnan(change)]
-            change[own & np.isnan(change)] = np.median(known) if known.size else 0
-        factor += change
-    return np.exp(factor - factor.mean())
-
-
-def _trimmed(counts: Floats, expected: Floats) -> float:
-    genes = np.flatnonzero(expected >= _MEASURED_COUNT)
-    if genes.size < _LEAST_GENES:
-        return np.nan
-    # The median of a Poisson count is 1/6 below its mean.
-    return stats.trim_mean(np.log((counts[genes] + 1 / 6) / expected[genes]), _TRIMMED)
+    share_between_cells = 1 - squared_depth / depth**2
+    if share_between_cells.max() < 1e-9:  # each pseudobulk is a single row, as in bulk data
+        return np.zeros(counts.shape[1])
+    pairs = with_data(counts, counts.data * (counts.data - 1) / per_entry(counts, depth))
+    prior_pairs = _PRIOR_PAIRS * depth.sum() / squared_depth.sum()
+    excess = pairs_in_cells - pairs.sum(axis=0) + prior_pairs * _USUAL_DISPERSION
+    pairs_between_cells = np.maximum(share_between_cells @ pairs, 0) + prior_pairs
+    return np.clip(excess / pairs_between_cells, 0, _MOST_DISPERSION)

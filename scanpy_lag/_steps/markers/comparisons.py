@@ -12,7 +12,7 @@ from ..._model.types import Floats, Ints, Mask
 
 
 class Outcome(NamedTuple):
-    """One entry for each gene."""
+    """The result of testing one group against its reference, with one entry for each gene."""
 
     #: The signed normal score of the two-sided p-value.
     score: Floats
@@ -21,10 +21,15 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparisons:
+    """The groups of the cells, which of them are tested, and against what."""
+
+    #: The names of all groups.
     levels: list[str]
-    #: Each cell's level. Cells without a label have one more, or -1 if they are left out.
+    #: Each cell's index in `levels`. Cells without a label have -1 if they are left out, and
+    #: `len(levels)` if they count as a part of the rest.
     group: Ints
     tested: list[str]
+    #: The name of a group, or "rest" for all groups but the tested one.
     reference: str
 
     @property
@@ -32,7 +37,7 @@ class Comparisons:
         return max(len(self.levels), int(self.group.max()) + 1)
 
     def sides(self, name: str) -> tuple[Mask, Mask]:
-        """Give the levels that make up a group, and those of its reference."""
+        """Give two masks of the groups: the tested one, and those that make up its reference."""
         levels = np.arange(self.n_groups)
         inside = levels == self.levels.index(name)
         if self.reference == "rest":
@@ -40,6 +45,7 @@ class Comparisons:
         return inside, levels == self.levels.index(self.reference)
 
     def sizes(self, among: Mask | bool = True) -> Ints:
+        """Count the cells of each group, or only those that the mask `among` selects."""
         return np.bincount(self.group[(self.group >= 0) & among], minlength=self.n_groups)
 
 
@@ -51,6 +57,11 @@ def choose_comparisons(
     *,
     with_unlabelled: bool,
 ) -> Comparisons:
+    """Check the arguments `groups` and `reference` against the cells' labels.
+
+    `where` names the column in messages. With `with_unlabelled`, cells without a label are a part
+    of the rest, as in scanpy.
+    """
     levels, group = list(labels.categories), labels.codes.astype(np.int64)
     if isinstance(groups, str):
         chosen = levels if groups == "all" else [groups]

@@ -12,6 +12,7 @@ from .comparisons import Comparisons, Outcome
 
 Correction = Literal["benjamini-hochberg", "bonferroni"]
 
+#: scanpy's fields and their types. Each is a record array with a column for each tested group.
 _FIELDS = {
     "names": "O",
     "scores": "float32",
@@ -29,26 +30,35 @@ def ranked_fields(
     correction: Correction,
     by_size: bool,
 ) -> dict[str, Any]:
-    """With `by_size`, the sign of a score does not rank."""
+    """Give scanpy's fields, with the genes in order of falling score.
+
+    With `by_size`, the order is that of the absolute scores.
+    """
     names, tables = genes.to_numpy(object), []
     for score, change in outcomes.values():
         pvals = 2 * special.ndtr(-np.abs(score))
         order = np.argsort(-np.abs(score) if by_size else -score, kind="stable")[:n_genes]
-        columns = names, score, change, pvals, _adjusted(pvals, correction)
+        columns = names, score, change, pvals, _adjust_p_values(pvals, correction)
         tables.append([each[order] for each in columns])
     return {
-        field: np.rec.fromarrays([t[k] for t in tables], dtype=[(name, dtype) for name in outcomes])
+        field: np.rec.fromarrays(
+            [table[k] for table in tables], dtype=[(group, dtype) for group in outcomes]
+        )
         for k, (field, dtype) in enumerate(_FIELDS.items())
     }
 
 
-def _adjusted(pvals: Floats, correction: Correction) -> Floats:
+def _adjust_p_values(pvals: Floats, correction: Correction) -> Floats:
     if correction == "bonferroni":
         return np.minimum(pvals * pvals.size, 1)
     return stats.false_discovery_control(pvals)
 
 
 def detection(plan: Comparisons, detected: Floats, genes: pd.Index) -> dict[str, pd.DataFrame]:
+    """Give scanpy's `pts` and `pts_rest`: the share of cells in which each gene has a count.
+
+    `detected` holds the numbers of such cells, as groups × genes.
+    """
     names = plan.tested if plan.reference == "rest" else [*plan.tested, plan.reference]
     if slashed := [name for name in names if "/" in name]:
         warn(
@@ -56,9 +66,9 @@ def detection(plan: Comparisons, detected: Floats, genes: pd.Index) -> dict[str,
             f"name ({listing(slashed)}). Before saving, rename the groups and test again, or omit "
             "pts."
         )
-    shown, sizes = [plan.levels.index(name) for name in names], plan.sizes()
-    shares = {"pts": detected[shown] / sizes[shown, None]}
+    rows, sizes = [plan.levels.index(name) for name in names], plan.sizes()
+    shares = {"pts": detected[rows] / sizes[rows, None]}
     if plan.reference == "rest":
-        others = detected.sum(axis=0) - detected[shown]
-        shares["pts_rest"] = others / (sizes.sum() - sizes[shown, None])
+        others = detected.sum(axis=0) - detected[rows]
+        shares["pts_rest"] = others / (sizes.sum() - sizes[rows, None])
     return {key: pd.DataFrame(share.T, genes, names) for key, share in shares.items()}

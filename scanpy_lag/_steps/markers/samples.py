@@ -1,4 +1,8 @@
-"""The test whose units are samples: which sample stands where, in each comparison."""
+"""The test on samples: read the samples and their covariates, and set up each comparison.
+
+A comparison has two sides: 1 is the tested group, and 0 is its reference. The cells of one sample
+on one side are summed into a pseudobulk. A sample with a pseudobulk on both sides is paired.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,52 +15,64 @@ from ..._counts.counts import Counts
 from ..._input.covariates import encode, learn_covariate, read_complete_labels
 from ..._matrix.memory import require_memory
 from ..._messages import RefusalError, listing
-from ..._model.samples.contrast import Part, contrast
-from ..._model.samples.sums import BinnedSums
+from ..._model.samples.contrast import DesignPart, contrast
+from ..._model.samples.sums import BinnedCounts
 from ..._model.types import Floats, Ints, Mask
 from .comparisons import Comparisons, Outcome
 
-# Cells with less than this share of the mean depth of their side's samples do not make a pair.
-_STRAY = 0.02
-_TABLES = 8  # samples × genes, held at once
-_PAIR = np.array([[0.0], [1.0]])
+# A sample's cells on one side are strays, and make no pair, if their depth is below this share of
+# the mean of that side's samples. They are probably doublets or mislabelled.
+_STRAY_SHARE = 0.02
+_TABLES_IN_MEMORY = 8  # each of pseudobulks × genes
+_DESIGN_OF_A_PAIR = np.array([[0.0], [1.0]])
 
 
 @dataclass(frozen=True)
 class Samples:
-    #: Each cell's sample.
-    sample: Ints
-    #: Samples × columns of the design, by the covariates' names.
+    """The sample of each cell, and the covariates of each sample."""
+
+    of_cell: Ints
+    #: For each covariate's name, its columns of the design, as samples × columns.
     covariates: dict[str, Floats]
 
     @classmethod
     def read(cls, adata: AnnData, key: str | None, covariates: Sequence[str]) -> Self:
-        """Without a key, each row is a sample."""
+        """Read the columns of obs. Without a key, each row is a sample."""
         sample = np.arange(adata.n_obs)
         if key is not None:
             sample = read_complete_labels(adata, key, "sample_key").codes.astype(np.int64)
-        first, columns = np.unique(sample, return_index=True)[1], {}
+        _, first_cell = np.unique(sample, return_index=True)
+        columns = {}
         for name in covariates:
-            if (covariate := learn_covariate(adata, name, "covariates")).scale == 0:
+            covariate = learn_covariate(adata, name, "covariates")
+            if covariate.scale == 0:  # a constant needs no adjustment
                 continue
             design, pattern = encode(adata, (covariate,))
-            if pattern is None or (pattern != pattern[first][sample]).any():
+            if pattern is None or (pattern != pattern[first_cell][sample]).any():
                 msg = (
                     f'Covariate "{name}" varies within a sample of adata.obs["{key}"]. Give each '
                     "sample one value, test within one of its levels, or leave it out."
                 )
                 raise RefusalError(msg)
-            columns[name] = design.matrix(pattern[first]).toarray()[:, 1:]
+            columns[name] = design.matrix(pattern[first_cell]).toarray()[:, 1:]
         return cls(sample, columns)
+
+    def depth_by_side(self, depth: Floats, side_of_cell: Ints) -> Floats:
+        """Sum the cells' depths as samples × sides. Cells of side -1 are skipped."""
+        used = side_of_cell >= 0
+        totals = np.zeros((self.of_cell.max() + 1, 2))
+        np.add.at(totals, (self.of_cell[used], side_of_cell[used]), depth[used])
+        return totals
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The units of one comparison: a sample's cells on one side. Side 1 is the tested one."""
+class SampleDesign:
+    """The pseudobulks of one comparison, and how they are tested."""
 
-    #: Samples × sides: the unit's number, or -1.
-    unit: Ints
-    parts: dict[str, Part]
+    #: Samples × sides: the number of the pseudobulk, or -1 if there is none.
+    pseudobulk: Ints
+    #: The parts "paired" and "unpaired", or one of them.
+    parts: dict[str, DesignPart]
 
     @property
     def name(self) -> str:
@@ -67,93 +83,113 @@ def compare_samples(
     checked: Counts, plan: Comparisons, samples: Samples
 ) -> tuple[dict[str, Outcome], Floats, list[str]]:
     """Give each tested group's outcome, the cells that detect each gene, and the designs' names."""
-    sides = {name: np.select(plan.sides(name), [1, 0], -1) for name in plan.tested}
-    compared = np.append(np.max(list(sides.values()), axis=0) >= 0, False)
-    group = np.where(compared[plan.group], plan.group, -1)
-    layouts = {}
-    for name, side in sides.items():
-        of_cell, depth = np.append(side, -1)[group], np.zeros((samples.sample.max() + 1, 3))
-        np.add.at(depth, (samples.sample, of_cell), checked.depth)
-        layouts[name] = _lay_out(depth[:, :2], samples.covariates, name)
-    n_units = max(int(each.unit.max()) + 1 for each in layouts.values())
+    side_of_group = {name: np.select(plan.sides(name), [1, 0], -1) for name in plan.tested}
+    is_compared = np.max(list(side_of_group.values()), axis=0) >= 0
+    group = np.where((plan.group >= 0) & is_compared[plan.group], plan.group, -1)
+    designs = {}
+    for name, side in side_of_group.items():
+        depth = samples.depth_by_side(checked.depth, np.where(group >= 0, side[group], -1))
+        designs[name] = _choose_design(depth, samples.covariates, name)
+    n_pseudobulks = max(int(each.pseudobulk.max()) + 1 for each in designs.values())
     require_memory(
-        8 * _TABLES * n_units * checked.counts.shape[1],
-        f"Testing {n_units:,} samples",
+        8 * _TABLES_IN_MEMORY * n_pseudobulks * checked.counts.shape[1],
+        f"Testing {n_pseudobulks:,} samples",
         "Keep fewer genes, or omit sample_key if the rows are cells.",
     )
 
-    sums = BinnedSums.of(checked.counts, checked.depth, samples.sample, group, plan.n_groups)
-    outcomes = {}
-    for name, layout in layouts.items():
-        side = sides[name][sums.group]
-        unit = np.where(side >= 0, layout.unit[sums.sample, side], -1)
-        side, parts = np.nonzero(layout.unit >= 0)[1], list(layout.parts.values())
-        outcomes[name] = Outcome(*contrast(sums, unit, side, parts, checked.counts.n_jobs))
-    return outcomes, sums.detected, [each.name for each in layouts.values()]
+    bins = BinnedCounts.of(checked.counts, checked.depth, samples.of_cell, group, plan.n_groups)
+    outcomes = {
+        name: _test(bins, side_of_group[name], design, checked.counts.n_jobs)
+        for name, design in designs.items()
+    }
+    return outcomes, bins.detected, [each.name for each in designs.values()]
 
 
-def _lay_out(depth: Floats, covariates: dict[str, Floats], name: str) -> Layout:
-    """Compare within the samples that are on both sides, and between the others."""
-    present = depth > 0
-    if present.sum(axis=0).min() < 2:
-        others, own = present.sum(axis=0)
-        msg = (
-            f'Cannot test "{name}": it has counts in {own} sample{"s" * int(own != 1)} and its '
-            f"reference in {others}, and each needs two. Choose other groups with groups=[...] and "
-            "reference=, or add replicates."
-        )
-        raise RefusalError(msg)
-    solid = depth > _STRAY * depth.sum(axis=0) / present.sum(axis=0)
-    without_strays = present & (solid | ~solid[:, ::-1])
-    if without_strays.sum(axis=0).min() >= 2:
-        present = without_strays
+def _test(bins: BinnedCounts, side_of_group: Ints, design: SampleDesign, n_jobs: int) -> Outcome:
+    side_of_bin = side_of_group[bins.group]
+    pseudobulk_of_bin = np.where(side_of_bin >= 0, design.pseudobulk[bins.sample, side_of_bin], -1)
+    _, side = np.nonzero(design.pseudobulk >= 0)
+    return Outcome(*contrast(bins, pseudobulk_of_bin, side, list(design.parts.values()), n_jobs))
+
+
+def _choose_design(depth: Floats, covariates: dict[str, Floats], name: str) -> SampleDesign:
+    """Compare within the samples that are on both sides, and between the others.
+
+    `depth` is samples × sides, and `name` is that of the tested group.
+    """
+    _require_replicates(depth > 0, name)
+    present = _without_strays(depth)
     paired = present.all(axis=1)
     if paired.sum() == 1:  # one pair has no replicate, so it joins the side that needs it more
         present[paired, present.sum(axis=0).argmax()] = False
         paired = present.all(axis=1)
+    unpaired = present.any(axis=1) & ~paired
+    pseudobulk = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
 
-    alone, unit = np.flatnonzero(present.any(axis=1) & ~paired), _numbered(present)
-    parts = {"paired": Part(unit[paired], _PAIR)} if paired.any() else {}
+    parts = {}
+    if paired.any():
+        parts["paired"] = DesignPart(pseudobulk[paired], _DESIGN_OF_A_PAIR)
+    of_unpaired = {covariate: columns[unpaired] for covariate, columns in covariates.items()}
     try:
-        design = _design(present[alone, 1], {k: x[alone] for k, x in covariates.items()}, name)
+        matrix = _unpaired_design(present[unpaired, 1], of_unpaired, name)
     except RefusalError:
-        if not parts:
+        if not parts:  # otherwise the pairs are tested alone
             raise
     else:
-        parts["unpaired"] = Part(unit[alone].max(axis=1)[None], design)
-    return Layout(unit, parts)
+        parts["unpaired"] = DesignPart(pseudobulk[unpaired].max(axis=1)[None], matrix)
+    return SampleDesign(pseudobulk, parts)
 
 
-def _numbered(present: Mask) -> Ints:
-    return np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
+def _require_replicates(present: Mask, name: str) -> None:
+    n_reference, n_tested = present.sum(axis=0)
+    if min(n_reference, n_tested) < 2:
+        samples = "sample" if n_tested == 1 else "samples"
+        msg = (
+            f'Cannot test "{name}": it has counts in {n_tested} {samples} and its reference in '
+            f"{n_reference}, and each needs two. Choose other groups with groups=[...] and "
+            "reference=, or add replicates."
+        )
+        raise RefusalError(msg)
 
 
-def _design(tested: Mask, covariates: dict[str, Floats], name: str) -> Floats:
+def _without_strays(depth: Floats) -> Mask:
+    """Tell on which sides each sample is, not counting a few stray cells on its other side.
+
+    The strays are kept if a side would have fewer than two samples without them.
+    """
+    present = depth > 0
+    is_deep = depth > _STRAY_SHARE * depth.sum(axis=0) / present.sum(axis=0)
+    is_stray = ~is_deep & is_deep[:, ::-1]
+    kept = present & ~is_stray
+    return kept if kept.sum(axis=0).min() >= 2 else present
+
+
+def _unpaired_design(is_tested: Mask, covariates: dict[str, Floats], name: str) -> Floats:
     """Give independent columns for the covariates of unpaired samples, then one for the side."""
-    side = tested[:, None].astype(float)
-    basis: Floats = side[:, :0]
-    if np.unique(tested).size < 2:
+    if np.unique(is_tested).size < 2:
         msg = f'Cannot test "{name}": its unpaired samples are all on one side.'
         raise RefusalError(msg)
+    side = is_tested[:, None].astype(float)
+    basis: Floats = np.zeros((side.size, 0))
     for covariate, columns in covariates.items():
-        basis = _span(np.hstack([basis, columns]))
-        if _span(np.hstack([basis, side])).shape[1] == basis.shape[1]:
+        basis = _centred_basis(np.hstack([basis, columns]))
+        if _centred_basis(np.hstack([basis, side])).shape[1] == basis.shape[1]:
             msg = (
                 f'Covariate "{covariate}" is confounded with the groups: it alone, or with those '
                 f'before it, tells which samples are "{name}". Leave it out, or add samples that '
                 "break the tie."
             )
             raise RefusalError(msg)
-    if basis.shape[1] + 2 >= tested.size:
+    if basis.shape[1] + 2 >= side.size:
         msg = (
             f'Cannot test "{name}": {listing(covariates)} and the groups leave none of the '
-            f"{tested.size} samples to measure the noise on. Leave out a covariate."
+            f"{side.size} samples to measure the noise on. Leave out a covariate."
         )
         raise RefusalError(msg)
     return np.hstack([basis, side])
 
 
-def _span(columns: Floats) -> Floats:
-    """Give an orthonormal basis of what the columns add to a constant."""
+def _centred_basis(columns: Floats) -> Floats:
+    """Give an orthonormal basis of what the columns add to an intercept."""
     vectors, sizes, _ = np.linalg.svd(columns - columns.mean(axis=0), full_matrices=False)
     return vectors[:, sizes > 1e-8]
