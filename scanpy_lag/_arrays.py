@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ._counts.candidate import as_it_is
 from ._counts.counts import Counts
 from ._counts.refusals import require_in_range
 from ._counts.summary import MatrixSummary
-from ._fit.factors import with_factors
-from ._fit.model import LatentModel
+from ._fit.factors import fit_factors
+from ._fit.genes import fit_genes
+from ._fit.model import Model
+from ._fit.values import posterior_modes
 from ._input.arguments import check_hyperprior
 from ._input.depth import read_depth, require_depth_where_counts
 from ._input.source import find_source, like_input, with_known_shape
@@ -21,6 +24,7 @@ from ._messages import RefusalError, require_choice
 from ._model.fit.prior import DEFAULT_HYPERPRIOR, Method
 from ._prior import Prior, unwrap, wrap
 from ._store.fit_record import FitOptions
+from ._store.named_prior import NamedPrior
 from ._store.value_options import Output, ValueOptions
 
 
@@ -63,8 +67,8 @@ def fit_prior(
     >>> print(f"{prior.mu:.1f} {prior.sigma2:.2f}")
     1.0 0.25
     """
-    fitted = _model(t, o, _options("nlag", method, hyperprior), None, n_jobs).prior
-    return wrap(Prior, replace(fitted, target_sum=None), scalar=np.ndim(t) == 1)
+    fit = fit_genes(_model(t, o, _options("nlag", method, hyperprior), n_jobs))
+    return wrap(Prior, replace(fit.prior, target_sum=None), scalar=np.ndim(t) == 1)
 
 
 def nlag(
@@ -97,7 +101,7 @@ def nlag(
     >>> sl.nlag([0, 0, 0], [0.01, 1, 100], sl.Prior(0, 1)).round(2).tolist()
     [-0.01, -0.57, -3.39]
     """
-    return _values(t, _model(t, o, _options("nlag", method, hyperprior), prior, n_jobs))
+    return _latent_logs(t, o, prior, _options("nlag", method, hyperprior), n_jobs)
 
 
 def lag(
@@ -132,7 +136,7 @@ def lag(
     >>> np.exp(sl.lag([0, 10_000], [1, 10_000], sl.Prior(0, 1))).round(2).tolist()
     [0.57, 10000.0]
     """
-    return _values(t, _model(t, o, _options("lag", method, hyperprior), prior, n_jobs))
+    return _latent_logs(t, o, prior, _options("lag", method, hyperprior), n_jobs)
 
 
 def _options(output: Output, method: Method, hyperprior: tuple[float, float]) -> FitOptions:
@@ -140,33 +144,45 @@ def _options(output: Output, method: Method, hyperprior: tuple[float, float]) ->
     return FitOptions(ValueOptions(output=output), method, check_hyperprior(hyperprior))
 
 
-def _model(
-    t: Matrix, o: ArrayLike, options: FitOptions, prior: Prior | None, n_jobs: int | None
-) -> LatentModel:
-    """Take counts and offsets as they are."""
-    given = None if prior is None else unwrap(prior)
-    if given is not None and (given.covariates or given.batches):
+def _latent_logs(
+    t: Matrix, o: ArrayLike, prior: Prior | None, options: FitOptions, n_jobs: int | None
+) -> Matrix:
+    reused = None if prior is None else _prior_without_columns(prior)
+    model = _model(t, o, options, n_jobs)
+    lazy = plan_dense(model.counts.matrix, np.float64, lazy=False)
+    fit = fit_factors(fit_genes(model, reuse=reused), None)
+    values = posterior_modes(fit, np.float64, lazy=lazy)
+    if isinstance(t, pd.Series):
+        return pd.Series(values[:, 0], index=t.index, name=t.name)
+    return like_input(t, values) if np.ndim(t) == 2 else values.reshape(-1 if np.ndim(t) else ())
+
+
+def _prior_without_columns(prior: Prior) -> NamedPrior:
+    named = unwrap(prior)
+    if named.covariates or named.batches:
         msg = (
             "This prior has covariates or batches, which are columns of obs. Use sl.pp.latent_log."
         )
         raise RefusalError(msg)
+    return named
+
+
+def _model(t: Matrix, o: ArrayLike, options: FitOptions, n_jobs: int | None) -> Model:
+    """Take the counts and offsets as they are, without looking for a normalisation to undo."""
     if np.ndim(t) < 2:
         t = (with_known_shape(t) if hasattr(t, "reshape") else np.asarray(t)).reshape(-1, 1)
     source = find_source(t)
-    survey = MatrixSummary(replace(source, name="t"), n_jobs)
-    counts = survey.matrix
-    offset = read_depth(source, np.full(counts.shape[0], o) if np.ndim(o) == 0 else o, "o")
-    require_in_range(survey)
-    rows = survey.rows
-    require_depth_where_counts(offset, rows.total, source)
-    depth = offset.values * options.value_options.target_sum
-    checked = Counts(counts, depth, rows.total, rows.whole)
-    return LatentModel(checked, options, None, source.var_names, given)
-
-
-def _values(t: Matrix, model: LatentModel) -> Matrix:
-    lazy = plan_dense(model.checked.counts, np.float64, lazy=False)
-    values = with_factors(model, None).values(np.float64, lazy=lazy)
-    if isinstance(t, pd.Series):
-        return pd.Series(values[:, 0], index=t.index, name=t.name)
-    return like_input(t, values) if np.ndim(t) == 2 else values.reshape(-1 if np.ndim(t) else ())
+    summary = MatrixSummary(replace(source, name="t"), n_jobs)
+    n_samples = summary.matrix.shape[0]
+    offset = read_depth(source, np.full(n_samples, o) if np.ndim(o) == 0 else o, "o")
+    require_in_range(summary)
+    require_depth_where_counts(offset, summary.rows.total, source)
+    counts = Counts(
+        matrix=summary.matrix,
+        gene_names=source.var_names,
+        depth=offset.values * options.value_options.target_sum,
+        totals=summary.rows.total,
+        source=source,
+        origin=as_it_is(summary),
+    )
+    return Model(counts, options)

@@ -1,4 +1,6 @@
-"""Which counts and depths lie behind a matrix, and what else was done to it.
+"""Which counts and depths lie behind a matrix.
 
-Every step asks `origin.origin_of` once. It may import `_store` and all below that.
+Users pass raw counts, but also values that were normalised, logged or scaled. Every function
+calls `find.find_counts` once, and gets `Counts` that the model can take. `find.py` lists the cases
+for the counts, and `depths.py` those for the depths. The other files test single cases.
 """

@@ -1,10 +1,12 @@
 """Make sure that the counts outlive a step that overwrites their matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache
-from itertools import chain, count
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
+from anndata import AnnData
 from scipy import sparse
 
 from .._matrix.open import is_dask, open_matrix
@@ -13,66 +15,89 @@ from .._messages import warn
 from .._model.block_matrix import BlockMatrix
 from .._model.types import Block, Floats
 from .candidate import CountsCandidate
-from .find import Origin
+from .counts import Counts
 
-_EXACT_IN_FLOAT32 = 2**24
+_EXACT_IN_FLOAT32 = 2**24  # whole numbers up to here
+
+
+class CountsLayer(NamedTuple):
+    #: The layer that will hold the counts.
+    name: str
+    #: What to write to `adata.layers` for that; nothing if the layer has them already.
+    new_layers: dict[str, Matrix]
 
 
 def keep_counts(
-    origin: Origin, preferred: str = "counts", in_file: Mapping[str, Matrix] | None = None
-) -> tuple[str, dict[str, Matrix]]:
-    """Name the layer that will hold the counts, and list it if it needs new content.
+    counts: Counts, preferred: str = "counts", layers_in_file: Mapping[str, Matrix] | None = None
+) -> CountsLayer:
+    """Choose a layer that is free, or that has these very counts. No other data is overwritten.
 
-    The layers in memory and those `in_file` must each get the counts, and lose nothing else.
+    A backed object has layers in memory and layers in its file, and the name must suit both.
     """
-    reading, source = origin.reading, origin.source
-    layers = source.adata.layers  # type: ignore[union-attr]
-    holders = [layers, *([] if in_file is None else [in_file])]
-    expected = cache(lambda: row_checksums(reading.counts))
+    origin, source = counts.origin, counts.source
+    adata: AnnData = source.adata
+    holders = [adata.layers] if layers_in_file is None else [adata.layers, layers_in_file]
+    expected = cache(lambda: row_checksums(origin.counts))
 
-    def has_room(held: Mapping[str, Matrix], name: str) -> bool:
-        if name not in held or (held is layers and name == as_is):
+    def has_room(layers: Mapping[str, Matrix], name: str) -> bool:
+        if name not in layers or (layers is adata.layers and name == _layer_with_raw(origin)):
             return True
-        found = row_checksums(open_matrix(held[name], name, n_jobs=reading.counts.n_jobs))
+        found = row_checksums(open_matrix(layers[name], name, n_jobs=origin.counts.n_jobs))
         return np.allclose(found, expected(), rtol=1e-6, atol=0)
 
-    as_is = reading.place.source.layer if reading.scaling.factor is None else None
-    first = [as_is, preferred if reading.unsure is None else None, f"lag_{preferred}"]
-    names = chain(filter(None, first), (f"lag_{preferred}_{k}" for k in count(2)))
-    name = next(n for n in names if n != source.layer and all(has_room(h, n) for h in holders))
-    if all(name in held for held in holders):
-        return name, {name: as_matrix(reading)} if _is_shared(layers[name], source.matrix) else {}
-    if name != preferred and any(preferred in held for held in holders):
+    name = next(
+        name
+        for name in _possible_names(origin, preferred)
+        if name != source.layer and all(has_room(layers, name) for layers in holders)
+    )
+    if all(name in layers for layers in holders):
+        needs_copy = _share_memory(adata.layers[name], source.matrix)
+        return CountsLayer(name, {name: as_matrix(origin)} if needs_copy else {})
+    if name != preferred and any(preferred in layers for layers in holders):
         warn(
             f'adata.layers["{preferred}"] is taken, so the counts are kept in '
             f'adata.layers["{name}"].'
         )
-    return name, {name: as_matrix(reading)}
+    return CountsLayer(name, {name: as_matrix(origin)})
 
 
-def as_matrix(reading: CountsCandidate) -> Matrix:
+def _layer_with_raw(origin: CountsCandidate) -> str | None:
+    """Name the layer in which the counts were found, if it holds them unnormalised."""
+    return origin.place.source.layer if origin.scaling.factor is None else None
+
+
+def _possible_names(origin: CountsCandidate, preferred: str) -> Iterator[str]:
+    if layer := _layer_with_raw(origin):
+        yield layer
+    if origin.unsure is None:  # a guess must not pass for the user's raw counts
+        yield preferred
+    yield f"lag_{preferred}"
+    yield from (f"lag_{preferred}_{number}" for number in count(2))
+
+
+def as_matrix(origin: CountsCandidate) -> Matrix:
     """Give the counts as a matrix that shares no memory with the input."""
-    counts, matrix = reading.counts, reading.place.source.matrix
-    single = reading.totals.max() < _EXACT_IN_FLOAT32 and matrix.dtype == np.float32
-    dtype = np.float32 if single else np.float64
-    if is_dask(matrix):
+    counts, stored = origin.counts, origin.place.source.matrix
+    fits_float32 = origin.totals.max() < _EXACT_IN_FLOAT32 and stored.dtype == np.float32
+    dtype = np.float32 if fits_float32 else np.float64
+    if is_dask(stored):
         from .._matrix.lazy import lazy_counts
 
-        return matrix if counts.scaling.factor is None else lazy_counts(counts, dtype)
+        return stored if counts.scaling.factor is None else lazy_counts(counts, dtype)
     if counts.scaling.factor is None and counts.in_memory:
-        return matrix.copy()
+        return stored.copy()
     return sparse.csr_matrix(counts.to_csr(dtype))
 
 
 def row_checksums(counts: BlockMatrix) -> Floats:
-    return np.concatenate(list(counts.map(_project, label="Comparing counts")))
+    """Give one number for each row, such that rows with equal numbers are equal."""
+    return np.concatenate(list(counts.map(_weighted_sums, label="Comparing counts")))
 
 
-def _project(block: Block) -> Floats:
-    """Weigh each gene differently, so that rows with equal results are equal."""
+def _weighted_sums(block: Block) -> Floats:
     return block @ np.random.default_rng(0).uniform(1, 2, block.shape[1])
 
 
-def _is_shared(*matrices: Matrix) -> bool:
-    values = [each.data if sparse.issparse(each) else each for each in matrices]
+def _share_memory(first: Matrix, second: Matrix) -> bool:
+    values = [each.data if sparse.issparse(each) else each for each in (first, second)]
     return all(isinstance(each, np.ndarray) for each in values) and np.may_share_memory(*values)

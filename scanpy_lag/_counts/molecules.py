@@ -1,14 +1,17 @@
-"""Model molecules where the counts are reads."""
+"""Model molecules where the counts are reads without UMIs, as from Smart-seq.
+
+Counts and depths are both divided by each cell's reads per molecule, so rates keep their unit.
+"""
 
 from dataclasses import replace
 
 import numpy as np
+from scanpy import logging
 
 from .._input.reads import estimate_amplification, looks_amplified
 from .._model.types import Floats
 from .._store.named_prior import NamedPrior
 from .counts import Counts
-from .find import Origin
 from .summary import FEW_ROWS
 
 # Molecules get uneven numbers of reads, so most reads are of one that got more than the mean. Even
@@ -16,39 +19,55 @@ from .summary import FEW_ROWS
 _QUANTUM = 1.4
 
 
-def is_amplified(origin: Origin) -> bool:
-    return looks_amplified(origin.reading.take(FEW_ROWS))
+def is_amplified(counts: Counts) -> bool:
+    return looks_amplified(counts.origin.take(FEW_ROWS))
 
 
-def as_molecules(
-    checked: Counts, amplification: Floats | None, profile: Floats | None = None
+def divide_into_molecules(
+    counts: Counts, reads_per_molecule: Floats | None, read_profile: Floats | None = None
 ) -> Counts:
-    """Divide counts and depths alike, so that rates keep their unit."""
-    if amplification is None:
-        return checked
-    scaling = replace(checked.counts.scaling, amplification=amplification)
+    """Apply an estimate of each cell's reads per molecule. None leaves the counts as they are."""
+    if reads_per_molecule is None:
+        return counts
+    scaling = replace(counts.matrix.scaling, amplification=reads_per_molecule)
     return replace(
-        checked,
-        counts=checked.counts.scaled_by(scaling),
-        depth=checked.depth / amplification,
-        totals=None if checked.totals is None else checked.totals / amplification,
-        profile=profile,
-        quantum=_QUANTUM if np.median(amplification) > 1 else 1.0,
+        counts,
+        matrix=counts.matrix.scaled_by(scaling),
+        depth=counts.depth / reads_per_molecule,
+        totals=None if counts.totals is None else counts.totals / reads_per_molecule,
+        read_profile=read_profile,
+        quantum=_QUANTUM if np.median(reads_per_molecule) > 1 else 1.0,
     )
 
 
-def stored_amplification(origin: Origin) -> Floats | None:
-    """Give an earlier fit's estimate if that had more genes."""
-    had_more = origin.checked.n_genes != origin.checked.counts.shape[1]
-    return origin.cells.reads_per_molecule if origin.cells and had_more else None
+def estimate_molecules(counts: Counts, prior: NamedPrior | None = None) -> Counts:
+    """Estimate the reads per molecule, and divide by them.
+
+    With the read profile of a prior, a cell's molecules do not depend on the other cells.
+    """
+    read_profile = None
+    if prior is not None and prior.read_profile is not None:
+        rows = prior.locate(counts.gene_names, counts.matrix.shape[1])
+        read_profile = np.where(rows >= 0, prior.read_profile[rows], np.nan)
+    elif (earlier := _estimate_from_more_genes(counts)) is not None:
+        return divide_into_molecules(counts, earlier)
+    return divide_into_molecules(counts, *estimate_amplification(counts.matrix, read_profile))
 
 
-def from_reads(origin: Origin, given: NamedPrior | None = None) -> Counts:
-    """With the profile of a given prior, a cell's molecules do not depend on the other cells."""
-    checked, profile = origin.checked, None
-    if given is not None and given.read_profile is not None:
-        rows = given.locate(origin.source.var_names, checked.counts.shape[1])
-        profile = np.where(rows >= 0, given.read_profile[rows], np.nan)
-    elif (before := stored_amplification(origin)) is not None:
-        return as_molecules(checked, before)
-    return as_molecules(checked, *estimate_amplification(checked.counts, profile))
+def molecules_if_amplified(counts: Counts) -> Counts:
+    """Switch to molecules if the counts look like reads, or if an earlier fit did so."""
+    if _estimate_from_more_genes(counts) is None:
+        if not is_amplified(counts):
+            return counts
+        logging.warning(
+            f"{counts.source.name} looks amplified, as reads without UMIs are; modelling "
+            'molecules, as with values="reads".'
+        )
+    return estimate_molecules(counts)
+
+
+def _estimate_from_more_genes(counts: Counts) -> Floats | None:
+    """Give the stored fit's reads per molecule if genes were dropped since: it knew better."""
+    if counts.stored_cells is None or counts.n_genes_in_depth == counts.matrix.shape[1]:
+        return None
+    return counts.stored_cells.reads_per_molecule

@@ -7,7 +7,6 @@ from typing import Any
 from anndata import AnnData
 from scanpy import logging
 
-from .._fit.step_input import StepInput
 from .._messages import RefusalError, warnings_as_log
 
 
@@ -96,9 +95,3 @@ def report_fallback(name: str, error: Exception) -> str:
     level = logging.info if isinstance(error, ScanpyWasNamedError) else logging.warning
     level(f"scanpy_lag: {name} falls back to scanpy's own: {reason}.")
     return reason
-
-
-def require_uncorrected(found: StepInput) -> None:
-    if any(found.origin.reading.removed):
-        msg = f"{found.origin.source.name} has been corrected, and only PCA can follow that"
-        raise RefusalError(msg)

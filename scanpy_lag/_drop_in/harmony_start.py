@@ -1,52 +1,71 @@
 """The scores that Harmony starts from: our PCA, repeated with the batches removed."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._counts import policies
 from .._fit.batches import with_batches
-from .._fit.pca_space import fit_space
+from .._fit.find_step_input import find_step_input
+from .._fit.genes import fit_genes
+from .._fit.model import Model
+from .._fit.pca_space import fit_pca
 from .._input.covariates import read_batches
 from .._input.source import column
 from .._messages import RefusalError
 from .._model.types import Floats
 from .._steps.projection import project
-from .._store.pca_record import read_space
+from .._store.pca_record import PcaSpace, read_space
 from .._store.records import in_memory
-from .pca import corrected_model
+from .step_input import with_corrections
 
+#: So many cells are projected again, to verify that the scores are those of our PCA.
 _CHECKED_CELLS = 100
+#: They may differ by this share of the scores' standard deviation.
+_TOLERANCE = 0.05
 
 
 def pca_without_batches(adata: AnnData, keys: list[str], basis: str) -> Floats:
-    """Repeat the PCA that gave `basis`, with the same genes and corrections."""
-    uns_key, given = "pca" if basis == "X_pca" else basis, adata.obsm[basis]
+    """Repeat the PCA that gave `basis`, with the same genes and corrections, and `keys` removed."""
+    uns_key, scores = "pca" if basis == "X_pca" else basis, adata.obsm[basis]
     not_ours = f'adata.obsm["{basis}"] is not this package\'s PCA of these counts'
     if "lag" not in adata.uns.get(uns_key, {}):
         raise RefusalError(not_ours)
     space, params = read_space(adata, uns_key), in_memory(adata.uns[uns_key]["params"])
-    rows = space.prior.locate(adata.var_names, adata.n_vars)
-    _, model, numbers = corrected_model(adata, np.flatnonzero(rows >= 0), params.get("layer"))
-
-    cells = np.unique(np.linspace(0, adata.n_obs - 1, _CHECKED_CELLS).astype(int))
-    used = [each.name for each in space.prior.covariates] + [params.get("batch_key"), *numbers]
-    again = project(model.take(cells, *filter(None, used)), space)[2][:, : given.shape[1]]
-    if again.shape[1] < given.shape[1] or np.abs(again - given[cells]).max() > 0.05 * again.std():
+    genes = np.flatnonzero(space.prior.locate(adata.var_names, adata.n_vars) >= 0)
+    step = find_step_input(adata, policies.IMPORT_STEP, layer=params.get("layer"), genes=genes)
+    step, regress = with_corrections(step.select(genes))
+    if not _reproduces(step.model, space, scores, [params.get("batch_key"), *regress]):
         raise RefusalError(not_ours)
 
-    # Several keys act as one, with a batch for each combination.
+    fit = fit_genes(_removing_batches(step.model, keys, regress))
+    n_comps = scores.shape[1]
+    return fit_pca(fit, n_comps, np.random.default_rng(0), regress=regress).scores[:, :n_comps]
+
+
+def _reproduces(model: Model, space: PcaSpace, scores: Floats, columns: list[str | None]) -> bool:
+    """Tell whether some cells get these scores again. `columns` of obs are those that it takes."""
+    cells = np.unique(np.linspace(0, len(scores) - 1, _CHECKED_CELLS).astype(int))
+    covariates = [each.name for each in space.prior.covariates]
+    some_cells = model.take(cells, *covariates, *filter(None, columns))
+    again = project(some_cells, space).scores[:, : scores.shape[1]]
+    if again.shape[1] < scores.shape[1]:
+        return False
+    return not np.abs(again - scores[cells]).max() > _TOLERANCE * again.std()
+
+
+def _removing_batches(model: Model, keys: list[str], regress: Sequence[str]) -> Model:
+    """Several keys act as one, with a batch for each combination of their labels."""
+    adata: AnnData = model.adata
     labels = [np.take(*read_batches(adata, key)) for key in keys]
-    obs = {each.name: column(adata.obs, each.name).array for each in model.options.covariates}
-    obs |= {name: column(adata.obs, name).array for name in numbers}
-    obs[name := " and ".join(keys)] = pd.Categorical(list(map(" ".join, zip(*labels, strict=True))))
-    others = tuple(each for each in model.options.covariates if each.name not in keys)
-    model = replace(
-        model,
-        adata=AnnData(obs=pd.DataFrame(obs, adata.obs_names)),
-        options=replace(model.options, covariates=others),
-        batches=None,
-    )
-    n_comps, rng = given.shape[1], np.random.default_rng(0)
-    return fit_space(with_batches(model, name), n_comps, rng, regress=numbers)[2][:, :n_comps]
+    needed = [*(each.name for each in model.options.covariates), *regress]
+    obs = {name: column(adata.obs, name).array for name in needed}
+    batch_key = " and ".join(keys)
+    obs[batch_key] = pd.Categorical([" ".join(of_cell) for of_cell in zip(*labels, strict=True)])
+    other_covariates = tuple(each for each in model.options.covariates if each.name not in keys)
+    options = replace(model.options, covariates=other_covariates)
+    model = Model(model.counts, options, AnnData(obs=pd.DataFrame(obs, adata.obs_names)))
+    return with_batches(model, batch_key)

@@ -4,14 +4,18 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 
-from .._fit.step_input import find_model
 from .._input.covariates import read_labels
+from .._input.source import Source
+from .._model.types import Floats
 from .._steps.variable_genes import check_selection, select_variable_genes
 from .dispersions import scanpys_columns
-from .fallback import Call, require_uncorrected
+from .fallback import Call
 from .forward import replaces
+from .step_input import find_uncorrected
 
-_OBEYED = ("n_top_genes", "batch_key", "subset", "inplace", "rank_by", "layer")
+_PASSED_ON = ("batch_key", "subset", "inplace")
+#: The arguments that our selection obeys, and those that do not ask for scanpy's at any value.
+_OBEYED = ("n_top_genes", "rank_by", "layer", *_PASSED_ON)
 _HARMLESS = dict.fromkeys(("check_values", "filter_unexpressed_genes"))
 
 
@@ -29,30 +33,32 @@ def highly_variable_genes(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     was_ours = getattr(call.adata, "uns", {}).get("hvg", {}).get("flavor") == "lag"
     result = call.run(lambda: _ours(call, forced=forced), key, forced=forced)
     if key and was_ours and call.adata.uns[key]["flavor"] in ("seurat", "cell_ranger"):
+        # These flavours write no ranks, so ours from an earlier call would be left standing.
         call.adata.var.drop(columns="highly_variable_rank", inplace=True, errors="ignore")
     return result
 
 
 def _ours(call: Call, *, forced: bool) -> pd.DataFrame | None:
-    given: dict[str, Any] = {"rank_by": "shared"}
-    given |= call.kwargs if forced else call.options(_OBEYED, _HARMLESS)
+    arguments = dict(call.kwargs if forced else call.options(_OBEYED, _HARMLESS))
+    arguments.pop("adata", None)
+    n_top_genes = arguments.pop("n_top_genes", None)
     if len(call.args) > 1:
-        given["n_top_genes"] = call.args[1]
-    given.pop("adata", None)
-    key, where = given.pop("lag_key", "lag"), {k: given.pop(k, None) for k in ("layer", "n_jobs")}
-    options = {
-        name: given.pop(name) for name in ("batch_key", "subset", "inplace") if name in given
-    }
-    rank_by = given.pop("rank_by")
-    n_top_genes = check_selection(given.pop("n_top_genes", None), rank_by, given)
-    found = find_model(call.adata, key, strict=not forced, as_shown=True, **where)
-    if not forced:
-        require_uncorrected(found)
-    source, batch = found.origin.source, np.zeros(call.adata.n_obs, np.int64)
-    if batched := options.get("batch_key") is not None:
-        batch += read_labels(call.adata, options["batch_key"], "batch_key").codes
-    only_seen = batched or bool(call.kwargs.get("filter_unexpressed_genes"))
-    shown = scanpys_columns(source, batch, where["n_jobs"], only_seen=only_seen)
+        n_top_genes = call.args[1]
+    rank_by, key = arguments.pop("rank_by", "shared"), arguments.pop("lag_key", "lag")
+    layer, n_jobs = arguments.pop("layer", None), arguments.pop("n_jobs", None)
+    options = {name: arguments.pop(name) for name in _PASSED_ON if name in arguments}
+    n_top_genes = check_selection(n_top_genes, rank_by, arguments)
+
+    step = find_uncorrected(call.adata, forced=forced, key=key, layer=layer, n_jobs=n_jobs)
+    columns = _columns_of_scanpy(call, step.counts.source, n_jobs)
     return select_variable_genes(
-        call.adata, found, n_top_genes, rank_by=rank_by, shown=shown, **options
+        call.adata, step, n_top_genes, rank_by=rank_by, scanpy_columns=columns, **options
     )
+
+
+def _columns_of_scanpy(call: Call, source: Source, n_jobs: int | None) -> dict[str, Floats]:
+    batch_key, batch = call.kwargs.get("batch_key"), np.zeros(call.adata.n_obs, np.int64)
+    if batch_key is not None:
+        batch += read_labels(call.adata, batch_key, "batch_key").codes
+    only_seen = batch_key is not None or bool(call.kwargs.get("filter_unexpressed_genes"))
+    return scanpys_columns(source, batch, n_jobs, only_seen=only_seen)

@@ -6,8 +6,9 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
-from .._fit.batches import check_known_batches
-from .._fit.step_input import find_model
+from .._counts import policies
+from .._fit.find_step_input import find_step_input
+from .._fit.query_batches import check_known_batches
 from .._input.covariates import encode
 from .._messages import MissingKeyError, RefusalError
 from .._model.types import Floats
@@ -29,50 +30,68 @@ def ingest(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     call = Call("tl.ingest", sc.tl.ingest, args, kwargs, names)
     given = call.arguments
     adata, reference = given.pop("adata", None), given.pop("adata_ref", None)
-    both = isinstance(adata, AnnData) and isinstance(reference, AnnData)
-    if not both or "lag" not in reference.uns.get("pca", {}) or "X_pca" not in reference.obsm:
+    if not _maps_into_our_pca(adata, reference):
         return call.in_scanpy()
-    if not reference.var_names.str.upper().equals(adata.var_names.str.upper()):
-        return call.in_scanpy()  # which says so
 
     inplace = given.pop("inplace", True)
-    params = reference.uns.get(given.get("neighbors_key") or "neighbors", {}).get("params", {})
-    graph_of = params.get("use_rep", "X_pca")
-    if graph_of not in ("X", "X_pca", *adata.obsm):  # scanpy would put X in its place
-        msg = (
-            f'The graph of the reference is of obsm["{graph_of}"], which the query lacks. Compute '
-            'the graph on "X_pca" instead; to remove batches there, call pp.pca with batch_key.'
-        )
-        raise MissingKeyError(msg)
+    graph = reference.uns.get(given.get("neighbors_key") or "neighbors", {}).get("params", {})
+    _require_representation(adata, graph)
     scores = _scores(adata, reference).astype(np.float32)
-    few_genes = "n_pcs" not in params and reference.n_vars <= sc.settings.N_PCS
-    if params.get("use_rep", "X" if few_genes else None) == "X":  # the graph is not of the PCA
+    if _is_graph_of_x(reference, graph):
         mapped = sc.tl.ingest(adata, reference, inplace=False, **given)
     else:
         known = _as_features(reference, np.asarray(reference.obsm["X_pca"]))
         mapped = sc.tl.ingest(_as_features(adata, scores), known, inplace=False, **given)
-    result, methods = (
-        adata if inplace else adata.copy(),
-        given.get("embedding_method", ("umap", "pca")),
-    )
-    result.obsm["rep"] = mapped.obsm["rep"]
-    if "pca" in methods:
-        result.obsm["X_pca"] = scores
-    if "umap" in methods:
-        result.obsm["X_umap"] = mapped.obsm["X_umap"]
-    for key in [obs] if isinstance(obs := given.get("obs"), str) else obs or ():
-        result.obs[key] = mapped.obs[key].array
+    result = adata if inplace else adata.copy()
+    _copy_results(mapped, scores, result, given)
     return None if inplace else result
+
+
+def _maps_into_our_pca(adata: object, reference: object) -> bool:
+    """Anything else is left to scanpy, which also reports genes that do not match."""
+    if not (isinstance(adata, AnnData) and isinstance(reference, AnnData)):
+        return False
+    has_our_pca = "lag" in reference.uns.get("pca", {}) and "X_pca" in reference.obsm
+    return has_our_pca and reference.var_names.str.upper().equals(adata.var_names.str.upper())
+
+
+def _require_representation(adata: AnnData, graph: dict[str, Any]) -> None:
+    """Refuse a graph of an embedding that the query lacks. scanpy would silently use X instead."""
+    name = graph.get("use_rep", "X_pca")
+    if name not in ("X", "X_pca", *adata.obsm):
+        msg = (
+            f'The graph of the reference is of obsm["{name}"], which the query lacks. Compute '
+            'the graph on "X_pca" instead; to remove batches there, call pp.pca with batch_key.'
+        )
+        raise MissingKeyError(msg)
+
+
+def _is_graph_of_x(reference: AnnData, graph: dict[str, Any]) -> bool:
+    if "use_rep" in graph:
+        return graph["use_rep"] == "X"
+    return "n_pcs" not in graph and reference.n_vars <= sc.settings.N_PCS
+
+
+def _copy_results(mapped: AnnData, scores: Floats, target: AnnData, given: dict[str, Any]) -> None:
+    methods, labels = given.get("embedding_method", ("umap", "pca")), given.get("obs")
+    target.obsm["rep"] = mapped.obsm["rep"]
+    if "pca" in methods:
+        target.obsm["X_pca"] = scores
+    if "umap" in methods:
+        target.obsm["X_umap"] = mapped.obsm["X_umap"]
+    for key in [labels] if isinstance(labels, str) else labels or ():
+        target.obs[key] = mapped.obs[key].array
 
 
 def _scores(adata: AnnData, reference: AnnData) -> Floats:
     def ours() -> Floats:
         space = read_space(reference, "pca")
         genes = np.flatnonzero(reference.var_names.isin(space.prior.genes))
-        found = find_model(adata, genes=genes, strict=True)
-        model = replace(found.model, genes=reference.var_names)  # they may differ in case
+        model = find_step_input(adata, policies.IMPORT_STEP, genes=genes).model
+        # scanpy lets the names of the query's genes differ from the reference's in case.
+        model = replace(model, counts=replace(model.counts, gene_names=reference.var_names))
         check_known_batches(model, space.prior, None)
-        return project(model, _for_cells(adata, space))[2]
+        return project(model, _for_cells(adata, space)).scores
 
     scores, error = attempt(ours)
     if error is None:

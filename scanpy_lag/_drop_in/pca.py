@@ -1,4 +1,3 @@
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -6,20 +5,22 @@ import scanpy as sc
 from anndata import AnnData
 
 from .. import pp
+from .._counts import policies
 from .._fit.batches import with_batches
-from .._fit.model import LatentModel
-from .._fit.pca_space import count_components, fit_space
-from .._fit.step_input import StepInput, find_model
-from .._input.covariates import learn_covariate
+from .._fit.find_step_input import find_step_input
+from .._fit.genes import fit_genes
+from .._fit.pca_space import count_components, fit_pca
+from .._fit.step_input import renew_stored_fit
 from .._input.genes import UNSET, read_mask, with_highly_variable
-from .._model.types import Ints
-from .._steps.pca_fields import describe, pca_changes
+from .._steps.pca_fields import pca_changes, pca_record
 from .._store.commit import commit, merged
 from .._store.ownership import require_free
 from .._store.pca_record import pca_keys
 from .fallback import Call
 from .forward import replaces
+from .step_input import with_corrections
 
+#: scanpy's arguments that our PCA obeys, and the values of others that do not ask for scanpy's.
 _OBEYED = ("n_comps", "mask_var", "use_highly_variable", "random_state", "rng", "dtype", "copy")
 _HARMLESS = {"layer": None, "obsm": (None,), "zero_center": (True, None)}
 _HARMLESS |= dict.fromkeys(
@@ -57,44 +58,37 @@ def _ours(call: Call, key_added: str | None) -> AnnData | None:
     n_comps = count_components(
         min(sc.settings.N_PCS, most - 1) if n_comps is None else n_comps, most
     )
-    seed = given.get("rng", given.get("random_state", 0))
-    seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
+    layer, batch_key = call.kwargs.get("layer"), call.kwargs.get("batch_key")
+    rng = _generator(given.get("rng", given.get("random_state", 0)))
 
-    found, model, numbers = corrected_model(adata, genes, call.kwargs.get("layer"))
-    fields = {} if key_added == found.key else found.new_fields()
-    if (batch_key := call.kwargs.get("batch_key")) is not None:
-        model = with_batches(model, batch_key)
-    space, axes, scores = fit_space(model, n_comps, np.random.default_rng(seed), regress=numbers)
-    record = describe(space, axes, n_comps, mask_name)
-    if (layer := call.kwargs.get("layer")) is not None:
+    step = find_step_input(adata, policies.IMPORT_STEP, layer=layer, genes=genes)
+    removed = [key for keys in step.counts.origin.removed for key in keys]
+    step, fit_fields = renew_stored_fit(step) if key_added != step.key else (step, {})
+    step, regress = with_corrections(step.select(genes))
+    if batch_key is not None:
+        step = step.with_model(with_batches(step.model, batch_key))
+    result = fit_pca(fit_genes(step.model, reuse=step.prior), n_comps, rng, regress=regress)
+
+    record = pca_record(result, n_comps, mask_name)
+    if layer is not None:
         record["params"]["layer"] = layer
-    if removed := [key for keys in found.origin.reading.removed for key in keys]:
+    if removed:
         record["params"]["removed"] = removed
-    scores = scores.astype(given.get("dtype", "float32"), copy=False)
-    changes = pca_changes(adata, key_added, record, genes, axes.loadings, scores, model.batches)
-    return commit(adata, merged(fields, changes), copy=given.get("copy", False))
+    changes = pca_changes(
+        adata,
+        key_added,
+        record,
+        genes=genes,
+        loadings=result.axes.loadings,
+        scores=result.scores.astype(given.get("dtype", "float32"), copy=False),
+        batches=step.model.batches,
+    )
+    return commit(adata, merged(fit_fields, changes), copy=given.get("copy", False))
 
 
-def corrected_model(
-    adata: AnnData, genes: Ints, layer: str | None
-) -> tuple[StepInput, LatentModel, tuple[str, ...]]:
-    """Model these genes with the matrix's corrections; also give the numbers to regress out."""
-    found = find_model(adata, layer=layer, genes=genes, strict=True)
-    labels, numbers, batches = found.origin.reading.removed
-    if len(batches) > 1 or (batches and found.model.batches):  # there is room for one column
-        labels, batches = (*labels, *batches), ()
-    model = _without(found.model.select(genes), labels)
-    return found, with_batches(model, *batches) if batches else model, numbers
-
-
-def _without(model: LatentModel, labels: tuple[str, ...]) -> LatentModel:
-    """Give a model that removes the effect of these columns, beside any that it removes now."""
-    if not labels:
-        return model
-    options = model.options
-    kept = options.covariates if options.value_options.remove_covariates else ()
-    added = [learn_covariate(model.adata, key, "keys", as_labels=True) for key in labels]
-    covariates = (*(each for each in kept if each.name not in labels), *added)
-    shown = replace(options.value_options, remove_covariates=True)
-    options = replace(options, value_options=shown, method="marginal", covariates=covariates)
-    return replace(model, options=options, given=None)
+def _generator(
+    seed: int | np.random.RandomState | np.random.Generator | None,
+) -> np.random.Generator:
+    if isinstance(seed, np.random.RandomState):
+        seed = seed.randint(2**31)
+    return np.random.default_rng(seed)

@@ -4,11 +4,11 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
-from .._fit.step_input import find_model
 from .._steps.markers.rank import check_other_arguments, rank_groups
 from .._store.ownership import require_free
-from .fallback import Call, require_uncorrected
+from .fallback import Call
 from .forward import replaces
+from .step_input import find_uncorrected
 
 _OBEYED = ("groupby", "groups", "reference", "n_genes", "pts", "key_added", "mask_var", "copy")
 _OBEYED += ("use_raw", "layer", "corr_method", "rankby_abs", "sample_key", "covariates")  # type: ignore[assignment]
@@ -34,23 +34,21 @@ def rank_genes_groups(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
 
 
 def _ours(call: Call, key: str, *, forced: bool) -> AnnData | None:
-    adata, rest = call.adata, call.arguments if forced else call.options(_OBEYED, _HARMLESS)
-    given = {name: rest.pop(name) for name in _OBEYED if name in rest}
-    rest.pop("adata", None)
-    lag_key, n_jobs, layer = (
-        rest.pop("lag_key", "lag"),
-        rest.pop("n_jobs", None),
-        given.pop("layer", None),
-    )
-    check_other_arguments(rest)
-    if (use_raw := given.pop("use_raw", None)) is None:
+    adata = call.adata
+    others = call.arguments if forced else call.options(_OBEYED, _HARMLESS)
+    options = {name: others.pop(name) for name in _OBEYED if name in others}
+    others.pop("adata", None)
+    lag_key, n_jobs = others.pop("lag_key", "lag"), others.pop("n_jobs", None)
+    check_other_arguments(others)
+    layer, use_raw = options.pop("layer", None), options.pop("use_raw", None)
+    if use_raw is None:  # scanpy's default
         use_raw = getattr(adata, "raw", None) is not None and layer is None
-    where = {"layer": layer, "use_raw": bool(use_raw), "n_jobs": n_jobs}
-    found = find_model(adata, lag_key, strict=not forced, as_shown=True, **where)
-    if not forced:
-        require_uncorrected(found)
-    shown = None if layer == lag_key else layer  # scanpy's plots are not right on latent logs
-    result = rank_groups(adata, found, shown_layer=shown, with_unlabelled=True, **given)
+
+    step = find_uncorrected(
+        adata, forced=forced, key=lag_key, layer=layer, use_raw=bool(use_raw), n_jobs=n_jobs
+    )
+    for_plots = None if layer == lag_key else layer  # scanpy's plots are not right on latent logs
+    result = rank_groups(adata, step, layer_for_plots=for_plots, with_unlabelled=True, **options)
     target = adata if result is None else result
     if isinstance(target.obs, pd.DataFrame):
         target.strings_to_categoricals()  # as scanpy's test does, and notebooks rely on

@@ -7,9 +7,10 @@ import numpy as np
 import scanpy as sc
 from anndata import AnnData
 
-from .._counts.find import Origin, Request, origin_of
+from .._counts import policies
+from .._counts.find import find_counts
 from .._counts.keep_counts import keep_counts
-from .._fit.step_input import model_of
+from .._fit.step_input import renew_stored_fit, step_input_of
 from .._input.covariates import as_names
 from .._input.source import find_source
 from .._matrix.open import is_dask
@@ -37,7 +38,8 @@ def log1p(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     If `X` holds counts, raw or normalised, this also writes ``var["lag_mu"]``,
     ``var["lag_sigma2"]`` and ``obs["lag_depth"]``, and keeps the counts in ``layers["counts"]``.
     """
-    return _transform(Call("pp.log1p", sc.pp.log1p, args, kwargs, ("data",)), _fit, report=True)
+    call = Call("pp.log1p", sc.pp.log1p, args, kwargs, ("data",))
+    return _transform(call, _counts_and_fit, report=True)
 
 
 @replaces(sc.pp.scale)
@@ -66,22 +68,18 @@ def combat(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     return result
 
 
-def _transform(call: Call, before: Callable[[AnnData], Changes], *, report: bool = False) -> Any:  # noqa: ANN401
-    """List what to store while X is whole, let scanpy overwrite it, and then store that."""
+def _transform(
+    call: Call, fields_to_keep: Callable[[AnnData], Changes], *, report: bool = False
+) -> Any:  # noqa: ANN401
+    """List the fields while X still has the counts, let scanpy overwrite X, then store them.
+
+    If there are no counts to keep, scanpy's step runs alone. With `report`, the log says so.
+    """
     adata, given = call.adata, call.arguments
     if not isinstance(adata, AnnData) or not given.get("inplace", True):
         return call.in_scanpy()
 
-    def ours() -> Changes:
-        if named := [name for name in ("layer", "obsm") if given.get(name) is not None]:
-            msg = f"the call has {named[0]}={given[named[0]]!r}"
-            raise ScanpyWasNamedError(msg)
-        if adata.isbacked:
-            msg = "X is in a file, where the counts cannot be kept"
-            raise RefusalError(msg)
-        return before(adata)
-
-    changes, error = attempt(ours)
+    changes, error = attempt(lambda: fields_to_keep(_object_with_x_in_memory(call)))
     if changes is not None and is_dask(adata.X):
         # scanpy's tasks write into their chunks, which the kept counts may share.
         commit(adata, {}, x=adata.X.map_blocks(_copy, dtype=adata.X.dtype, meta=adata.X._meta))
@@ -93,33 +91,45 @@ def _transform(call: Call, before: Callable[[AnnData], Changes], *, report: bool
     return result
 
 
+def _object_with_x_in_memory(call: Call) -> AnnData:
+    """Refuse a call that transforms another matrix than X, or an X in a file."""
+    for name in ("layer", "obsm"):
+        if (value := call.arguments.get(name)) is not None:
+            msg = f"the call has {name}={value!r}"
+            raise ScanpyWasNamedError(msg)
+    if call.adata.isbacked:
+        msg = "X is in a file, where the counts cannot be kept"
+        raise RefusalError(msg)
+    return call.adata
+
+
 def _copy(chunk: np.ndarray) -> np.ndarray:
     return chunk.copy()
 
 
-def _origin(adata: AnnData, *, logging: bool = False) -> Origin:
-    return origin_of(find_source(adata), Request(by_genes=False, strict=True, logging=logging))
-
-
 def _counts(adata: AnnData) -> Changes:
-    return {"layers": keep_counts(_origin(adata))[1]}
+    counts = find_counts(find_source(adata), policies.IMPORT_TRANSFORM)
+    return {"layers": keep_counts(counts).new_layers}
 
 
 def _counts_and_divisor(adata: AnnData) -> Changes:
-    if (origin := _origin(adata)).reading.divisor is None:
+    counts = find_counts(find_source(adata), policies.IMPORT_TRANSFORM)
+    if counts.origin.divisor is None:
         return {}  # whole numbers that are scaled as they are need not be counts
-    return {"layers": keep_counts(origin)[1], "obs": {SIZE_FACTOR: origin.reading.divisor}}
+    return {"layers": keep_counts(counts).new_layers, "obs": {SIZE_FACTOR: counts.origin.divisor}}
 
 
-def _fit(adata: AnnData) -> Changes:
-    reading = (origin := _origin(adata, logging=True)).reading
-    if reading.logged:
+def _counts_and_fit(adata: AnnData) -> Changes:
+    counts = find_counts(find_source(adata), policies.IMPORT_LOG1P)
+    if counts.origin.logged:
         msg = "adata.X is already log-transformed"
         raise RefusalError(msg)
-    name, layers = keep_counts(origin)
-    divisor = np.ones(adata.n_obs) if reading.divisor is None else reading.divisor
-    notes: Changes = {"layers": layers, "obs": {SIZE_FACTOR: divisor}, "uns": {CORRECTIONS: None}}
-    return merged(model_of(origin, "lag", strict=True).new_fields(kept_in=name), notes)
+    kept = keep_counts(counts)
+    step = step_input_of(counts, policies.IMPORT_LOG1P, "lag")
+    _, fit_fields = renew_stored_fit(step, counts_kept_in=kept.name)
+    divisor = np.ones(adata.n_obs) if counts.origin.divisor is None else counts.origin.divisor
+    notes: Changes = {"obs": {SIZE_FACTOR: divisor}, "uns": {CORRECTIONS: None}}
+    return merged(merged(fit_fields, {"layers": kept.new_layers}), notes)
 
 
 def _note(adata: AnnData, step: str, keys: list[str]) -> None:

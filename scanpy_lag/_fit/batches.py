@@ -1,55 +1,102 @@
-"""Give a model the effects of its cells' batches: measured among them, or against a reference."""
+"""Measure each gene's batch effects among the cells of a model. docs/batches.md has the method."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._input.covariates import encode, read_batches
 from .._messages import RefusalError, listing, warn
-from .._model.batches.effects import UNKNOWN, Sums, fit_effects
-from .._model.batches.states import align, doubtful_batches, find_states, likeliest_states
+from .._model.batches.effects import Sums, fit_effects
+from .._model.batches.states import align, doubtful_batches, find_states
 from .._model.genes.variation import latent_variation
 from .._model.kernels.parallel import one_blas_thread
 from .._model.types import Block, Floats, Ints
 from .._store.batch_effects import BatchEffects
 from .._store.fit_record import FitOptions
-from .._store.named_prior import NamedPrior
 from .._store.value_options import ValueOptions
-from .model import LatentModel
-from .pca_space import fit_space
+from .genes import fit_genes
+from .model import Model
+from .pca_space import fit_pca
 
 # The effects are measured on this many cells in all, or on this many of each batch if that is more.
 _SAMPLED_CELLS, _CELLS_PER_BATCH = 20_000, 200
+# Cell states are found in this many components of this many variable genes.
 _STATE_GENES, _STATE_COMPONENTS = 2000, 20
-_MOST_LEVELS = 12  # of covariates, within which batches are compared
-_QUERY_ROUNDS = 3
-# A known batch is checked on its most abundant genes, if it has so many cells. It does not fit if
-# the median gene's effect is off by this much, plus half of the median effect.
-_CHECKED_GENES, _CHECKED_CELLS, _MISFIT = 200, 30, 0.12
+# Batches are compared within the levels of categorical covariates, if there are no more than this.
+_MOST_LEVELS = 12
 
 
-def with_batches(model: LatentModel, key: str) -> LatentModel:
-    """Give a model that removes these batches. Its prior is yet to be fitted."""
+class BatchSample(NamedTuple):
+    """Cells with counts, taken evenly from the batches and held in memory."""
+
+    model: Model
+    #: Each sampled cell's batch.
+    batch: Ints
+    #: Each batch's share of all cells, sampled or not.
+    share: Floats
+
+    @property
+    def block(self) -> Block:
+        return self.model.counts.matrix.matrix  # type: ignore[attr-defined]
+
+
+def sample_batches(model: Model, batch: Ints) -> BatchSample:
+    """Sample the cells on which effects are measured. Those of batch -1 are left out."""
+    sizes = np.bincount(batch[batch >= 0])
+    rows = np.flatnonzero((batch >= 0) & (model.counts.depth > 0))
+    rows = np.random.default_rng(0).permutation(rows)
+    rank_in_batch = pd.Series(batch[rows]).groupby(batch[rows]).cumcount().to_numpy()
+    n_cells = max(_SAMPLED_CELLS, np.count_nonzero(rank_in_batch < _CELLS_PER_BATCH))
+    rows = np.sort(rows[np.argsort(rank_in_batch, kind="stable")[:n_cells]])
+    return BatchSample(model.take(rows), batch[rows], sizes / sizes.sum())
+
+
+def with_batches(model: Model, key: str) -> Model:
+    """Give a model that removes the batches in obs[key]. It is `model` itself if that does."""
     if model.batches is not None and model.batches.key == key:
         return model
-    if any(each.name == key for each in model.options.covariates):
+    if any(covariate.name == key for covariate in model.options.covariates):
         msg = f'"{key}" is both a covariate and batch_key. Name it as one of them.'
         raise RefusalError(msg)
+    options = replace(model.options, method="marginal")
+    return replace(model, options=options, batches=_measure_batches(model, key))
+
+
+def _measure_batches(model: Model, key: str) -> BatchEffects:
+    """Find cell states that reach across the batches, and compare the batches within each."""
     names, batch = read_batches(model.adata, key)
-    sample, batch, share = _sample(model, batch)
-    level = _levels(sample)
-    plain = FitOptions(ValueOptions(model.options.value_options.target_sum))
-    sample = replace(sample, options=plain, given=None, batches=None)
-    data, rng = sample.observations, np.random.default_rng(0)
+    sample = sample_batches(model, batch)
+    level = _covariate_levels(sample.model)
+    plain = FitOptions(ValueOptions(model.target_sum))
+    sample = sample._replace(model=replace(sample.model, options=plain, batches=None))
+    data = sample.model.observations
     _, sigma2, variance = latent_variation(data, np.zeros(1, np.int64), plain.hyperprior)
-    # Genes that some batches did not measure would tell of those, and not of the cells' states.
-    pooled = Sums.of(_block(sample), data.offset, 0 * batch, batch, (1, len(names)))
-    variance *= fit_effects(pooled, sigma2, share, data.counts.n_jobs).weight
-    genes = np.sort(np.argsort(-variance[0], kind="stable")[:_STATE_GENES])
-    genes = genes[variance[0, genes] > 0] if variance.any() else genes
+
+    genes = _genes_for_states(sample, sigma2, variance[0])
+    state = _cell_states(sample, genes, key, names)
+    state = np.unique(state * (level.max() + 1) + level, return_inverse=True)[1]
+
+    shape = int(state.max()) + 1, len(names)
+    sums = Sums.of(sample.block, data.offset, state, sample.batch, shape)
+    return BatchEffects(key, names, *fit_effects(sums, sigma2, sample.share, data.counts.n_jobs))
+
+
+def _genes_for_states(sample: BatchSample, sigma2: Floats, variance: Floats) -> Ints:
+    """Choose variable genes. One that some batch did not measure would show batches, not states."""
+    data, one_state = sample.model.observations, np.zeros_like(sample.batch)
+    pooled = Sums.of(sample.block, data.offset, one_state, sample.batch, (1, sample.share.size))
+    variance = variance * fit_effects(pooled, sigma2, sample.share, data.counts.n_jobs).weight
+    genes = np.sort(np.argsort(-variance, kind="stable")[:_STATE_GENES])
+    return genes[variance[genes] > 0] if variance.any() else genes
+
+
+def _cell_states(sample: BatchSample, genes: Ints, key: str, names: tuple[str, ...]) -> Ints:
+    """Shift the batches onto each other in a PCA, and cluster the cells there."""
+    batch, rng = sample.batch, np.random.default_rng(0)
     with one_blas_thread:
-        scores = _scores(sample.select(genes).take(np.arange(batch.size)), rng)
+        scores = _rough_scores(sample.model.select(genes).take(np.arange(batch.size)), rng)
         shifts = align(scores, batch, rng)
         state = find_states(scores - shifts[batch], rng)
     if (doubtful := doubtful_batches(scores, shifts, state, batch)).size:
@@ -58,104 +105,22 @@ def with_batches(model: LatentModel, key: str) -> LatentModel:
             f"to be told from biology: {listing(np.take(names, doubtful))}. Their difference may "
             "be removed in whole or in part. If it is one of cell types, omit batch_key."
         )
-    state = np.unique(state * (level.max() + 1) + level, return_inverse=True)[1]
-    sums = Sums.of(_block(sample), data.offset, state, batch, (int(state.max()) + 1, len(names)))
-    batches = BatchEffects(key, names, *fit_effects(sums, sigma2, share, data.counts.n_jobs))
-    options = replace(model.options, method="marginal")
-    return replace(model, options=options, given=None, batches=batches)
+    return state
 
 
-def with_given_batches(model: LatentModel, key: str | None = None) -> LatentModel:
-    """Apply the batches of the model's given prior, if that has any."""
-    if (given := model.given) is None or given.batches is None:
-        return model
-    rows = given.locate(model.genes, model.checked.counts.shape[1])
-    known, sigma2 = given.batches.select(rows), given.parameters.sigma2[rows]
-    return replace(model, batches=against_reference(model, known, sigma2, key))
-
-
-def against_reference(
-    model: LatentModel, known: BatchEffects, sigma2: Floats, key: str | None
-) -> BatchEffects:
-    """Add the effects of batches that `known` lacks. It and `sigma2` have the model's genes."""
-    key = key or known.key
-    names, batch = read_batches(model.adata, key, optional=key == known.key)
-    if key != known.key:
-        known = replace(known, key=key, names=(), effects=known.effects[:, :0])
-    if not (new := [k for k, name in enumerate(names) if name not in known.names]):
-        return known
-    found = _measure(model, known, sigma2, pd.Index(new).get_indexer(batch), _QUERY_ROUNDS)
-    added = tuple(names[k] for k in new)
-    return replace(known, names=known.names + added, effects=np.hstack([known.effects, found]))
-
-
-def check_known_batches(model: LatentModel, prior: NamedPrior, key: str | None) -> None:
-    """Warn of a batch that has the name of one of the prior's, but other effects."""
-    if (known := prior.batches) is None or key not in (None, known.key):
-        return
-    rows = prior.locate(model.genes, model.checked.counts.shape[1])
-    genes = np.flatnonzero(rows >= 0)
-    genes = np.sort(genes[np.argsort(-prior.parameters.mu[rows[genes]])[:_CHECKED_GENES]])
-    names, batch = read_batches(model.adata, known.key, optional=True)
-    old = pd.Index(known.names).get_indexer(names)
-    enough = (old >= 0) & (np.bincount(batch) >= _CHECKED_CELLS)
-    if not (checked := np.flatnonzero(enough)).size:
-        return
-    options = FitOptions(ValueOptions(prior.target_sum or model.options.value_options.target_sum))
-    some = LatentModel(model.checked.select(genes), options, model.adata)
-    known, sigma2 = known.select(rows[genes]), prior.parameters.sigma2[rows[genes]]
-    found = _measure(some, known, sigma2, pd.Index(checked).get_indexer(batch), 1)
-    stored = known.effects[:, old[checked]]
-    misfit, size = (np.median(np.abs(each), axis=0) for each in (found - stored, stored))
-    if (wrong := checked[misfit > _MISFIT + size / 2]).size:
-        warn(
-            f'{listing(np.take(names, wrong))} in adata.obs["{known.key}"] got the effects of the '
-            "reference's batches of that name, which do not fit. If they are new, rename them."
-        )
-
-
-def _measure(
-    model: LatentModel, known: BatchEffects, sigma2: Floats, batch: Ints, rounds: int
-) -> Floats:
-    """Give genes × batches of effects against the known states. Cells of batch -1 are skipped."""
-    sample, batch, share = _sample(model, batch)
-    block, offset = _block(sample), sample.checked.depth / model.options.value_options.target_sum
-    rates = np.where(known.states > UNKNOWN, np.exp(known.states), 0)
-    found: Floats = np.zeros((sigma2.size, share.size))
-    for _ in range(rounds):
-        state = likeliest_states(
-            block, offset, batch, rates, found, known.weight * (rates[:, 0] > 0)
-        )
-        sums = Sums.of(block, offset, state, batch, (rates.shape[1], share.size))
-        found = fit_effects(sums, sigma2, share, model.checked.counts.n_jobs, known.states).effects
-    return found
-
-
-def _block(sample: LatentModel) -> Block:
-    return sample.checked.counts.matrix  # type: ignore[attr-defined]
-
-
-def _sample(model: LatentModel, batch: Ints) -> tuple[LatentModel, Ints, Floats]:
-    """Take cells with counts evenly from the batches, but for -1; also give the batches' shares."""
-    sizes = np.bincount(batch[batch >= 0])
-    rows = np.flatnonzero((batch >= 0) & (model.checked.depth > 0))
-    rows = np.random.default_rng(0).permutation(rows)
-    rank = pd.Series(batch[rows]).groupby(batch[rows]).cumcount().to_numpy()
-    n_cells = max(_SAMPLED_CELLS, np.count_nonzero(rank < _CELLS_PER_BATCH))
-    rows = np.sort(rows[np.argsort(rank, kind="stable")[:n_cells]])
-    return replace(model, given=None).take(rows), batch[rows], sizes / sizes.sum()
-
-
-def _levels(model: LatentModel) -> Ints:
-    """Number the cells by their categorical covariates, whose effects are not the batches'."""
-    labels = tuple(each for each in model.options.covariates if each.levels)
-    pattern = encode(model.adata, labels)[1]
-    few = pattern is not None and pattern.max() < _MOST_LEVELS
-    return pattern if few else np.zeros(model.checked.depth.size, np.int64)  # type: ignore[return-value]
-
-
-def _scores(model: LatentModel, rng: np.random.Generator) -> Floats:
-    n_cells, n_genes = model.checked.counts.shape
-    if (n_comps := min(_STATE_COMPONENTS, n_cells - 1, n_genes - 1)) < 1:
+def _rough_scores(model: Model, rng: np.random.Generator) -> Floats:
+    n_cells, n_genes = model.counts.matrix.shape
+    n_comps = min(_STATE_COMPONENTS, n_cells - 1, n_genes - 1)
+    if n_comps < 1:
         return np.zeros((n_cells, 1))
-    return fit_space(model, n_comps, rng, rough=True)[2][:, :n_comps].astype(float)
+    pca = fit_pca(fit_genes(model), n_comps, rng, rough=True)
+    return pca.scores[:, :n_comps].astype(float)
+
+
+def _covariate_levels(model: Model) -> Ints:
+    """Number the cells by their categorical covariates, whose effects are not the batches'."""
+    categorical = tuple(each for each in model.options.covariates if each.levels)
+    _, level = encode(model.adata, categorical)
+    if level is None or level.max() >= _MOST_LEVELS:
+        return np.zeros(model.counts.depth.size, np.int64)
+    return level

@@ -1,45 +1,60 @@
-"""Get a prior for every gene: reuse the one given, and fit what it lacks."""
+"""Fit each gene's prior, that is its mu and sigma², or take it from a prior that is given.
 
-from collections.abc import Sequence
+The numerical work is in `_model/fit/`, and `_model/paper.py` states the paper's own iteration.
+"""
+
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
-from anndata import AnnData
 
-from .._input.covariates import Covariates, learn_covariates
-from .._messages import RefusalError, WrongTypeError, listing, warn
+from .._messages import RefusalError, listing, warn
 from .._model.fit.prior import fit
 from .._model.observations import Observations
 from .._model.parameters import Parameters
-from .._model.types import Mask
 from .._store.fit_record import FitOptions
 from .._store.named_prior import NamedPrior
+from .fit import Fit
+from .model import Model
 
 _COLLAPSED = 1e-3  # σ² below which a gene that ICM left unconverged counts as collapsed
 
 
-def reuse_or_fit_prior(
-    data: Observations, genes: pd.Index | None, options: FitOptions, given: NamedPrior | None
-) -> tuple[NamedPrior, Mask | None]:
-    """Give a prior with a row for every gene, and if one was given, which genes it covered."""
-    if given is None:
-        unit, method = options.value_options.target_sum, options.method or "marginal"
-        return NamedPrior(_fit(data, options), genes, unit, method, options.covariates), None
-    rows = given.locate(genes, data.counts.shape[1])
-    prior, missing = replace(given.select(rows), genes=genes), np.flatnonzero(rows < 0)
-    if missing.size and genes is not None:
+def fit_genes(model: Model, *, reuse: NamedPrior | None = None) -> Fit:
+    """Fit every gene of the model, but for those that `reuse` has.
+
+    `reuse` must be in the model's unit. Its genes are matched by name, and may be in any order.
+    """
+    if reuse is not None:
+        return _reuse_prior(model, reuse)
+    options = model.options
+    prior = NamedPrior(
+        parameters=_fit_parameters(model.observations, options),
+        genes=model.counts.gene_names,
+        target_sum=model.target_sum,
+        method=options.method or "marginal",
+        covariates=options.covariates,
+        batches=model.batches,
+    )
+    return Fit(model, prior)
+
+
+def _reuse_prior(model: Model, reused: NamedPrior) -> Fit:
+    """Put the prior's genes in the model's order, and fit any that it lacks by its own method."""
+    data, names = model.observations, model.counts.gene_names
+    rows = reused.locate(names, data.counts.shape[1])
+    prior = replace(reused.select(rows), genes=names, batches=model.batches)
+    missing = np.flatnonzero(rows < 0)
+    if missing.size and names is not None:
         warn(
-            f"The prior lacks {missing.size} of {rows.size} genes ({listing(genes[missing])}). "
+            f"The prior lacks {missing.size} of {rows.size} genes ({listing(names[missing])}). "
             "They are fitted to this data, so their values are not comparable with the reference."
         )
-        options = replace(options, method=given.method or options.method)
-        prior.assign(missing, _fit(data.select(missing), options))
-    return prior, rows >= 0
+        options = replace(model.options, method=reused.method or model.options.method)
+        prior.assign(missing, _fit_parameters(data.select(missing), options))
+    return Fit(model, prior, from_prior=rows >= 0)
 
 
-def _fit(data: Observations, options: FitOptions) -> Parameters:
-    """Fit all genes, and warn of those that collapse."""
+def _fit_parameters(data: Observations, options: FitOptions) -> Parameters:
     method = options.method or "marginal"
     if not data.offset.any():
         msg = (
@@ -49,35 +64,16 @@ def _fit(data: Observations, options: FitOptions) -> Parameters:
     if method == "icm" and data.pattern is not None:
         msg = 'method="icm" is the paper\'s fit, which has no covariates. Use method="marginal".'
         raise RefusalError(msg)
-    fitted = fit(data, method, options.hyperprior)
-    if method == "icm" and (n := np.sum(~fitted.converged & (fitted.sigma2 < _COLLAPSED))):
+    parameters = fit(data, method, options.hyperprior)
+    if method == "icm":
+        _warn_of_collapsed_genes(parameters)
+    return parameters
+
+
+def _warn_of_collapsed_genes(parameters: Parameters) -> None:
+    collapsed = ~parameters.converged & (parameters.sigma2 < _COLLAPSED)
+    if collapsed.any():
         warn(
-            f'method="icm" collapsed {n} of {fitted.mu.size} genes to constants (sigma² near 0). '
-            'That is usual on sparse counts; method="marginal" does not collapse.'
+            f'method="icm" collapsed {collapsed.sum()} of {collapsed.size} genes to constants '
+            '(sigma² near 0). That is usual on sparse counts; method="marginal" does not collapse.'
         )
-    return fitted
-
-
-def choose_covariates(
-    adata: AnnData | None, names: Sequence[str], given: NamedPrior | None, *, remove: bool
-) -> Covariates:
-    """Take the covariates of the given prior, or else describe the named columns."""
-    known = [] if given is None else [each.name for each in given.covariates]
-    if remove and not (names or known):
-        msg = (
-            "remove_covariates=True has nothing to remove. Name columns of obs with "
-            "covariates=[...]."
-        )
-        raise RefusalError(msg)
-    if adata is None and (names or known):
-        msg = "Covariates are columns of obs, so they need an AnnData. Wrap the matrix in one."
-        raise WrongTypeError(msg)
-    if given is None:
-        return learn_covariates(adata, names)
-    if names and set(names) != set(known):
-        msg = (
-            f"covariates names {listing(names)}, but the prior was fitted with "
-            f"{listing(known) or 'none'}. Omit covariates, or fit the prior with these."
-        )
-        raise RefusalError(msg)
-    return given.covariates

@@ -1,8 +1,12 @@
-"""PCA of a model's latent logs."""
+"""PCA of a fit's latent logs. `pp.pca` stores it, and batches and factors are built on it.
+
+docs/pca.md describes the corrections for depth, and `_model/pca/` computes them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from anndata import AnnData
@@ -14,17 +18,28 @@ from .._messages import RefusalError
 from .._model.kernels.parallel import one_blas_thread
 from .._model.observations import Observations
 from .._model.pca.axes import Axes
-from .._model.pca.depth_model import fit_depth_model
+from .._model.pca.depth_model import DepthModel, fit_depth_model
 from .._model.pca.embedding import MIN_COMPONENTS, excess_drift, fit_embedding
 from .._model.types import Floats
-from .._store.pca_record import PcaSpace, Regression
+from .._store.pca_record import PcaSpace, ScoreRegression
 from .._store.value_options import ValueOptions
-from .model import LatentModel
+from .fit import Fit
 
-_COLLINEAR = 1e-8  # as the square of a column with two values is
+#: A term with a smaller SD than this is a constant, as the square of a two-valued column is.
+_CONSTANT = 1e-8
+
+
+class Pca(NamedTuple):
+    #: All that it takes to place other cells.
+    space: PcaSpace
+    #: The loadings and variances.
+    axes: Axes
+    #: Cells × components. There may be more components than were asked for.
+    scores: Floats
 
 
 def count_components(n_comps: int | None, most: int) -> int:
+    """Resolve `n_comps`, for cells and genes that allow at most `most` components."""
     if n_comps is None:
         n_comps = max(1, min(MIN_COMPONENTS, most - 1))
     if positive_integer(n_comps, "n_comps") > most:
@@ -35,78 +50,105 @@ def count_components(n_comps: int | None, most: int) -> int:
     return int(n_comps)
 
 
-def fit_space(
-    model: LatentModel,
+def fit_pca(
+    fit: Fit,
     n_comps: int,
     rng: np.random.Generator,
     *,
     correct: bool = True,
     regress: Sequence[str] = (),
     rough: bool = False,
-) -> tuple[PcaSpace, Axes, Floats]:
-    """Give the space of all the model's genes, its axes, and the cells' scores.
+) -> Pca:
+    """Compute the PCA of all the fit's genes.
 
-    `regress` names numeric columns of obs to take out of both, with their squares: a mode is
-    convex in the rate, so a line leaves the square of a programme behind.
+    With `correct`, the components do not follow depth. `regress` names numeric columns of obs to
+    take out of the axes and the scores. `rough` trades precision for speed.
     """
-    regression = terms = None
-    if regress:
-        numbers = read_numbers(model.adata, regress)
-        regression = Regression([*regress], numbers.mean(axis=0), np.empty(0), numbers.std(axis=0))
-        terms = regression.terms(numbers)
-        size = np.where(terms.std(axis=0) > _COLLINEAR, terms.std(axis=0), np.inf)
-        terms /= size
-    data, shown, depth = model.observations, model.options.value_options, None
+    data, value_options = fit.model.observations, fit.model.options.value_options
     if np.count_nonzero(data.offset) < 2:
         msg = (
             "PCA needs at least two cells with counts. To place one in another's PCA, pass "
             "reference."
         )
         raise RefusalError(msg)
-    prior = model.prior.parameters
+    regressed = _RegressedColumns(fit.model.adata, regress) if regress else None
+
+    parameters, depth_model = fit.prior.parameters, None
     with one_blas_thread:
-        if correct:
-            shown = ValueOptions(shown.target_sum, remove_covariates=shown.remove_covariates)
-            depth = fit_depth_model(data, prior, remove_covariates=shown.remove_covariates)
-            if model.batches is not None:
-                depth = replace(depth, gene_weight=depth.gene_weight * model.batches.weight)
-            prior = depth.prior
-        logs = shown.latent_logs(prior, data)
+        if correct:  # which works on rates in natural logs, whatever form the layer has
+            value_options = replace(value_options, output="nlag", base=None)
+            depth_model = _fit_depth_model(fit, value_options)
+            parameters = depth_model.prior
         solve = partial(
             fit_embedding,
             data,
-            logs,
+            value_options.latent_logs(parameters, data),
             n_comps=n_comps,
             rng=rng,
-            keep=_fits(data),
-            regress=terms,
+            keep=_fits_in_memory(data),
+            regress=None if regressed is None else regressed.terms,
             rough=rough,
         )
-        embedding, axes, scores = solve(depth)
-        if (
-            depth is not None
-            and (excess := excess_drift(data, embedding, axes, scores)) is not None
-        ):
-            embedding, axes, scores = solve(replace(depth, drift=depth.drift + excess))
-    if regression is not None and terms is not None:
-        coefficients = np.linalg.pinv(terms, _COLLINEAR).astype(np.float32) @ scores
-        regression = regression._replace(coefficients=coefficients / size[:, None])
-        scores -= terms.astype(np.float32) @ coefficients
-    named = replace(model.prior, parameters=prior, factors=None)
-    return PcaSpace(named, shown, embedding, regression), axes, scores
+        embedding, axes, scores = solve(depth_model)
+        if depth_model is not None:
+            excess = excess_drift(data, embedding, axes, scores)
+            if excess is not None:  # a component still follows depth, so correct further
+                drift = depth_model.drift + excess
+                embedding, axes, scores = solve(replace(depth_model, drift=drift))
+
+    regression = None if regressed is None else regressed.subtract_from(scores)
+    prior = replace(fit.prior, parameters=parameters, factors=None)
+    return Pca(PcaSpace(prior, value_options, embedding, regression), axes, scores)
+
+
+def _fit_depth_model(fit: Fit, value_options: ValueOptions) -> DepthModel:
+    """Measure how each gene's values follow depth. Genes that a batch lacks are weighed down."""
+    model = fit.model
+    depth_model = fit_depth_model(
+        model.observations, fit.prior.parameters, remove_covariates=value_options.remove_covariates
+    )
+    if model.batches is None:
+        return depth_model
+    return replace(depth_model, gene_weight=depth_model.gene_weight * model.batches.weight)
+
+
+class _RegressedColumns:
+    """Numeric columns of obs to regress out of a PCA.
+
+    A covariate's effect on the latent logs is curved, so its square is regressed out too.
+    """
+
+    def __init__(self, adata: AnnData, names: Sequence[str]) -> None:
+        numbers = read_numbers(adata, names)
+        self._regression = ScoreRegression(
+            list(names), numbers.mean(axis=0), np.empty(0), numbers.std(axis=0)
+        )
+        terms = self._regression.terms(numbers)
+        self._sd = np.where(terms.std(axis=0) > _CONSTANT, terms.std(axis=0), np.inf)
+        #: Cells × terms, each with a mean of 0 and an SD of 1, or 0 throughout.
+        self.terms = terms / self._sd
+
+    def subtract_from(self, scores: Floats) -> ScoreRegression:
+        """Replace the scores by their residuals, and give what does the same to other cells."""
+        coefficients = np.linalg.pinv(self.terms, _CONSTANT).astype(np.float32) @ scores
+        scores -= self.terms.astype(np.float32) @ coefficients
+        return self._regression._replace(coefficients=coefficients / self._sd[:, None])
 
 
 def read_numbers(adata: AnnData, names: Sequence[str]) -> Floats:
+    """Give numeric columns of obs as cells × columns."""
     return np.column_stack([obs_column(adata, name, "keys").to_numpy(float) for name in names])
 
 
-def _fits(data: Observations) -> bool:
-    """Tell whether the matrix may stay in memory between passes, which only saves time."""
-    n_cells, n_genes = map(int, data.counts.shape)
+def _fits_in_memory(data: Observations) -> bool:
+    """Tell whether the values may stay in memory between the solver's passes, to save time."""
     if not data.counts.in_memory:
         return False
+    n_cells, n_genes = map(int, data.counts.shape)
     room = available_memory() / 2
     if 8 * n_cells * n_genes < room:
         return True
     head = data.counts.head()
-    return n_cells * (8 * head.nnz / head.shape[0] if data.strata.compress else 4 * n_genes) < room
+    # A non-zero takes 8 bytes where the zeros have a low-rank form, and otherwise each entry 4.
+    bytes_per_cell = 8 * head.nnz / head.shape[0] if data.strata.compress else 4 * n_genes
+    return n_cells * bytes_per_cell < room

@@ -1,4 +1,1 @@
-"""The road that the public functions share: find the counts, get a prior, compute, store.
-
-It may import `_store` and every folder below that.
-"""
+"""The steps that follow a fit: variable genes, PCA, and tests of groups."""

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._model.pca.axes import Axes
+from .._fit.pca_space import Pca
 from .._model.types import Floats, Ints
 from .._store.batch_effects import BatchEffects
 from .._store.commit import Changes
-from .._store.pca_record import PcaSpace, pca_keys, store_space
+from .._store.pca_record import pca_keys, store_space
 
 
-def describe(space: PcaSpace, axes: Axes, n_comps: int, mask_var: object) -> dict[str, Any]:
+def pca_record(pca: Pca, n_comps: int, mask_var: object) -> dict[str, Any]:
     """Give the entry of `uns`, in scanpy's layout."""
+    space, axes = pca.space, pca.axes
     params = {
         "zero_center": True,
         "use_highly_variable": isinstance(mask_var, str) and mask_var == "highly_variable",
@@ -32,12 +33,16 @@ def pca_changes(
     adata: AnnData,
     key_added: str | None,
     record: dict[str, Any],
+    *,
     genes: Ints,
     loadings: Floats,
     scores: Floats,
     batches: BatchEffects | None,
 ) -> Changes:
-    """List the fields, with as many components as `record` has."""
+    """List the fields to write, with as many components as `record` has.
+
+    `loadings` and `batches` have a row for each of `genes`. All other genes get zeros.
+    """
 
     def of_all_genes(values: Floats) -> Floats:
         out = np.zeros((adata.n_vars, values.shape[1]))

@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._fit.model import LatentModel
-from .._fit.pca_space import fit_space
-from .._fit.step_input import StepInput
+from .._fit.genes import fit_genes
+from .._fit.model import Model
+from .._fit.pca_space import fit_pca
+from .._fit.step_input import StepInput, renew_stored_fit
 from .._input.arguments import positive_integer
 from .._input.covariates import Covariate, encode, learn_covariate
 from .._input.scanpy_arguments import Rule, check_scanpy_arguments
@@ -33,87 +34,115 @@ _RULES = {
 }
 
 
-def check_selection(n_top_genes: int | None, rank_by: str, others: Mapping[str, Any]) -> int:
-    """Check the arguments, scanpy's `others` among them; give how many genes to select."""
-    check_scanpy_arguments("pp.highly_variable_genes", others, _IGNORED, _RULES)
+class Variation(NamedTuple):
+    """How much each gene varies."""
+
+    mean_count: Floats
+    sigma2: Floats
+    #: Batches × genes: the variance of the latent logs, by which genes are ranked.
+    variance: Floats
+
+
+def check_selection(
+    n_top_genes: int | None, rank_by: str, scanpy_arguments: Mapping[str, Any]
+) -> int:
+    """Check the arguments, and give how many genes to select."""
+    check_scanpy_arguments("pp.highly_variable_genes", scanpy_arguments, _IGNORED, _RULES)
     require_choice(rank_by, get_args(Ranking), "rank_by")
     return positive_integer(N_TOP_GENES if n_top_genes is None else n_top_genes, "n_top_genes")
 
 
 def select_variable_genes(
     adata: AnnData,
-    found: StepInput,
+    step: StepInput,
     n_top_genes: int,
     *,
     batch_key: str | None = None,
     subset: bool = False,
     inplace: bool = True,
     rank_by: Ranking = "variance",
-    shown: Mapping[str, Floats] | None = None,
+    scanpy_columns: Mapping[str, Floats] | None = None,
 ) -> pd.DataFrame | None:
-    """`shown` replaces our values in the columns that scanpy's plot reads."""
+    """Measure each gene's variation, rank the genes, and store or return the columns.
+
+    The import passes `scanpy_columns`, which take the place of our means and dispersions.
+    """
     batches = None
     if batch_key is not None:
         batches = learn_covariate(adata, batch_key, "batch_key", as_labels=True)
-    fields = found.new_fields() if inplace else {}
-    measure = _shared_variation if rank_by == "shared" else _total_variation
-    mean, sigma2, variance = measure(found.model, batches)
+    step, fit_fields = renew_stored_fit(step) if inplace else (step, {})
+    if rank_by == "shared":
+        variation = _shared_variation(step, batches)
+    else:
+        variation = _total_variation(step.model, batches)
 
-    rank, n_batches = _rank(variance, n_top_genes)
-    selected = (rank < n_top_genes) & (mean > 0)
-    columns = {
-        "highly_variable": selected,
-        "highly_variable_rank": np.where(selected, rank, np.nan),
-        "means": np.log1p(mean),
-        "dispersions": sigma2,
-        "dispersions_norm": variance.mean(axis=0),
-        "lag_variance": variance.mean(axis=0),
-        **(shown or {}),
-    }
-    if batch_key is not None:
-        columns["highly_variable_nbatches"] = n_batches
-        columns["highly_variable_intersection"] = n_batches == len(variance)
+    columns = _columns(variation, n_top_genes, with_batches=batch_key is not None)
+    columns |= scanpy_columns or {}
+    selected = columns["highly_variable"]
     if not inplace:
         table = pd.DataFrame(columns, index=adata.var_names)
         return table[selected] if subset else table
     changes: Changes = {"var": columns, "uns": {"hvg": {"flavor": "lag"}}}
-    commit(adata, merged(fields, changes), genes=selected if subset else None)
+    commit(adata, merged(fit_fields, changes), genes=selected if subset else None)
     return None
 
 
-def _total_variation(
-    model: LatentModel, batches: Covariate | None
-) -> tuple[Floats, Floats, Floats]:
-    """Give each gene's mean count, its σ², and the variance of its latent logs in each batch."""
+def _columns(variation: Variation, n_top_genes: int, *, with_batches: bool) -> dict[str, Any]:
+    """Give the columns of var, under scanpy's names."""
+    rank, n_batches = _rank(variation.variance, n_top_genes)
+    selected = (rank < n_top_genes) & (variation.mean_count > 0)
+    columns = {
+        "highly_variable": selected,
+        "highly_variable_rank": np.where(selected, rank, np.nan),
+        "means": np.log1p(variation.mean_count),
+        "dispersions": variation.sigma2,
+        "dispersions_norm": variation.variance.mean(axis=0),
+        "lag_variance": variation.variance.mean(axis=0),
+    }
+    if with_batches:
+        columns["highly_variable_nbatches"] = n_batches
+        columns["highly_variable_intersection"] = n_batches == len(variation.variance)
+    return columns
+
+
+def _total_variation(model: Model, batches: Covariate | None) -> Variation:
+    """Measure the whole variance of the latent logs, under a prior fitted to these cells."""
     options = model.options
     covariates = options.covariates if options.value_options.remove_covariates else ()
     if batches is not None:
         covariates = (*(each for each in covariates if each.name != batches.name), batches)
     data = replace(model, options=replace(options, covariates=covariates)).observations
-    # The batch is the design's last slot, where each level has a column of its own.
-    batch = np.unique(data.design.columns[:, -1 if batches else 0], return_inverse=True)[1]
-    return latent_variation(data, batch, options.hyperprior)
+    # The batch is the design's last covariate, and each of its levels has a column of its own.
+    column_of_batch = data.design.columns[:, -1 if batches else 0]
+    _, batch = np.unique(column_of_batch, return_inverse=True)
+    return Variation(*latent_variation(data, batch, options.hyperprior))
 
 
-def _shared_variation(
-    model: LatentModel, batches: Covariate | None
-) -> tuple[Floats, Floats, Floats]:
-    """Give the same, but only the variance that the leading components of all genes explain."""
-    n_cells, n_genes = model.checked.counts.shape
+def _shared_variation(step: StepInput, batches: Covariate | None) -> Variation:
+    """Measure only the variance that the leading components of all genes explain."""
+    matrix = step.counts.matrix
+    n_cells, n_genes = matrix.shape
     if min(n_cells, n_genes) < 3:
-        return _total_variation(model, batches)
-    mean = group_totals(model.checked.counts, np.zeros(n_cells, np.int64), 1)[0, 0] / n_cells
-    sample, rows = model.sample(_SAMPLED_CELLS)
+        return _total_variation(step.model, batches)
+    mean_count = group_totals(matrix, np.zeros(n_cells, np.int64), 1)[0, 0] / n_cells
+    fit = fit_genes(step.model, reuse=step.prior)
+    sample, rows = fit.sample(_SAMPLED_CELLS)
     n_comps = min(_SHARED_COMPONENTS, rows.size - 1, n_genes - 1)
-    _, axes, scores = fit_space(sample, n_comps, np.random.default_rng(0), rough=True)
-    loadings, scores = axes.loadings[:, :n_comps], scores[:, :n_comps]
-    batch = np.zeros(n_cells) if batches is None else encode(model.adata, (batches,))[1]
-    variance = []
-    for level in np.unique(batch):  # type: ignore[arg-type]
-        own = scores[batch[rows] == level]  # type: ignore[index]
-        own = own - own.sum(axis=0) / max(len(own), 1)
-        variance.append(((loadings @ (own.T @ own)) * loadings).sum(axis=1) / max(len(own) - 1, 1))
-    return mean, model.prior.parameters.sigma2, np.where(mean > 0, variance, 0)
+    pca = fit_pca(sample, n_comps, np.random.default_rng(0), rough=True)
+    loadings, scores = pca.axes.loadings[:, :n_comps], pca.scores[:, :n_comps]
+
+    _, batch = encode(step.model.adata, () if batches is None else (batches,))
+    batch = np.zeros(n_cells, np.int64) if batch is None else batch
+    variance = [
+        _explained_variance(loadings, scores[batch[rows] == level]) for level in np.unique(batch)
+    ]
+    return Variation(mean_count, fit.prior.parameters.sigma2, np.where(mean_count > 0, variance, 0))
+
+
+def _explained_variance(loadings: Floats, scores: Floats) -> Floats:
+    """Give the variance of each gene in `scores @ loadings.T`, without making that matrix."""
+    centred = scores - scores.sum(axis=0) / max(len(scores), 1)
+    return ((loadings @ (centred.T @ centred)) * loadings).sum(axis=1) / max(len(scores) - 1, 1)
 
 
 def _rank(variance: Floats, n_top_genes: int) -> tuple[Floats, Ints]:

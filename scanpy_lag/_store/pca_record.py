@@ -18,7 +18,7 @@ from .records import in_memory, read_covariates, require_known_format, store_cov
 from .value_options import ValueOptions
 
 
-class Regression(NamedTuple):
+class ScoreRegression(NamedTuple):
     """What is subtracted from the scores: `terms(obs[columns]) @ coefficients`."""
 
     columns: list[str]
@@ -43,7 +43,7 @@ class Regression(NamedTuple):
         return {"regression": line} | ({} if self.scale is None else squares)
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Regression":
+    def from_record(cls, record: dict[str, Any]) -> "ScoreRegression":
         line, squares = cls(**record["regression"]), record.get("squares")
         if squares is None:
             return line
@@ -58,7 +58,7 @@ class PcaSpace:
     prior: NamedPrior
     value_options: ValueOptions
     embedding: Embedding
-    regression: Regression | None = None
+    regression: ScoreRegression | None = None
 
 
 def store_space(space: PcaSpace) -> dict[str, Any]:
@@ -111,5 +111,5 @@ def read_space(reference: AnnData, key: str) -> PcaSpace:
     prior = NamedPrior(
         parameters, genes, shown.target_sum, None, read_covariates(record), batches=batches
     )
-    regression = Regression.from_record(record) if "regression" in record else None
+    regression = ScoreRegression.from_record(record) if "regression" in record else None
     return PcaSpace(prior, shown, embedding, regression)

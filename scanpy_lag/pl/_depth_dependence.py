@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
-from .._fit.step_input import find_model
+from .._counts import policies
+from .._fit.find_step_input import find_step_input
 from .._input.arguments import positive_integer
 from .._model.block_matrix import per_entry, with_data
 from .._model.kernels.parallel import one_blas_thread
@@ -61,8 +62,8 @@ def depth_dependence(
     >>> sl.pp.pca(adata)
     >>> ax = sl.pl.depth_dependence(adata, show=False)
     """
-    checked = find_model(adata, lag_key).model.checked
-    counts, depth = checked.counts, checked.depth
+    counts = find_step_input(adata, policies.STEP, key=lag_key).counts
+    depth = counts.depth
     obsm_key, varm_key, uns_key = pca_keys(pca_key)
     require_space(adata, uns_key, "adata")
     genes = np.flatnonzero(np.asarray(adata.varm[varm_key]).any(axis=1))
@@ -74,7 +75,8 @@ def depth_dependence(
     )
     factor = np.zeros(adata.n_obs)
     factor[cells] = (target_sum or np.median(depth[cells])) / depth[cells]
-    logged = sparse.vstack(list(counts.select(genes).map(_log1p, factor, label="Computing log1p")))
+    blocks = counts.matrix.select(genes).map(_log1p, factor, label="Computing log1p")
+    logged = sparse.vstack(list(blocks))
     with one_blas_thread:
         theirs = sc.pp.pca(sparse.csr_matrix(logged), n_comps=n_comps)
 

@@ -7,7 +7,10 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._fit.step_input import find_model
+from .._counts import policies
+from .._fit.find_step_input import find_step_input
+from .._fit.step_input import fit_as_in_layer
+from .._fit.values import modes_in_memory
 from .._input.covariates import as_names
 from .._input.genes import find_genes, gene_names
 from .._input.labels import as_categories
@@ -117,13 +120,13 @@ def _gene_values(
         in_raw = ~pd.Index(names).isin(gene_names(adata, gene_symbols))
     values = np.empty((2, adata.n_obs, len(names)), np.float32)
     for from_raw in np.unique(in_raw):
-        found = find_model(adata, key, layer=layer, use_raw=from_raw)
+        step = find_step_input(adata, policies.STEP, key=key, layer=layer, use_raw=from_raw)
         columns = np.flatnonzero(in_raw == from_raw)
         wanted = [names[k] for k in columns]
         genes = find_genes(adata.raw if from_raw else adata, wanted, gene_symbols)
-        values[0][:, columns] = found.model.checked.reads.select(genes).to_csr().toarray()
-        latent = found.as_in_layer.select(genes).gathered_values(found.model.options.value_options)
-        values[1][:, columns] = latent
+        values[0][:, columns] = step.counts.as_sequenced.select(genes).to_csr().toarray()
+        fit = fit_as_in_layer(step, genes)
+        values[1][:, columns] = modes_in_memory(fit, step.model.options.value_options)
     return values
 
 

@@ -3,7 +3,8 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
-from .._fit.step_input import find_model
+from .._counts import policies
+from .._fit.find_step_input import find_step_input
 from .._steps.variable_genes import Ranking, check_selection, select_variable_genes
 
 
@@ -74,10 +75,10 @@ def highly_variable_genes(
     [True, True]
     """
     n_top_genes = check_selection(n_top_genes, rank_by, scanpy_arguments)
-    found = find_model(adata, lag_key, layer=layer, n_jobs=n_jobs)
+    step = find_step_input(adata, policies.STEP, key=lag_key, layer=layer, n_jobs=n_jobs)
     return select_variable_genes(
         adata,
-        found,
+        step,
         n_top_genes,
         batch_key=batch_key,
         subset=subset,

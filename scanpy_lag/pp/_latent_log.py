@@ -4,14 +4,19 @@ from typing import get_args
 from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._counts.advice import advise
-from .._counts.find import Request, ValueKind, origin_of
-from .._counts.molecules import from_reads
-from .._fit.batches import check_known_batches, with_batches, with_given_batches
-from .._fit.factors import check_factors, with_factors
-from .._fit.genes import choose_covariates
-from .._fit.model import LatentModel
+from .._counts import policies
+from .._counts.advice import advise_on_latent_log
+from .._counts.find import ValueKind, find_counts
+from .._counts.molecules import estimate_molecules
+from .._fit.batches import with_batches
+from .._fit.covariates import choose_covariates
+from .._fit.factors import check_factors, fit_factors
+from .._fit.fields import fields_of
+from .._fit.genes import fit_genes
+from .._fit.model import Model
+from .._fit.query_batches import check_known_batches, with_batches_of
 from .._fit.reference_states import with_states
+from .._fit.values import error_bars, posterior_modes
 from .._input.arguments import check_hyperprior, check_key, float_type
 from .._input.covariates import as_names, read_batches
 from .._input.source import Source, find_source, like_input
@@ -24,6 +29,7 @@ from .._prior import Prior, unwrap
 from .._store.commit import commit
 from .._store.corrections import SIZE_FACTOR
 from .._store.fit_record import FitOptions
+from .._store.named_prior import NamedPrior
 from .._store.value_options import Output, ValueOptions
 
 
@@ -157,41 +163,72 @@ def latent_log(
     >>> bool(adata.var.loc["GNLY", "lag_sigma2"] > adata.var["lag_sigma2"].median())
     True
     """
+    # 1. Check the arguments, and that the result fits in memory, before any work is done.
     require_choice(method, get_args(Method), "method")
-    shown, precision = ValueOptions(target_sum, output, base, remove_covariates), float_type(dtype)
+    value_options = ValueOptions(target_sum, output, base, remove_covariates)
+    precision = float_type(dtype)
     source = find_source(adata, layer)
     _check_destination(source, key_added, uncertainty=uncertainty)
-    given = None if prior is None else unwrap(prior, key_added).in_unit(target_sum)
+    reused = None if prior is None else unwrap(prior, key_added).in_unit(target_sum)
     if batch_key is not None:
-        read_batches(source.adata, batch_key)
-        if method == "icm":
-            msg = 'method="icm" is the paper\'s fit, which has no batches. Use method="marginal".'
-            raise RefusalError(msg)
-        given = given and with_states(given, prior, key_added, n_jobs)
-    terms = choose_covariates(source.adata, as_names(covariates), given, remove=remove_covariates)
-    options = FitOptions(shown, method, check_hyperprior(hyperprior), terms)
+        _check_batch_key(source, batch_key, method)
+        reused = None if reused is None else with_states(reused, prior, key_added, n_jobs)
+    terms = choose_covariates(source.adata, as_names(covariates), reused, remove=remove_covariates)
+    options = FitOptions(value_options, method, check_hyperprior(hyperprior), terms)
     matrix = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
-    check_factors(n_factors, matrix.shape, method, given)
-    lazy = plan_dense(matrix, precision, lazy=lazy, n_layers=1 + bool(uncertainty))
+    check_factors(n_factors, matrix.shape, method, reused)
+    lazy = plan_dense(matrix, precision, lazy=lazy, n_layers=2 if uncertainty else 1)
 
-    # A scaled X stands for its counts only where the import has kept them.
-    kept = source.adata is not None and layer is None and SIZE_FACTOR in adata.obs.columns
-    request = Request(key_added, n_jobs, values, depth_key, target_sum, by_genes=kept)
-    origin = origin_of(source, request)
-    advise(origin, values)
-    counts = from_reads(origin, given) if values == "reads" else origin.checked
-    plain = LatentModel(counts, options, source.adata, source.var_names, given)
-    if batch_key is not None and given is None:
-        plain = with_batches(plain, batch_key)
-    elif given is not None:
-        check_known_batches(plain, given, batch_key)
-        plain = with_given_batches(plain, batch_key)
-    model = with_factors(plain, n_factors)
-    latent = model.values(precision, lazy=lazy)
+    # 2. Find the counts and depths.
+    counts = find_counts(
+        source,
+        _policy_for(source),
+        key=key_added,
+        n_jobs=n_jobs,
+        values=values,
+        depth_key=depth_key,
+        target_sum=target_sum,
+    )
+    advise_on_latent_log(counts, values)
+    if values == "reads":
+        counts = estimate_molecules(counts, reused)
+
+    # 3. Fit the genes.
+    model = _with_batch_effects(Model(counts, options, source.adata), batch_key, reused)
+    fit = fit_genes(model, reuse=reused)
+    fit = fit_factors(fit, n_factors)
+
+    # 4. Compute the values.
+    latent_logs = posterior_modes(fit, precision, lazy=lazy)
     if source.adata is None:
-        return like_input(adata, latent)
-    sd = model.error_bars(precision, lazy=lazy) if uncertainty else None
-    return commit(adata, model.fields(key_added, values=latent, sd=sd), copy=copy)
+        return like_input(adata, latent_logs)
+    errors = error_bars(fit, precision, lazy=lazy) if uncertainty else None
+
+    # 5. Store them.
+    return commit(adata, fields_of(fit, key_added, layer=latent_logs, errors=errors), copy=copy)
+
+
+def _policy_for(source: Source) -> policies.Policy:
+    """A scaled X stands for its counts only where the import's `log1p` has kept them."""
+    adata = source.adata
+    if adata is not None and source.layer is None and SIZE_FACTOR in adata.obs.columns:
+        return policies.TRANSFORM_AFTER_THE_IMPORT
+    return policies.TRANSFORM
+
+
+def _with_batch_effects(model: Model, batch_key: str | None, reused: NamedPrior | None) -> Model:
+    """Measure the batches against the prior that is reused, or else among themselves."""
+    if reused is not None:
+        check_known_batches(model, reused, batch_key)
+        return with_batches_of(reused, model, batch_key)
+    return model if batch_key is None else with_batches(model, batch_key)
+
+
+def _check_batch_key(source: Source, batch_key: str, method: Method) -> None:
+    read_batches(source.adata, batch_key)
+    if method == "icm":
+        msg = 'method="icm" is the paper\'s fit, which has no batches. Use method="marginal".'
+        raise RefusalError(msg)
 
 
 def _check_destination(source: Source, key_added: str, *, uncertainty: bool) -> None:

@@ -3,20 +3,24 @@ from typing import Any
 
 import numpy as np
 from anndata import AnnData
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from .._fit.batches import check_known_batches, with_batches
-from .._fit.pca_space import count_components, fit_space
+from .._counts import policies
+from .._fit.batches import with_batches
+from .._fit.find_step_input import find_step_input
+from .._fit.genes import fit_genes
+from .._fit.pca_space import count_components, fit_pca
+from .._fit.query_batches import check_known_batches
 from .._fit.reference_states import with_states
-from .._fit.step_input import find_model
+from .._fit.step_input import StepInput, renew_stored_fit
 from .._input.arguments import check_key
 from .._input.genes import UNSET, Unset, read_mask, with_highly_variable
 from .._input.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.source import require_anndata
 from .._messages import RefusalError
-from .._steps.pca_fields import describe, pca_changes
+from .._steps.pca_fields import pca_changes, pca_record
 from .._steps.projection import project
-from .._store.commit import commit, merged
+from .._store.commit import Changes, commit, merged
 from .._store.ownership import require_free
 from .._store.pca_record import pca_keys, read_space
 from .._store.records import in_memory
@@ -120,34 +124,63 @@ def pca(
     require_free(adata, zip(("obsm", "varm", "uns"), pca_keys(key_added), strict=True))
 
     corrects = reference is not None or batch_key is not None
-    found = find_model(adata, lag_key, layer=layer, n_jobs=n_jobs, corrects=corrects)
-    if reference is None:
-        mask_name, genes = read_mask(adata, mask_var)
-        n_comps = count_components(n_comps, min(adata.n_obs, genes.size))
-        fields = {} if key_added == lag_key else found.new_fields()
-        model = found.model.select(genes)
-        model = model if batch_key is None else with_batches(model, batch_key)
-        rng = np.random.default_rng(random_state)
-        space, axes, scores = fit_space(model, n_comps, rng, correct=correct)
-        record, loadings = describe(space, axes, n_comps, mask_name), axes.loadings
-        batches = model.batches
-    else:
+    policy = policies.CORRECTING_STEP if corrects else policies.STEP
+    step = find_step_input(adata, policy, key=lag_key, layer=layer, n_jobs=n_jobs)
+    if reference is not None:
         if mask_var is not UNSET or not correct:
             msg = (
                 "A projection takes its genes and corrections from reference. Omit mask_var and "
                 "correct."
             )
             raise RefusalError(msg)
-        require_anndata(reference)
-        fields, uns_key = {}, pca_keys(key_added)[2]
-        space, record = read_space(reference, uns_key), in_memory(reference.uns[uns_key])
-        n_comps = count_components(n_comps or len(record["variance"]), len(record["variance"]))
-        record |= {name: record[name][:n_comps] for name in ("variance", "variance_ratio")}
-        if batch_key is not None:
-            space = replace(space, prior=with_states(space.prior, reference, lag_key, n_jobs))
-        check_known_batches(found.model, space.prior, batch_key)
-        genes, loadings, scores, batches = project(found.model, space, batch_key)
+        changes = _projection_fields(step, reference, n_comps, batch_key, key_added, dtype)
+        return commit(adata, changes, copy=copy)
+
+    mask_name, genes = read_mask(adata, mask_var)
+    n_comps = count_components(n_comps, min(adata.n_obs, genes.size))
+    step, fit_fields = renew_stored_fit(step) if key_added != lag_key else (step, {})
+    step = step.select(genes)
+    if batch_key is not None:
+        step = step.with_model(with_batches(step.model, batch_key))
+    fit = fit_genes(step.model, reuse=step.prior)
+    result = fit_pca(fit, n_comps, np.random.default_rng(random_state), correct=correct)
     changes = pca_changes(
-        adata, key_added, record, genes, loadings, scores.astype(dtype, copy=False), batches
+        adata,
+        key_added,
+        pca_record(result, n_comps, mask_name),
+        genes=genes,
+        loadings=result.axes.loadings,
+        scores=result.scores.astype(dtype, copy=False),
+        batches=step.model.batches,
     )
-    return commit(adata, merged(fields, changes), copy=copy)
+    return commit(adata, merged(fit_fields, changes), copy=copy)
+
+
+def _projection_fields(
+    query: StepInput,
+    reference: AnnData,
+    n_comps: int | None,
+    batch_key: str | None,
+    key_added: str | None,
+    dtype: DTypeLike,
+) -> Changes:
+    """Project the query into the reference's PCA, and list the fields to write."""
+    require_anndata(reference)
+    _, _, uns_key = pca_keys(key_added)
+    space, record = read_space(reference, uns_key), in_memory(reference.uns[uns_key])
+    n_comps = count_components(n_comps or len(record["variance"]), len(record["variance"]))
+    record |= {name: record[name][:n_comps] for name in ("variance", "variance_ratio")}
+    if batch_key is not None:
+        prior = with_states(space.prior, reference, query.key, query.counts.matrix.n_jobs)
+        space = replace(space, prior=prior)
+    check_known_batches(query.model, space.prior, batch_key)
+    projection = project(query.model, space, batch_key)
+    return pca_changes(
+        query.model.adata,
+        key_added,
+        record,
+        genes=projection.genes,
+        loadings=projection.loadings,
+        scores=projection.scores.astype(dtype, copy=False),
+        batches=projection.batches,
+    )

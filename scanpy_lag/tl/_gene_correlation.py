@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._fit.step_input import find_model
+from .._counts import policies
+from .._fit.find_step_input import find_step_input
 from .._input.covariates import as_names
 from .._input.genes import find_genes
 from .._matrix.memory import require_memory
@@ -65,17 +66,17 @@ def gene_correlation(
     True
     """
     names = list(dict.fromkeys(as_names(genes)))
-    checked = find_model(adata, lag_key, layer=layer, use_raw=use_raw, n_jobs=n_jobs).model.checked
-    if not names or np.count_nonzero(checked.depth) < 2:
+    counts = find_step_input(
+        adata, policies.STEP, key=lag_key, layer=layer, use_raw=use_raw, n_jobs=n_jobs
+    ).counts
+    if not names or np.count_nonzero(counts.depth) < 2:
         msg = "There is nothing to correlate. Name some genes, in two or more cells with counts."
         raise RefusalError(msg)
     positions = find_genes(adata.raw if use_raw else adata, names, gene_symbols)
     require_memory(
         8 * _TABLES * len(names) ** 2, f"Correlating {len(names):,} genes", "Name fewer."
     )
-    seen = checked.depth > 0
-    tables = latent_correlation(
-        checked.counts.select(positions).to_csr()[seen], checked.depth[seen]
-    )
+    seen = counts.depth > 0
+    tables = latent_correlation(counts.matrix.select(positions).to_csr()[seen], counts.depth[seen])
     correlation, se = (pd.DataFrame(table, names, names) for table in tables)
     return (correlation, se) if return_se else correlation

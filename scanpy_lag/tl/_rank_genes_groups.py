@@ -4,7 +4,8 @@ from typing import Any, Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._fit.step_input import find_model
+from .._counts import policies
+from .._fit.find_step_input import find_step_input
 from .._messages import warn
 from .._steps.markers.rank import check_other_arguments, rank_groups
 from .._steps.markers.record import Correction
@@ -106,7 +107,9 @@ def rank_genes_groups(
     True
     """
     check_other_arguments(scanpy_arguments)
-    found = find_model(adata, lag_key, layer=layer, use_raw=bool(use_raw), n_jobs=n_jobs)
+    step = find_step_input(
+        adata, policies.STEP, key=lag_key, layer=layer, use_raw=bool(use_raw), n_jobs=n_jobs
+    )
     chose_genes = use_raw is not None or layer is not None or mask_var is not None
     if not chose_genes and adata.raw is not None and adata.raw.n_vars > adata.n_vars:
         warn(
@@ -115,9 +118,9 @@ def rank_genes_groups(
         )
     return rank_groups(
         adata,
-        found,
+        step,
         groupby,
-        shown_layer=lag_key if lag_key in adata.layers and not use_raw else None,
+        layer_for_plots=lag_key if lag_key in adata.layers and not use_raw else None,
         groups=groups,
         reference=reference,
         n_genes=n_genes,

@@ -1,1 +1,1 @@
-"""Tests of groups, on cells or on samples, as scanpy's record. It may import `find_model`."""
+"""Tests of groups, on cells or on samples. `rank.py` chooses the test and stores its result."""

@@ -2,39 +2,29 @@
 
 import numpy as np
 
-from ..._fit.model import LatentModel
+from ..._fit.genes import fit_genes
+from ..._fit.step_input import StepInput
 from ..._messages import RefusalError, listing
 from ..._model.fit.prior import fit
 from ..._model.genes import markers
 from ..._model.genes.groups import group_totals
 from ..._model.kernels.parallel import map_in_threads
 from ..._model.observations import Observations
-from ..._model.types import Floats
+from ..._model.parameters import Parameters
+from ..._model.types import Floats, Mask
 from .comparisons import Comparisons, Outcome
 
 
-def compare_cells(model: LatentModel, plan: Comparisons) -> tuple[dict[str, Outcome], Floats]:
-    """Give each tested group's outcome, and the cells that detect each gene in every group."""
-    n_groups, group = plan.n_groups, np.maximum(plan.group, 0)
-    offset = np.where(
-        plan.group >= 0, model.checked.depth / model.options.value_options.target_sum, 0
-    )
-    sizes = plan.sizes(offset > 0)
-    if small := [n for n in plan.tested if min(sizes[side].sum() for side in plan.sides(n)) < 2]:
-        msg = (
-            f"Cannot test {listing(small)}: a group and its reference each need two cells with "
-            "counts. Choose others with groups=[...] and reference=."
-        )
-        raise RefusalError(msg)
-    data = Observations(model.checked.counts, offset, quantum=model.checked.quantum)
-    if model.is_fitted_to_its_cells and plan.group.min() >= 0:
-        prior = model.prior.parameters
-    else:
-        prior = fit(data, hyperprior=model.options.hyperprior)
-    sums, exposure = (
-        markers.group_sums(data, group, n_groups, prior),
-        np.bincount(group, offset, n_groups),
-    )
+def compare_cells(step: StepInput, plan: Comparisons) -> tuple[dict[str, Outcome], Floats]:
+    """Give each tested group's outcome, and how many cells of every group detect each gene."""
+    counts, n_groups, group = step.counts, plan.n_groups, np.maximum(plan.group, 0)
+    # An offset of 0 leaves out the cells that are in no group.
+    offset = np.where(plan.group >= 0, counts.depth / step.model.target_sum, 0)
+    _require_two_cells(plan, offset > 0)
+    data = Observations(counts.matrix, offset, quantum=counts.quantum)
+    prior = _prior_under_the_null(step, data, has_all_cells=bool(plan.group.min() >= 0))
+    sums = markers.group_sums(data, group, n_groups, prior)
+    exposure = np.bincount(group, offset, n_groups)
     totals, detected = group_totals(data.counts, plan.group, n_groups)
 
     def compare(name: str) -> Outcome:
@@ -46,3 +36,27 @@ def compare_cells(model: LatentModel, plan: Comparisons) -> tuple[dict[str, Outc
 
     outcomes = map_in_threads(compare, plan.tested, n_jobs=data.counts.n_jobs, label="Testing")
     return dict(zip(plan.tested, outcomes, strict=True)), detected
+
+
+def _require_two_cells(plan: Comparisons, has_counts: Mask) -> None:
+    sizes = plan.sizes(has_counts)
+    small = [
+        name for name in plan.tested if any(sizes[side].sum() < 2 for side in plan.sides(name))
+    ]
+    if small:
+        msg = (
+            f"Cannot test {listing(small)}: a group and its reference each need two cells with "
+            "counts. Choose others with groups=[...] and reference=."
+        )
+        raise RefusalError(msg)
+
+
+def _prior_under_the_null(
+    step: StepInput, data: Observations, *, has_all_cells: bool
+) -> Parameters:
+    """The test needs one prior for just the compared cells, without covariates or batches."""
+    options = step.model.options
+    is_plain = options.method == "marginal" and not (options.covariates or step.model.batches)
+    if is_plain and has_all_cells and not step.prior_is_of_other_cells:
+        return fit_genes(step.model, reuse=step.prior).prior.parameters
+    return fit(data, hyperprior=options.hyperprior)

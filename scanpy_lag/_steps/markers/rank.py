@@ -1,14 +1,15 @@
 """From the arguments of `rank_genes_groups` to its stored result."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from ..._fit.step_input import StepInput
+from ..._counts.counts import Counts
+from ..._fit.step_input import StepInput, renew_stored_fit
 from ..._input.arguments import check_key, positive_integer
 from ..._input.covariates import as_names
 from ..._input.genes import read_mask
@@ -16,10 +17,11 @@ from ..._input.labels import is_text, read_groups
 from ..._input.scanpy_arguments import Rule, check_scanpy_arguments
 from ..._input.source import obs_column
 from ..._messages import RefusalError, require_choice
+from ..._model.types import Floats, Ints
 from ..._store.commit import Changes, commit, merged
 from ..._store.ownership import require_free
 from .cells import compare_cells
-from .comparisons import Outcome, choose_comparisons
+from .comparisons import Comparisons, Outcome, choose_comparisons
 from .record import Correction, detection, ranked_fields
 from .samples import Samples, compare_samples
 
@@ -29,16 +31,25 @@ _IGNORED = ("tie_correct", "mean_in_log_space")
 _RULES = {"method": Rule((None, "lag"), "It has one test, which accounts for depth.")}
 
 
+class _TestResult(NamedTuple):
+    #: For each tested group.
+    outcomes: dict[str, Outcome]
+    #: Groups × genes: how many cells have a count.
+    detected: Floats
+    #: What the stored `params` say of the test.
+    params: dict[str, Any]
+
+
 def check_other_arguments(given: Mapping[str, Any]) -> None:
     check_scanpy_arguments("tl.rank_genes_groups", given, _IGNORED, _RULES)
 
 
 def rank_groups(
     adata: AnnData,
-    found: StepInput,
+    step: StepInput,
     groupby: str,
     *,
-    shown_layer: str | None,
+    layer_for_plots: str | None,
     with_unlabelled: bool = False,
     groups: str | Iterable[str] = "all",
     reference: str = "rest",
@@ -52,7 +63,11 @@ def rank_groups(
     sample_key: str | None = None,
     covariates: str | Sequence[str] | None = None,
 ) -> AnnData | None:
-    """`shown_layer` is the one that scanpy's plots of the result are to read."""
+    """Choose the groups and the test, run it, and store the result as scanpy does.
+
+    scanpy's plots of the result will read `layer_for_plots`. With `with_unlabelled`, "rest"
+    includes the cells without a label.
+    """
     key_added = "rank_genes_groups" if key_added is None else key_added
     check_key(key_added, "key_added")
     require_free(adata, [("uns", key_added)])
@@ -66,41 +81,58 @@ def rank_groups(
         where,
         with_unlabelled=with_unlabelled and sample_key is None,
     )
-    use_raw = found.origin.source.is_raw
+    use_raw = step.counts.source.is_raw
     _, genes = read_mask(adata, mask_var, of_raw=use_raw)
 
-    checked, names = found.model.checked, pd.Index(found.model.genes)[genes]
-    sizes, adjusted = plan.sizes(checked.depth > 0), as_names(covariates)
-    most_rows = max(sizes[np.logical_or(*plan.sides(name))].sum() for name in plan.tested)
-    fields: Changes = {}
-    test: dict[str, Any] = {"method": "lag"}
-    if sample_key is not None or most_rows < _LEAST_CELLS:
-        # Composition and variances are learned from all genes, whichever are to be shown.
-        samples = Samples.read(adata, sample_key, adjusted)
-        outcomes, detected, designs = compare_samples(checked, plan, samples)
-        outcomes = {name: Outcome(*np.take(each, genes, 1)) for name, each in outcomes.items()}
-        detected = detected[:, genes]
-        test = {"method": "lag_samples", "sample_key": sample_key, "designs": designs}
-        test["covariates"] = adjusted or None
-    elif adjusted:
+    fit_fields: Changes = {}
+    if sample_key is not None or _has_few_rows(step.counts, plan):
+        result = _test_samples(step.counts, plan, genes, sample_key, as_names(covariates))
+    elif as_names(covariates):
         msg = "The test on cells takes no covariates. Name the samples with sample_key."
         raise RefusalError(msg)
     else:
-        fields = {} if key_added == found.key else found.new_fields()
-        outcomes, detected = compare_cells(found.model.select(genes), plan)
+        if key_added != step.key:
+            step, fit_fields = renew_stored_fit(step)
+        result = _TestResult(*compare_cells(step.select(genes), plan), {"method": "lag"})
+
+    layer_was_removed = layer_for_plots in fit_fields.get("layers", {})
     params = {
         "groupby": groupby,
         "reference": plan.reference,
-        **test,
+        **result.params,
         "use_raw": use_raw,
-        "layer": None if shown_layer in fields.get("layers", {}) else shown_layer,
+        "layer": None if layer_was_removed else layer_for_plots,
         "corr_method": corr_method,
     }
+    names = pd.Index(step.counts.gene_names)[genes]
     record = ranked_fields(
-        outcomes, names, n_genes=n_genes, correction=corr_method, by_size=rankby_abs
+        result.outcomes, names, n_genes=n_genes, correction=corr_method, by_size=rankby_abs
     )
-    record |= detection(plan, detected, names) if pts else {}
+    record |= detection(plan, result.detected, names) if pts else {}
     changes: Changes = {"uns": {key_added: {"params": params, **record}}}
     if is_text(obs_column(adata, groupby, "groupby")):  # as scanpy's test does, for its plots
         changes["obs"] = {groupby: labels}
-    return commit(adata, merged(fields, changes), copy=copy)
+    return commit(adata, merged(fit_fields, changes), copy=copy)
+
+
+def _has_few_rows(counts: Counts, plan: Comparisons) -> bool:
+    """Tell whether every comparison has so few rows that they must be samples, not cells."""
+    sizes = plan.sizes(counts.depth > 0)
+    most_rows = max(sizes[np.logical_or(*plan.sides(name))].sum() for name in plan.tested)
+    return bool(most_rows < _LEAST_CELLS)
+
+
+def _test_samples(
+    counts: Counts, plan: Comparisons, genes: Ints, sample_key: str | None, covariates: list[str]
+) -> _TestResult:
+    """Test all genes, since composition and variances are learned from all, and report `genes`."""
+    samples = Samples.read(counts.source.adata, sample_key, covariates)
+    outcomes, detected, designs = compare_samples(counts, plan, samples)
+    params = {
+        "method": "lag_samples",
+        "sample_key": sample_key,
+        "designs": designs,
+        "covariates": covariates or None,
+    }
+    outcomes = {name: Outcome(*np.take(each, genes, 1)) for name, each in outcomes.items()}
+    return _TestResult(outcomes, detected[:, genes], params)

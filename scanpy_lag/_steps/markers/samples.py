@@ -80,7 +80,7 @@ class SampleDesign:
 
 
 def compare_samples(
-    checked: Counts, plan: Comparisons, samples: Samples
+    counts: Counts, plan: Comparisons, samples: Samples
 ) -> tuple[dict[str, Outcome], Floats, list[str]]:
     """Give each tested group's outcome, the cells that detect each gene, and the designs' names."""
     side_of_group = {name: np.select(plan.sides(name), [1, 0], -1) for name in plan.tested}
@@ -88,18 +88,18 @@ def compare_samples(
     group = np.where((plan.group >= 0) & is_compared[plan.group], plan.group, -1)
     designs = {}
     for name, side in side_of_group.items():
-        depth = samples.depth_by_side(checked.depth, np.where(group >= 0, side[group], -1))
+        depth = samples.depth_by_side(counts.depth, np.where(group >= 0, side[group], -1))
         designs[name] = _choose_design(depth, samples.covariates, name)
     n_pseudobulks = max(int(each.pseudobulk.max()) + 1 for each in designs.values())
     require_memory(
-        8 * _TABLES_IN_MEMORY * n_pseudobulks * checked.counts.shape[1],
+        8 * _TABLES_IN_MEMORY * n_pseudobulks * counts.matrix.shape[1],
         f"Testing {n_pseudobulks:,} samples",
         "Keep fewer genes, or omit sample_key if the rows are cells.",
     )
 
-    bins = BinnedCounts.of(checked.counts, checked.depth, samples.of_cell, group, plan.n_groups)
+    bins = BinnedCounts.of(counts.matrix, counts.depth, samples.of_cell, group, plan.n_groups)
     outcomes = {
-        name: _test(bins, side_of_group[name], design, checked.counts.n_jobs)
+        name: _test(bins, side_of_group[name], design, counts.matrix.n_jobs)
         for name, design in designs.items()
     }
     return outcomes, bins.detected, [each.name for each in designs.values()]

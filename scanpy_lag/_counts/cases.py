@@ -1,0 +1,166 @@
+"""Which counts lie behind a matrix: the cases, in the order in which they are tried.
+
+The rule is that a step works on the counts that reproduce its matrix. Each case gives those
+counts, or None if it does not apply. docs/input.md has the same list for users.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from scanpy import logging
+
+from .._input.source import find_source
+from .._messages import RefusalError, warn
+from .._model.types import Floats
+from .candidate import CountsCandidate, as_it_is
+from .from_values import possible_log_bases, read_as_counts, undo_normalising
+from .search import Search
+from .verify_genes import by_genes
+from .verify_rows import by_rows
+
+Case = Callable[[Search], CountsCandidate | None]
+
+#: The share of cells whose divisor may equal the noted one by chance, although the counts are new.
+_SAME_DIVISOR_BY_CHANCE = 0.1
+
+
+def raw_counts(search: Search) -> CountsCandidate | None:
+    """The matrix is whole counts, or the very values that the stored fit took for counts."""
+    return read_as_counts(search.summary, search.hints)
+
+
+def normalised_from_kept_counts(search: Search) -> CountsCandidate | None:
+    """Each row is that of a layer of counts, divided by one number and perhaps logged."""
+    if not search.summary.sample.summary.plausible:
+        return None
+    bases = possible_log_bases(search.summary)
+    for kept in search.kept.in_layers():
+        if found := by_rows(search.summary, kept, bases):
+            return found
+    return None
+
+
+def normalised_and_recoverable(search: Search) -> CountsCandidate | None:
+    """Undoing the normalisation and the log gives counts."""
+    found = undo_normalising(search.summary, search.hints)
+    return None if found is None or _was_edited(found, search) else found
+
+
+def scaled_from_kept_counts(search: Search) -> CountsCandidate | None:
+    """Each gene is what `scale`, `regress_out` or `combat` make of another matrix's counts."""
+    if not search.policy.accepts_scaled:
+        return None
+    for other in _counts_of_other_matrices(search):
+        if _lacks_some_cells(other, search):
+            continue
+        divisors = _possible_divisors(other, search)
+        any_rise = search.policy.may_guess
+        if found := by_genes(search.summary, other, divisors, search.genes, any_rise=any_rise):
+            return found
+    return None
+
+
+def assumed_to_be_counts(search: Search) -> CountsCandidate | None:
+    """Nothing reproduces the matrix, but it could be counts itself, such as fractional ones."""
+    if search.objection is not None:
+        return None
+    if search.policy.accepts_scaled and search.values == "auto":
+        kept = next(iter(search.kept), None)
+        if kept is not None:
+            warn(
+                f"{kept.place.source.name} does not reproduce {search.source.name}, so the latter "
+                "is taken for the counts."
+            )
+    return as_it_is(search.summary)
+
+
+def kept_counts_stand_in(search: Search) -> CountsCandidate | None:
+    """X was imputed or replaced, so the kept counts are read instead. The caller warns of that."""
+    is_x = search.source.layer is None and not search.source.is_raw
+    if not (is_x and search.policy.accepts_scaled and search.policy.may_guess):
+        return None
+    usable = [kept for kept in search.kept if not _lacks_some_cells(kept, search)]
+    if not usable:
+        return None
+    of_stored_fit = [kept for kept in usable if search.hints.matches_stored_fit(kept)]
+    return replace((of_stored_fit or usable)[0], reproduces=False)
+
+
+#: Which counts lie behind a matrix. The first case that applies wins.
+COUNTS_CASES: tuple[Case, ...] = (
+    raw_counts,
+    normalised_from_kept_counts,
+    normalised_and_recoverable,
+    scaled_from_kept_counts,
+    assumed_to_be_counts,
+    kept_counts_stand_in,
+)
+
+
+def choose_counts(search: Search) -> CountsCandidate:
+    """Go through the cases, or raise a refusal that says why the matrix has no counts."""
+    cases = (assumed_to_be_counts, kept_counts_stand_in)
+    for case in cases if search.takes_values_as_they_are else COUNTS_CASES:
+        if found := case(search):
+            logging.debug(f"scanpy_lag: the counts of {search.source.name}: {case.__name__}")
+            return found
+    if not search.policy.may_guess and next(iter(search.kept), None):
+        msg = f"{search.source.name} has been changed in a way that the counts cannot follow"
+        raise RefusalError(msg)
+    assert search.objection is not None  # or `assumed_to_be_counts` would have applied
+    raise search.objection
+
+
+def _was_edited(recovered: CountsCandidate, search: Search) -> bool:
+    """Tell whether the user changed some values after the import had normalised them.
+
+    The rows then have the divisors that the import noted, but no longer the counts that it kept.
+    """
+    noted = search.hints.size_factor
+    if noted is None or recovered.divisor is None:
+        return False
+    kept = next(search.kept.in_layers(), None)
+    if kept is None:
+        return False
+    same_divisor = np.isclose(recovered.divisor, noted, rtol=1e-4, atol=0)
+    has_all_cells = kept.totals.all(where=recovered.totals > 0)
+    return bool(same_divisor.mean() > _SAME_DIVISOR_BY_CHANCE and has_all_cells)
+
+
+def _counts_of_other_matrices(search: Search) -> Iterator[CountsCandidate]:
+    """Give the counts behind X if the step is about a layer, and then the kept counts."""
+    adata = search.source.adata
+    if adata is not None and search.source.layer and adata.X is not None:
+        in_x = replace(search, summary=search.hints.summarise(find_source(adata)))
+        found = raw_counts(in_x) or normalised_from_kept_counts(in_x)
+        if found := found or normalised_and_recoverable(in_x):
+            yield found
+    yield from search.kept
+
+
+def _possible_divisors(candidate: CountsCandidate, search: Search) -> Iterator[Floats]:
+    """Give what the rows may have been divided by before scaling, up to a common factor."""
+    hints = search.hints
+    if hints.size_factor is not None:
+        yield hints.size_factor
+    if candidate.divisor is not None:
+        yield candidate.divisor
+    yield from hints.stored_depths
+    yield candidate.totals
+    yield from hints.depth_columns
+    yield np.ones(candidate.totals.size)
+    if raw := search.kept.in_raw():
+        yield raw.totals if raw.divisor is None else raw.divisor
+
+
+def _lacks_some_cells(kept: CountsCandidate, search: Search) -> bool:
+    """Tell whether a join filled this layer with zeros, for samples that did not have it.
+
+    Cells that truly have no counts would all look alike in the step's matrix too.
+    """
+    empty = kept.place.rows.total == 0
+    if not empty.any() or search.hints.cells is not None:
+        return False
+    sums = search.summary.rows.total[empty]
+    return not np.allclose(sums, sums[0], rtol=1e-4, atol=1e-3)

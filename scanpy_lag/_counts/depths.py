@@ -1,0 +1,160 @@
+"""Which depths go with the counts: the sources, in the order in which they are tried.
+
+A cell's depth is its library size. Each source gives the depths, or None if it does not apply.
+docs/input.md has the same list for users. With `scanpy.settings.verbosity = 4`, the log names
+the source that was chosen for an object.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from scanpy import logging
+
+from .._input.depth import OWN_UNIT, check_depth
+from .._input.source import genes_in_raw
+from .._model.types import Floats
+from .candidate import CountsCandidate
+from .search import Search
+from .size_factors import follow_factors, is_flat
+from .summary import FEW_ROWS
+
+DepthSource = Callable[[CountsCandidate, Search], Floats | None]
+
+
+def depth_key_of_this_call(found: CountsCandidate, search: Search) -> Floats | None:
+    """The user has passed `depth_key`."""
+    if search.hints.user_depth is None:
+        return None
+    own_unit = search.target_sum is not None and search.target_sum < OWN_UNIT
+    return check_depth(search.hints.user_depth, found.totals, search.source, own_unit=own_unit)
+
+
+def depth_key_of_the_stored_fit(found: CountsCandidate, search: Search) -> Floats | None:
+    """A step after `latent_log(depth_key=...)` keeps those depths while the counts are the same.
+
+    They lapse if the user drops genes and then normalises by the sums of those that are left.
+    """
+    record = search.hints.record
+    makes_new_fit = search.target_sum is not None
+    if makes_new_fit or record is None or not record.depth_given:
+        return None
+    stored = _usable_stored_depths(found, search)
+    if stored is None:
+        return None
+    genes_were_dropped = record.n_genes > found.counts.shape[1]
+    if genes_were_dropped and divisor_used_in_normalising(found, search) is found.totals:
+        return None
+    return stored
+
+
+def divisor_used_in_normalising(found: CountsCandidate, search: Search) -> Floats | None:
+    """The matrix was normalised, so the depths follow what each row was divided by."""
+    if not found.reproduces or is_flat(found.divisor, found.totals):
+        return None
+    columns = chain(search.hints.depth_columns, _depths_of_raw(found, search))
+    stored = _usable_stored_depths(found, search)
+    return follow_factors(found.divisor, found.totals, columns, [] if stored is None else [stored])
+
+
+def equal_depths_if_logged_unnormalised(found: CountsCandidate, search: Search) -> Floats | None:
+    """The user logged without normalising, so the import does not normalise either."""
+    is_logged = found.logged or search.policy.about_to_log
+    if not (search.policy.mirrors_scanpy and found.reproduces and is_logged):
+        return None
+    return np.full(found.totals.size, found.totals.mean())
+
+
+def library_sizes_of_the_stored_fit(found: CountsCandidate, search: Search) -> Floats | None:
+    """Genes may have been dropped since a fit, whose depths still count them."""
+    stored = _usable_stored_depths(found, search)
+    if stored is None or is_flat(stored, found.totals):
+        return None
+    n_genes_then = _n_genes_of_the_stored_fit(search)
+    has_all_genes = 0 < n_genes_then <= found.counts.shape[1]
+    if has_all_genes and found.reproduces:
+        return None
+    is_known_fit = n_genes_then > 0 or search.hints.matches_stored_fit(found)
+    covers_the_counts = (stored >= 0.999 * found.totals).all()
+    return stored if is_known_fit or covers_the_counts else None
+
+
+def library_sizes_of_raw(found: CountsCandidate, search: Search) -> Floats | None:
+    """`.raw` has the same counts, and perhaps genes that were dropped from the object."""
+    return next(_depths_of_raw(found, search), None)
+
+
+def row_sums(found: CountsCandidate, search: Search) -> Floats | None:
+    """Nothing else is known, so a cell's depth is the sum of its counts."""
+    return found.totals
+
+
+#: Where depths come from. The first source that applies wins.
+DEPTH_SOURCES: tuple[DepthSource, ...] = (
+    depth_key_of_this_call,
+    depth_key_of_the_stored_fit,
+    divisor_used_in_normalising,
+    equal_depths_if_logged_unnormalised,
+    library_sizes_of_the_stored_fit,
+    library_sizes_of_raw,
+    row_sums,
+)
+
+
+class ChosenDepths(NamedTuple):
+    depth: Floats
+    #: Whether they are a `depth_key` of the user's, from this call or an earlier one.
+    given: bool
+    #: How many genes the object had when they were taken; 0 if that is not known.
+    n_genes: int
+
+
+def choose_depths(found: CountsCandidate, search: Search) -> ChosenDepths:
+    """Take the depths of the first source that applies."""
+    for source in DEPTH_SOURCES:
+        if (depth := source(found, search)) is not None:
+            break
+    assert depth is not None  # the last source always applies
+    logging.debug(f"scanpy_lag: the depths of {search.source.name}: {source.__name__}")
+    taken_now = source is depth_key_of_this_call or np.array_equal(depth, found.totals)
+    return ChosenDepths(
+        depth,
+        given=source in (depth_key_of_this_call, depth_key_of_the_stored_fit),
+        n_genes=found.counts.shape[1] if taken_now else _n_genes_of_the_stored_fit(search),
+    )
+
+
+def _n_genes_of_the_stored_fit(search: Search) -> int:
+    record = search.hints.record
+    return 0 if record is None else record.n_genes
+
+
+def _usable_stored_depths(found: CountsCandidate, search: Search) -> Floats | None:
+    """Give the stored fit's depths, unless they are of other counts or in another unit."""
+    hints = search.hints
+    if hints.cells is None or hints.matches_stored_fit(found) is False:
+        return None
+    stored = hints.cells.library_size
+    if not stored.all(where=found.totals > 0):
+        return None
+    return stored if _is_in_the_unit_of_this_call(stored, found, search) else None
+
+
+def _is_in_the_unit_of_this_call(stored: Floats, found: CountsCandidate, search: Search) -> bool:
+    """Depths are in counts, or with a small `target_sum` in a unit such as millions of reads."""
+    record = search.hints.record
+    if record is None:  # a join has dropped the record, so only their size can tell
+        return bool(stored.sum() > found.totals.sum() / 2)
+    if search.target_sum is None:  # a step takes over the stored fit's unit with its depths
+        return True
+    had_own_unit = record.options.value_options.target_sum < OWN_UNIT
+    return had_own_unit == (search.target_sum < OWN_UNIT)
+
+
+def _depths_of_raw(found: CountsCandidate, search: Search) -> Iterator[Floats]:
+    """Give the depths of `.raw` if it has these counts. It is read only if they are asked for."""
+    if raw := search.kept.in_raw():
+        sums_in_raw = raw.take(FEW_ROWS, genes_in_raw(search.source.adata)).sum(axis=1)
+        if np.allclose(sums_in_raw, found.take(FEW_ROWS).sum(axis=1), rtol=1e-2):
+            yield follow_factors(raw.divisor, raw.totals, search.hints.depth_columns)

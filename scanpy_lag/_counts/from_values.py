@@ -1,0 +1,139 @@
+"""Read counts from the values of one matrix: as they stand, or by undoing a normalisation."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._model.row_scaling import RowScaling
+from .._model.types import Floats
+from .._store.fit_record import FitRecord
+from .candidate import CountsCandidate, as_it_is, undone
+from .detect_transforms import is_log1p, log_bases
+from .hints import Hints
+from .precision import looks_rounded
+from .recover import by_library_size, recover
+from .summary import MatrixSummary, row_sums
+
+
+def possible_log_bases(summary: MatrixSummary) -> list[float | None]:
+    """List the bases of a log1p that the values could have, after None for no log at all."""
+    return [None, *log_bases(summary.sample.block, summary.source.adata)]
+
+
+def read_as_counts(summary: MatrixSummary, hints: Hints) -> CountsCandidate | None:
+    """Accept whole counts, and any values that the stored fit has already taken for its input."""
+    if not (summary.sample.summary.plausible and summary.rows.plausible):
+        return None
+    if rates := _rates_of_the_stored_fit(summary, hints):
+        return rates
+    candidate = as_it_is(summary)
+    if _is_input_of_the_stored_fit(candidate, hints) or _looks_like_raw_counts(summary):
+        return candidate
+    return None
+
+
+def _looks_like_raw_counts(summary: MatrixSummary) -> bool:
+    """Whole numbers can be normalised too: if rounded, or if every depth divides the target."""
+    if not summary.rows.whole:
+        return False
+    sampled_rows = summary.sample.summary
+    has_no_ones = sampled_rows.smallest.min() > 1
+    if sampled_rows.common_total and has_no_ones:
+        return False
+    return not looks_rounded(summary.sample.block)
+
+
+def _record_of(summary: MatrixSummary, hints: Hints) -> FitRecord | None:
+    """Give the stored fit's record if the fit read its counts from this very matrix."""
+    record, source = hints.record, summary.source
+    if record is None or source.is_raw or source.layer != record.layer:
+        return None
+    return record
+
+
+def _rates_of_the_stored_fit(summary: MatrixSummary, hints: Hints) -> CountsCandidate | None:
+    """After `latent_log(values="rates")`, turn the same rates into counts in the same way."""
+    record = _record_of(summary, hints)
+    if record is None or hints.cells is None or hints.cells.factor is None:
+        return None
+    took_rates = record.rescaled and record.depth_given and not record.is_integer
+    if not took_rates or record.log_base:
+        return None
+    factor = hints.cells.factor
+    rates = CountsCandidate(summary, summary.rows.total * factor, False, RowScaling(factor))
+    return None if hints.matches_stored_fit(rates) is False else rates
+
+
+def _is_input_of_the_stored_fit(candidate: CountsCandidate, hints: Hints) -> bool:
+    """Tell whether the stored fit took these values for counts, and they have not changed."""
+    if _fit_had_whole_counts(hints) and not candidate.whole:
+        return False
+    matches = hints.matches_stored_fit(candidate)
+    if matches is not None:
+        return matches
+    # Release 0.1 stored no fingerprints. Trust its record of fractional counts, unless the values
+    # look as if they had been normalised or logged since.
+    summary = candidate.place
+    record = _record_of(summary, hints)
+    if record is None or record.is_integer or record.rescaled:
+        return False
+    return not (summary.rows.common_total or is_log1p(summary.sample.block))
+
+
+def _fit_had_whole_counts(hints: Hints) -> bool:
+    return hints.record is not None and hints.record.is_integer
+
+
+def undo_normalising(summary: MatrixSummary, hints: Hints) -> CountsCandidate | None:
+    """Undo `normalize_total` and `log1p`.
+
+    Whole counts prove themselves, by coming out whole. Fractional counts, such as those of SoupX
+    or salmon, need the stored fit or a column of library sizes to confirm them.
+    """
+    if not (summary.sample.block.nnz and summary.sample.summary.plausible):
+        return None
+    bases = possible_log_bases(summary)
+    user_depths = [] if hints.user_depth is None else [hints.user_depth.values]
+    if found := recover(summary, bases, [*user_depths, *hints.depth_columns, *hints.stored_depths]):
+        return found
+    if summary.rows.whole or not summary.rows.plausible:
+        return None
+    for base in bases:
+        if found := _fractions_of_the_stored_fit(summary, base, hints):
+            return found
+    for library_size in _known_library_sizes(hints):
+        if found := by_library_size(summary, None, library_size):
+            return found
+    return None
+
+
+def _fractions_of_the_stored_fit(
+    summary: MatrixSummary, base: float | None, hints: Hints
+) -> CountsCandidate | None:
+    """Multiply the rows by a stored factor or depth, and see if the fit's fingerprints agree."""
+    stored_factor = None if hints.cells is None else hints.cells.factor
+    for factor in (hints.size_factor, stored_factor):
+        if factor is not None:
+            found = undone(summary, RowScaling(factor, False, base), summary.rows.total)
+            if hints.matches_stored_fit(found):
+                return replace(found, totals=row_sums(found.counts))
+    if hints.cells is None or _fit_had_whole_counts(hints):
+        return None
+    scaled_back = by_library_size(summary, base, hints.cells.library_size)
+    if scaled_back is None or hints.matches_stored_fit(scaled_back) is False:
+        return None
+    return scaled_back
+
+
+def _known_library_sizes(hints: Hints) -> list[Floats]:
+    """List the columns that can be trusted to hold the rows' sums from before normalising.
+
+    A `depth_key` of whole numbers under an unusual name may be the reads behind TPM. The user
+    must confirm that with `values="rates"`.
+    """
+    if hints.user_depth is None:
+        return hints.depth_columns
+    depth = hints.user_depth.values
+    is_usual_column = any(np.array_equal(depth, column) for column in hints.depth_columns)
+    is_fractional = (depth % 1).any()
+    return [depth] if is_usual_column or is_fractional else []
