@@ -1,16 +1,81 @@
-"""Pickled priors. Those in the fixtures are by releases 0.1 to 0.3, of the tables beside them."""
+"""Pickles that releases 0.1 to 0.3 wrote, and those that we write now.
 
+fixtures/write_pickles.py wrote the zip files. Each `format*.pickle` is the prior of the h5ad file
+of the same name.
+"""
+
+import io
 import pickle
 import pickletools
+import subprocess
+import sys
+import zipfile
+from importlib import import_module
 from pathlib import Path
 
 import anndata
+import numpy as np
+import pandas as pd
 import pytest
 
 import scanpy_lag as sl
 from tests.checks import close
+from tests.fixtures.write_pickles import computed
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASES = {
+    release: zipfile.Path(FIXTURES / f"pickles_{release}.zip") for release in ("0.1", "0.2", "0.3")
+}
+
+
+def each_pickle_in(folder):
+    cases = [
+        pytest.param(archive / folder, file.stem, id=f"{release}-{file.stem}")
+        for release, archive in RELEASES.items()
+        for file in (archive / folder).iterdir()
+        if file.suffix == ".pickle"
+    ]
+    return pytest.mark.parametrize(("folder", "name"), cases)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_in_an_old_pickle_can_be_imported(release):
+    pytest.importorskip("dask.array")
+    for line in (RELEASES[release] / "names.txt").read_text().splitlines():
+        module, name = line.split()
+        assert callable(getattr(import_module(module), name))
+
+
+@each_pickle_in("priors")
+def test_an_old_prior_has_the_table_that_its_release_saved(folder, name, tmp_path):
+    prior = pickle.loads((folder / f"{name}.pickle").read_bytes())
+    prior.save(tmp_path / "prior.csv")
+    expected = pd.read_csv(io.BytesIO((folder / f"{name}.csv").read_bytes()))
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "prior.csv")[expected.columns], expected)
+
+
+@each_pickle_in("layers")
+def test_an_old_lazy_layer_has_the_values_that_its_release_computed(folder, name):
+    pytest.importorskip("dask.array")
+    layer = pickle.loads((folder / f"{name}.pickle").read_bytes())
+    close(computed(layer), np.load(io.BytesIO((folder / f"{name}.npy").read_bytes())))
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_old_anndata_with_a_lazy_layer(release):
+    pytest.importorskip("dask.array")
+    adata = pickle.loads((RELEASES[release] / "anndata.pickle").read_bytes())
+    expected = np.load(io.BytesIO((RELEASES[release] / "layers/plain_lag.npy").read_bytes()))
+    close(computed(adata.layers["lag"]), expected)
+    assert sl.Prior.from_anndata(adata).var_names.equals(adata.var_names)
+
+
+def test_an_old_prior_loads_before_we_are_imported_and_without_dask():
+    code = "import pickle, sys; sys.modules['dask'] = None; print(pickle.load(sys.stdin.buffer))"
+    content = (RELEASES["0.1"] / "priors/covariates.pickle").read_bytes()
+    assert b"Prior of 12 genes" in subprocess.check_output(
+        [sys.executable, "-c", code], input=content
+    )
 
 
 @pytest.mark.parametrize(

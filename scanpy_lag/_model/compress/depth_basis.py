@@ -8,7 +8,7 @@ weighted sum over nodes, and a gene's zeros become a short series.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -52,6 +52,10 @@ class CellCoordinates:
     def __getitem__(self, rows: slice | Ints) -> Self:
         return replace(self, **{name: value[rows] for name, value in vars(self).items()})
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle. Before release 0.3 there were no batches, so all cells are in batch 0."""
+        vars(self).update({"batch": np.zeros_like(state["pattern"]), **state})
+
     @property
     def empty(self) -> Mask:
         return self.stratum < 0
@@ -89,6 +93,10 @@ class Strata:
     @classmethod
     def of(cls, pattern: Ints, batch: Ints, nodes: Floats, n_cells: int) -> Self:
         return cls(pattern, batch, nodes, bool(0 < pattern.size * _CELLS_PER_STRATUM < n_cells))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle. Before release 0.3 there were no batches, so all strata are in batch 0."""
+        vars(self).update({"batch": np.zeros_like(state["pattern"]), **state})
 
 
 def stratify(

@@ -1,9 +1,9 @@
 """From counts and a prior to latent logs: a series in log depth for zeros, omega for the rest."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -52,6 +52,11 @@ class LatentLogs:
     def select(self, genes: slice | Ints) -> Self:
         effects = None if self.effects is None else self.effects[:, genes]
         return replace(self, prior=self.prior[genes], effects=effects)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle without its cached tables, which another release may lay out otherwise."""
+        names = {field.name for field in fields(self)}
+        vars(self).update({name: value for name, value in state.items() if name in names})
 
     @cached_property
     def coefficients(self) -> Floats:

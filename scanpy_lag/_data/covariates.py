@@ -1,3 +1,0 @@
-from .._input.covariates import Covariate
-
-__all__ = ["Covariate"]

@@ -1,3 +1,0 @@
-from .._store.named_prior import NamedPrior
-
-__all__ = ["NamedPrior"]

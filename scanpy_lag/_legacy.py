@@ -1,0 +1,73 @@
+"""The module paths that old pickles name.
+
+A pickle refers to each class and function by its module and name, so moving one breaks the pickles
+that earlier releases wrote. When Python fails to find one of our modules, it asks `_AliasImporter`,
+which makes a stand-in from the table `MOVED`. Nothing is imported until a pickle asks for it.
+
+If you move or delete a module that a pickle names, add its path to `MOVED`. If the module stays and
+only a name changes, keep the old name in that module. tests/store/test_pickles.py checks both.
+"""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_PACKAGE = "scanpy_lag"
+
+#: For each module that is gone, the names that it held and where each of them is now.
+MOVED: dict[str, dict[str, str]] = {
+    # Release 0.1
+    "_data.blocks": {"Door": "_model.row_scaling.RowScaling"},
+    "_data.covariates": {"Covariate": "_input.covariates.Covariate"},
+    "_data.dask_counts": {
+        "_identity": "_matrix.dask_graph._identity",
+        "_run": "_matrix.dask_matrix._run",
+    },
+    "_data.lazy": {"_chunk": "_matrix.lazy._chunk", "_pack": "_matrix.lazy._pack"},
+    "_data.named_prior": {"NamedPrior": "_store.named_prior.NamedPrior"},
+    "_model.depth_basis": {
+        "Cells": "_model.compress.depth_basis.CellCoordinates",
+        "Strata": "_model.compress.depth_basis.Strata",
+    },
+    "_model.tied": {"Tied": "_model.values.log1p_values.Log1pValues"},
+    "_model.transform": {"Transform": "_model.values.latent_logs.LatentLogs"},
+    "_model.uncertainty": {"ErrorBars": "_model.values.uncertainty.ErrorBars"},
+    # Release 0.2
+    "_drop_in.corrections": {
+        "combat": "scanpy.pp.combat",
+        "regress_out": "scanpy.pp.regress_out",
+    },
+    "_drop_in.log1p": {"log1p": "scanpy.pp.log1p"},
+    "_input.columns.covariates": {"Covariate": "_input.covariates.Covariate"},
+    # Releases 0.2 and 0.3
+    "_matrix.blocks": {"RowScaling": "_model.row_scaling.RowScaling"},
+    "_matrix.dask_counts": {
+        "_run": "_matrix.dask_matrix._run",
+        "_to_csr": "_matrix.dask_matrix._to_csr",
+    },
+    "_model.values.tied": {"Tied": "_model.values.log1p_values.Log1pValues"},
+}
+
+
+class _AliasImporter(MetaPathFinder, Loader):
+    """Imports the modules in `MOVED`, and the folders that held them."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        old_paths = [f"{_PACKAGE}.{module}" for module in MOVED]
+        is_folder = any(old_path.startswith(f"{name}.") for old_path in old_paths)
+        if name in old_paths or is_folder:
+            return ModuleSpec(name, self, is_package=is_folder)
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        old_path = module.__name__.removeprefix(f"{_PACKAGE}.")
+        for old_name, new_path in MOVED.get(old_path, {}).items():
+            new_module, _, new_name = new_path.rpartition(".")
+            setattr(module, old_name, getattr(import_module(f"{_PACKAGE}.{new_module}"), new_name))
+
+
+def install_aliases() -> None:
+    """Make the old paths importable. The importer comes last, so a real module always wins."""
+    sys.meta_path.append(_AliasImporter())
