@@ -1,4 +1,4 @@
-"""Pieces of error messages, and warnings that point at the user's line."""
+"""Our error classes, pieces of error messages, and warnings that point at the user's line."""
 
 import inspect
 import warnings
@@ -15,7 +15,8 @@ from scanpy import logging
 from ._model.types import Ints, Mask
 
 _PACKAGE = str(Path(__file__).parents[1])
-_SHOWN = 3
+_NAMES_QUOTED = 3  # a message quotes this many of the cells or genes that it is about
+_KEYS_QUOTED = 12  # and this many of the keys that the user could have meant
 _AS_LOG = ContextVar("as_log", default=False)
 
 
@@ -40,21 +41,25 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def listing(names: Iterable[object], limit: int = _SHOWN) -> str:
-    """Quote the first few names."""
+def listing(names: Iterable[object], limit: int = _NAMES_QUOTED) -> str:
+    """Quote the first few names, as in `"a", "b", "c", …`."""
     names = list(names)
     return ", ".join(f'"{name}"' for name in names[:limit]) + (", …" if len(names) > limit else "")
 
 
 def some_cells(which: Mask | Ints, names: pd.Index) -> str:
-    """Say how many cells are meant, and name the first."""
-    found = np.flatnonzero(which) if which.dtype == bool else which
-    first = listing(names[i] for i in found[:_SHOWN])
-    return f"{found.size:,} cell{'s' * (found.size != 1)} (first: {first})"
+    """Count the cells at a mask or at positions, as in `2 cells (first: "AAAC-1", "AAAG-1")`."""
+    positions = np.flatnonzero(which) if which.dtype == bool else which
+    noun = "cell" if positions.size == 1 else "cells"
+    first = listing(names[i] for i in positions[:_NAMES_QUOTED])
+    return f"{positions.size:,} {noun} (first: {first})"
 
 
 class RefusalError(ValueError):
-    """This package declines some input, and says why. Any other exception is a fault of its own."""
+    """The input cannot be used, and the message says why and what to do.
+
+    Any other exception from this package is a bug in it.
+    """
 
 
 class WrongTypeError(RefusalError, TypeError):
@@ -62,14 +67,20 @@ class WrongTypeError(RefusalError, TypeError):
 
 
 class MissingKeyError(KeyError, RefusalError):
-    """A name that the user gave is not there. scanpy raises either base class for this."""
+    """A name that the user gave is not there.
+
+    It is both a KeyError and a ValueError, because scanpy raises either, depending on the function.
+    """
 
     def __str__(self) -> str:
         return str(self.args[0])  # KeyError would quote and escape the message
 
 
 def require_key(key: object, keys: Iterable[object], where: str, argument: str) -> None:
-    """Raise unless `key` is among `keys`, suggesting near matches."""
+    """Raise unless `key` is among `keys`, and suggest near matches.
+
+    The message calls the keys `where`, such as "adata.obs", and the key `argument`.
+    """
     keys = [each for each in keys if each is not None]
     if key in keys:
         return
@@ -77,12 +88,13 @@ def require_key(key: object, keys: Iterable[object], where: str, argument: str) 
     if near := get_close_matches(str(key).lower(), lower):
         hint = f"Did you mean {listing(lower[name] for name in near)}?"
     else:
-        hint = f"It has {listing(keys, 12)}." if keys else "It is empty."
+        hint = f"It has {listing(keys, _KEYS_QUOTED)}." if keys else "It is empty."
     msg = f'{argument}: there is no "{key}" in {where}. {hint}'
     raise MissingKeyError(msg)
 
 
 def require_choice(value: object, choices: Sequence[str], argument: str) -> None:
+    """Raise unless the value of this argument is one of `choices`."""
     if value not in choices:
         msg = f"{argument} is {value!r}. Choose one of {listing(choices, len(choices))}."
         raise RefusalError(msg)

@@ -1,13 +1,14 @@
-"""Build and run Dask graphs, one layer for each step.
+"""Build and run Dask's task graphs, with one layer of the graph for each step.
 
-A layer for each task, as `dask.delayed` makes, costs time quadratic in the number of chunks. Names
-are random, so Dask never hashes a payload or takes two tasks for one.
+We do not use `dask.delayed`. It makes a layer for each task, which takes time quadratic in the
+number of chunks. Our tasks have random names, so Dask never hashes their data, and never mistakes
+two tasks for one.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 from uuid import uuid4
 
 import dask
@@ -18,6 +19,10 @@ from dask.highlevelgraph import HighLevelGraph
 
 from .._model.kernels.parallel import one_blas_thread, progress_bar
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+#: The name of a task's result in the graph.
 Key = tuple[Hashable, ...]
 #: A function, then the keys whose results it takes.
 Task = tuple[Any, ...]
@@ -25,6 +30,8 @@ Task = tuple[Any, ...]
 
 @dataclass(frozen=True)
 class Plan:
+    """A task graph under construction. Each step gives a new plan, and the keys that it added."""
+
     graph: HighLevelGraph
 
     @classmethod
@@ -33,7 +40,7 @@ class Plan:
 
     @classmethod
     def of(cls, array: da.Array) -> tuple[Self, list[Any]]:
-        """Start from an array; also give the keys of its chunks, nested by axis."""
+        """Start from the graph of an array, and give the keys of its chunks, nested by axis."""
         (array,) = dask.optimize(array)
         return cls(array.dask), array.__dask_keys__()
 
@@ -46,34 +53,47 @@ class Plan:
         return type(self)(graph), list(layer)
 
     def add_values(self, step: str, values: Sequence[object]) -> tuple[Self, list[Key]]:
-        """Put values in the graph once each, where Dask does not search them."""
+        """Put each value in the graph once, wrapped so that Dask does not search it for keys."""
         return self.add(step, [(partial(_identity, value),) for value in values])
 
     def array(self, keys: list[Key], extents: list[slice]) -> da.Array:
-        """Pose the last layer as the chunks of a vector, for `blockwise` to work on."""
+        """Present the results at `keys` as the chunks of a Dask vector, for `da.blockwise`.
+
+        The keys must be those of one layer. `extents` gives the cells or genes that each is of.
+        """
         chunks = (tuple(extent.stop - extent.start for extent in extents),)
         return da.Array(self.graph, keys[0][0], chunks, meta=np.empty(0, object))
 
     def compute(
         self, results: list[Key], leaves: list[Key], *, n_jobs: int, label: str
     ) -> Sequence[Any]:
-        """Compute `results` on the user's scheduler, and count `leaves` on a progress bar."""
+        """Compute `results` on the user's scheduler.
+
+        `leaves` are the tasks that read one block each, which the progress bar counts.
+        """
         get: Any = dask.base.get_scheduler() or dask.threaded.get
         client = getattr(get, "__self__", None)
         with progress_bar(label, len(leaves)) as bar:
-            if client is None or not hasattr(client, "gather"):
-                counted, workers = set(leaves), dask.config.get("num_workers", None) or n_jobs
-                with Callback(posttask=lambda key, *_: bar.update(key in counted)), one_blas_thread:
-                    return get(dict(self.graph.cull(set(results))), results, num_workers=workers)
-            from distributed import as_completed
+            if hasattr(client, "gather"):
+                return self._compute_on_cluster(client, results, leaves, bar.update)
+            counted = set(leaves)
+            n_workers = dask.config.get("num_workers", None) or n_jobs
+            with Callback(posttask=lambda key, *_: bar.update(key in counted)), one_blas_thread:
+                return get(dict(self.graph.cull(set(results))), results, num_workers=n_workers)
 
-            # Holding futures of the leaves would pin their results; these markers hold nothing.
-            plan, markers = self.add("done", [(_discard, leaf) for leaf in leaves])
-            wanted = [*results, *markers]
-            futures = client.get(plan.graph.cull(set(wanted)), wanted, sync=False)
-            for _ in as_completed(futures[len(results) :]):
-                bar.update()
-            return client.gather(futures[: len(results)])
+    def _compute_on_cluster(
+        self, client: "Client", results: list[Key], leaves: list[Key], on_leaf: Callable[[], object]
+    ) -> Sequence[Any]:
+        from distributed import as_completed
+
+        # A future of a leaf would keep its result in the worker's memory. So we wait instead for a
+        # marker, which runs after the leaf and holds nothing.
+        plan, markers = self.add("done", [(_discard, leaf) for leaf in leaves])
+        wanted = [*results, *markers]
+        futures = client.get(plan.graph.cull(set(wanted)), wanted, sync=False)
+        for _ in as_completed(futures[len(results) :]):
+            on_leaf()
+        return client.gather(futures[: len(results)])
 
 
 def _identity(value: object) -> object:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import accumulate
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -14,55 +14,53 @@ from .._model.kernels.parallel import spans
 from .._model.row_scaling import RowScaling
 from .._model.types import Block, Ints
 from .dask_graph import Key, Plan
-from .types import Matrix
+from .types import DaskArray, InMemory, Sparse
 
 R = TypeVar("R")
 
-_FAN_IN = 4  # results merged by one task of the tree
-# Taller chunks are cut, so that a task holds at most a few hundred megabytes of its own.
+_FAN_IN = 4  # `reduce` merges results in a tree, in which each task merges this many
+# Taller chunks are cut, so that a task holds at max_entries a few hundred megabytes of its own.
 _MAX_DENSE_ENTRIES = 2**24
 _MAX_SPARSE_ENTRIES = 2**28
 
 
 @dataclass(frozen=True)
 class DaskMatrix(BlockMatrix):
-    """Delayed blocks of rows. `n_jobs` applies to local schedulers and to work on the client."""
+    """A Dask array, as blocks of rows that are read on the user's scheduler.
+
+    `n_jobs` limits a local scheduler and our own threads, but not the workers of a cluster.
+    """
 
     plan: Plan
-    #: For each block, the chunks that lie side by side and the rows to take from them.
+    #: For each block, the keys of the chunks that lie side by side, and the rows to take from them.
     parts: list[tuple[list[Key], slice]]
 
     @classmethod
-    def open(cls, array: Matrix, *, n_jobs: int) -> Self:
+    def open(cls, array: DaskArray, *, n_jobs: int) -> Self:
+        """Plan a block for each row of chunks, or several if the chunks are very large."""
         plan, chunks = Plan.of(array)
-        most = _MAX_DENSE_ENTRIES
+        max_entries = _MAX_DENSE_ENTRIES
         if sparse.issparse(array._meta):
-            most = _MAX_SPARSE_ENTRIES
+            max_entries = _MAX_SPARSE_ENTRIES
             if array._meta.format != "csr":  # converted once, not for every span of rows
                 plan, keys = plan.add("csr", [(_to_csr, key) for row in chunks for key in row])
                 chunks = [keys[span] for span in spans(len(keys), len(chunks[0]))]
         rows, parts = [], []
         heights = array.chunks[0]
         for stop, height, keys in zip(accumulate(heights), heights, chunks, strict=True):
-            for span in spans(height, max(1, most // array.shape[1])):
+            for span in spans(height, max(1, max_entries // array.shape[1])):
                 rows.append(slice(stop - height + span.start, stop - height + span.stop))
                 parts.append((keys, span))
         return cls(array.shape, n_jobs, rows, plan, parts)
 
     def tasks(self, function: Callable[..., object], *per_cell: PerCell) -> tuple[Plan, list[Key]]:
-        """Plan `map` without running it."""
+        """Add the tasks of `map` to the plan without running them, and give each block's key."""
         plan, (shared,) = self.plan.add_values("function", [(function, self.genes)])
-        return plan.add(
-            "block",
-            [
-                (
-                    partial(_run, self.scaling[rows], span, [each[rows] for each in per_cell]),
-                    shared,
-                    *chunks,
-                )
-                for rows, (chunks, span) in zip(self.rows, self.parts, strict=True)
-            ],
-        )
+        tasks = []
+        for rows, (chunks, span) in zip(self.rows, self.parts, strict=True):
+            run = partial(_run, self.scaling[rows], span, [each[rows] for each in per_cell])
+            tasks.append((run, shared, *chunks))
+        return plan.add("block", tasks)
 
     def head(self) -> Block:
         first = replace(self, rows=self.rows[:1], parts=self.parts[:1])
@@ -87,8 +85,12 @@ def _run(
     span: slice,
     per_cell: list[object],
     shared: tuple[Callable[..., R], Ints | None],
-    *chunks: Matrix,
+    *chunks: InMemory,
 ) -> R:
+    """Make a block from the rows `span` of some chunks, and call the function of `shared` on it.
+
+    `shared` holds the function and the genes to read, which the graph stores once for all blocks.
+    """
     function, genes = shared
     if len(chunks) == 1:
         matrix = chunks[0]
@@ -99,8 +101,9 @@ def _run(
     return function(scaling(matrix, span, genes), *per_cell)
 
 
-def _to_csr(chunk: Matrix) -> Matrix:
-    return chunk.tocsr() if sparse.issparse(chunk) else chunk
+def _to_csr(chunk: InMemory) -> InMemory:
+    """Convert a sparse chunk to CSR, and leave a dense one as it is."""
+    return cast("Sparse", chunk).tocsr() if sparse.issparse(chunk) else chunk
 
 
 def _merge(merge: Callable[[R, R], R], *results: R) -> R:

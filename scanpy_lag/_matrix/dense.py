@@ -1,4 +1,4 @@
-"""Produce a dense result: now, or as a Dask array."""
+"""Compute a dense result from the counts, either at once or as a Dask array."""
 
 from typing import cast
 
@@ -10,13 +10,16 @@ from .._model.values.latent_logs import DenseRecipe
 from .local import LocalMatrix
 from .memory import require_memory
 from .open import require_dask
-from .types import Matrix
+from .types import DenseResult
 
 
 def plan_dense(
     counts: BlockMatrix, dtype: type[np.floating], *, lazy: bool, n_layers: int = 1
 ) -> bool:
-    """Check that the result can be made, and tell whether it will be lazy."""
+    """Check that the dense result can be made, before any work, and tell whether it will be lazy.
+
+    It is lazy if the user asks for that, or if the counts are a Dask array.
+    """
     if lazy or not isinstance(counts, LocalMatrix):
         require_dask("lazy=True")
         return True
@@ -32,8 +35,11 @@ def plan_dense(
 
 def dense_values(
     counts: BlockMatrix, totals: Floats | None, values: DenseRecipe, *per_cell: PerCell, lazy: bool
-) -> Matrix:
-    """Evaluate `values` on all blocks. A lazy result needs the sums of their rows."""
+) -> DenseResult:
+    """Call `values(block, *per_cell)` on all blocks, and give the cells × genes result.
+
+    A lazy result needs `totals`, each cell's total count, to notice if the counts change later.
+    """
     if lazy:
         from .lazy import lazy_values
 

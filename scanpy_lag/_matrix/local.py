@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -13,15 +13,16 @@ from scipy import sparse
 from .._model.block_matrix import BlockMatrix, PerCell
 from .._model.kernels.parallel import even_size, map_in_threads, reduce_in_threads, spans
 from .._model.types import Block, Ints
-from .types import Matrix
+from .types import Backed, BackedSparse, InMemory, Sparse
 
 R = TypeVar("R")
 
-# A block holds about this many non-zeros: enough to outweigh its table of statistics, and few
-# enough for the allocator to reuse its buffers. It never depends on the number of threads.
+# A block holds about this many non-zeros: enough to outweigh the fixed cost of a block, and few
+# enough for the allocator to reuse its buffers. The blocks never depend on the number of threads,
+# so neither do the results.
 _BLOCK_NON_ZEROS = 2**20
 _BLOCK_ENTRIES = 2**25  # caps a block's dense values at 128 MB
-_DENSE_BLOCK_ENTRIES = 2**23
+_DENSE_BLOCK_ENTRIES = 2**23  # the size of a block of a dense matrix, which may be all non-zeros
 _FILE_LOCK = threading.Lock()  # anndata's backed datasets are not made for threads
 
 
@@ -29,22 +30,18 @@ _FILE_LOCK = threading.Lock()  # anndata's backed datasets are not made for thre
 class LocalMatrix(BlockMatrix):
     """The user's matrix, worked on by a pool of threads."""
 
-    matrix: Matrix
+    matrix: InMemory | Backed
 
     @classmethod
-    def open(cls, matrix: Matrix, *, n_jobs: int) -> Self:
+    def open(cls, matrix: InMemory | Backed, *, n_jobs: int) -> Self:
         """Plan the blocks of a matrix. Sparse formats other than CSR are converted once."""
-        if getattr(matrix, "format", "csr") != "csr":
-            matrix = (matrix if sparse.issparse(matrix) else matrix.to_memory()).tocsr()
         n_cells, n_genes = matrix.shape
-        if hasattr(matrix, "format"):
-            indptr = matrix.indptr if sparse.issparse(matrix) else matrix.group["indptr"][...]
-            block = indptr[:-1] // even_size(int(indptr[-1]) + 1, _BLOCK_NON_ZEROS)
-            within = np.arange(n_cells) - np.searchsorted(block, block)
-            block = block.astype(np.int64) * n_cells + within * n_genes // _BLOCK_ENTRIES
+        if hasattr(matrix, "format"):  # it is sparse, in memory or backed
+            matrix = _as_csr(matrix)
+            block_of_row = _sparse_blocks(matrix)
         else:
-            block = np.arange(n_cells) * n_genes // _DENSE_BLOCK_ENTRIES
-        edges = [0, *(np.flatnonzero(np.diff(block)) + 1).tolist(), n_cells]
+            block_of_row = np.arange(n_cells) * n_genes // _DENSE_BLOCK_ENTRIES
+        edges = [0, *(np.flatnonzero(np.diff(block_of_row)) + 1).tolist(), n_cells]
         rows = [slice(start, stop) for start, stop in pairwise(edges)]
         return cls((n_cells, n_genes), n_jobs, rows, matrix)
 
@@ -79,21 +76,39 @@ class LocalMatrix(BlockMatrix):
     def to_csr(self, dtype: type[np.floating] = np.float64) -> sparse.csr_array:
         if not sparse.issparse(self.matrix) or self.genes is not None:
             return super().to_csr(dtype)
-        # The size is known, so the blocks need not all be held beside the result.
-        indptr = np.zeros(self.shape[0] + 1, self.matrix.indptr.dtype)
-        indices, data = np.empty(self.matrix.nnz, indptr.dtype), np.empty(self.matrix.nnz, dtype)
-        for rows, block in zip(
-            self.rows, self.map(lambda b: b, label="Reading counts"), strict=True
-        ):
+        # The size is known, so we copy each block into place, and need not hold them all twice.
+        source = cast("Sparse", self.matrix)
+        indptr = np.zeros(self.shape[0] + 1, source.indptr.dtype)
+        indices, data = np.empty(source.nnz, indptr.dtype), np.empty(source.nnz, dtype)
+        blocks = self.map(lambda block: block, label="Reading counts")
+        for rows, block in zip(self.rows, blocks, strict=True):
             span = slice(indptr[rows.start], indptr[rows.start] + block.nnz)
             indptr[rows.start : rows.stop + 1] = block.indptr.astype(indptr.dtype) + span.start
             indices[span], data[span] = block.indices, block.data
         return sparse.csr_array((data[: indptr[-1]], indices[: indptr[-1]], indptr), self.shape)
 
     def read(self, index: int) -> Block:
+        """Read the block with this number."""
         rows = self.rows[index]
         if self.in_memory:
             return self.scaling[rows](self.matrix, rows, self.genes)
         with _FILE_LOCK:
             part = self.matrix[rows]
         return self.scaling[rows](part, genes=self.genes)
+
+
+def _as_csr(matrix: Sparse | BackedSparse) -> Sparse | BackedSparse:
+    """Give a matrix whose rows are quick to read. A backed CSC matrix is loaded for that."""
+    if matrix.format == "csr":
+        return matrix
+    return (matrix if sparse.issparse(matrix) else matrix.to_memory()).tocsr()
+
+
+def _sparse_blocks(matrix: Sparse | BackedSparse) -> Ints:
+    """Label the rows of a CSR matrix, so that consecutive rows with one label make a block."""
+    n_cells, n_genes = matrix.shape
+    indptr = matrix.indptr if sparse.issparse(matrix) else matrix.group["indptr"][...]
+    by_non_zeros = indptr[:-1] // even_size(int(indptr[-1]) + 1, _BLOCK_NON_ZEROS)
+    # Very sparse rows would make a block whose dense values are too large, so those are cut again.
+    row_in_block = np.arange(n_cells) - np.searchsorted(by_non_zeros, by_non_zeros)
+    return by_non_zeros.astype(np.int64) * n_cells + row_in_block * n_genes // _BLOCK_ENTRIES

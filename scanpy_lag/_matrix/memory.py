@@ -2,30 +2,47 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
 from .._settings import settings
 
+
+class _CgroupFiles(NamedTuple):
+    """Where one version of Linux's control groups (cgroups) reports memory."""
+
+    folder: str
+    limit: str
+    usage: str
+    #: The prefix of those entries of memory.stat that include the group's descendants.
+    stat_prefix: str
+
+
+# Containers and job schedulers limit memory through cgroups, which psutil does not see.
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
-# Folder, limit, usage, and the prefix of the entries of memory.stat that count the whole subtree.
-_CGROUP_V2 = ("", "memory.max", "memory.current", "")
-_CGROUP_V1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
-# Cache counts as usage, but the kernel drops it before it refuses memory. Shared memory is on
-# neither list.
+_CGROUP_V2 = _CgroupFiles("", "memory.max", "memory.current", "")
+_CGROUP_V1 = _CgroupFiles("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+# These caches count as usage, but Linux drops them before it refuses memory. Shared memory cannot
+# be dropped, and is in none of them.
 _CACHE = ("active_file", "inactive_file", "slab_reclaimable")
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:
-    """Raise MemoryError unless `size` more bytes are available."""
-    if settings.check_memory and size > (free := available_memory()):
-        msg = f"{what} would take {_show(size)}, and {_show(free)} are available. {remedy} "
-        msg += "To try anyway, set sl.settings.check_memory = False."
+    """Raise MemoryError unless `size` more bytes are available for `what`."""
+    if not settings.check_memory:
+        return
+    free = available_memory()
+    if size > free:
+        msg = (
+            f"{what} would take {_format_size(size)}, and {_format_size(free)} are available. "
+            f"{remedy} To try anyway, set sl.settings.check_memory = False."
+        )
         raise MemoryError(msg)
 
 
-def _show(size: int) -> str:
+def _format_size(size: int) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
 
 
@@ -41,21 +58,31 @@ def available_memory() -> int:
 
 
 def _cgroup_room() -> Iterator[int]:
+    """Yield the bytes left in each cgroup that limits this process, and in its ancestors."""
     try:
         lines = _OWN_CGROUPS.read_text().splitlines()
     except OSError:
         return
-    for _, controllers, path in (line.split(":", 2) for line in lines):
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        # Version 1 has a line for each set of controllers. Version 2 has one, which names none.
         if controllers and "memory" not in controllers.split(","):
             continue
-        folder, limit, usage, prefix = _CGROUP_V1 if controllers else _CGROUP_V2
+        files = _CGROUP_V1 if controllers else _CGROUP_V2
         own = Path(path.lstrip("/"))
         for level in (own, *own.parents):
-            group = _CGROUP_ROOT / folder / level
-            try:
-                room = int((group / limit).read_text()) - int((group / usage).read_text())
-                stat = (group / "memory.stat").read_text().split()
-            except (OSError, ValueError):  # not mounted here, or "max"
-                continue
-            sizes = dict(zip(stat[::2], stat[1::2], strict=True))
-            yield room + sum(int(sizes.get(prefix + name, 0)) for name in _CACHE)
+            room = _room_in(_CGROUP_ROOT / files.folder / level, files)
+            if room is not None:
+                yield room
+
+
+def _room_in(group: Path, files: _CgroupFiles) -> int | None:
+    """Give the bytes left in one cgroup, or None if it has no limit that we can read."""
+    try:
+        limit = int((group / files.limit).read_text())
+        usage = int((group / files.usage).read_text())
+        stat = (group / "memory.stat").read_text().split()
+    except (OSError, ValueError):  # the group is not mounted here, or its limit is "max"
+        return None
+    sizes = dict(zip(stat[::2], stat[1::2], strict=True))
+    return limit - usage + sum(int(sizes.get(files.stat_prefix + name, 0)) for name in _CACHE)

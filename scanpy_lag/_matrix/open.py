@@ -6,12 +6,16 @@ from .._settings import count_threads
 from .local import LocalMatrix
 from .types import Matrix
 
+_REAL_KINDS = "biuf"  # NumPy's codes for booleans, signed and unsigned integers, and floats
 
-def is_dask(matrix: Matrix) -> bool:
+
+def is_dask(matrix: object) -> bool:
+    """Tell whether this is a Dask array, without importing Dask."""
     return hasattr(matrix, "__dask_graph__")
 
 
 def require_dask(reason: str) -> None:
+    """Raise unless Dask is installed. `reason` names what needs it."""
     try:
         import dask.array  # noqa: F401
     except ImportError as error:
@@ -23,8 +27,12 @@ def require_dask(reason: str) -> None:
 
 
 def open_matrix(matrix: Matrix, name: str, *, n_jobs: int | None = None) -> BlockMatrix:
-    """Check the type and shape of a matrix, without reading its values."""
-    if getattr(getattr(matrix, "dtype", None), "kind", "O") not in "biuf":
+    """Check the type and shape of a matrix, and plan its blocks, without reading its values.
+
+    `name` is what an error message calls the matrix, such as "adata.X".
+    """
+    dtype_kind = getattr(getattr(matrix, "dtype", None), "kind", "O")
+    if dtype_kind not in _REAL_KINDS:
         found = f"dtype {matrix.dtype}" if hasattr(matrix, "dtype") else type(matrix).__name__
         msg = f"{name} is not a matrix of real numbers (found {found}). Pass the raw counts."
         raise WrongTypeError(msg)

@@ -1,6 +1,8 @@
 """How the model reads a count matrix: in passes over blocks of rows.
 
-`_matrix/` implements this for matrices in memory, in files and in Dask arrays.
+A *block* is some consecutive cells as a CSR array of counts, and a *pass* applies a function to
+every block. The model never sees the user's container, so one code serves them all: `_matrix/`
+implements `BlockMatrix` for matrices in memory, in files and in Dask arrays.
 """
 
 from abc import ABC, abstractmethod
@@ -34,20 +36,23 @@ class BlockMatrix(ABC):
     n_jobs: int
     #: The rows of each block.
     rows: list[slice]
-    #: The columns to read; None for all.
+    #: The columns of the user's matrix to read, or None for all.
     genes: Ints | None = field(default=None, kw_only=True)
     #: What turns the stored values into counts.
     scaling: RowScaling = field(default=RowScaling(), kw_only=True)
 
     @abstractmethod
     def map(self, function: Callable[..., R], *per_cell: PerCell, label: str) -> Iterable[R]:
-        """Give `function(block, *per_cell cut to its rows)` for every block, in order."""
+        """Call `function(block, *per_cell)` on every block, and give the results in order.
+
+        Each of `per_cell` is first cut to the rows of the block. `label` names the progress bar.
+        """
 
     @abstractmethod
     def reduce(
         self, function: Callable[..., R], merge: Callable[[R, R], R], *per_cell: PerCell, label: str
     ) -> R:
-        """Merge the results of `map` into one."""
+        """Make a pass as `map` does, and combine its results with `merge`, two at a time."""
 
     @abstractmethod
     def head(self) -> Block:
@@ -66,10 +71,11 @@ class BlockMatrix(ABC):
         return replace(self, shape=(self.shape[0], len(genes)), genes=chosen)
 
     def scaled_by(self, scaling: RowScaling) -> Self:
+        """Read the same matrix, but turn its values into counts in another way."""
         return replace(self, scaling=scaling)
 
     def in_blocks_of(self, n_rows: int) -> Self:
-        """Cut the matrix into blocks of this many rows, unless its chunks are given."""
+        """Cut the matrix into blocks of this many rows. A Dask array keeps its own chunks."""
         return self
 
     def for_tasks_of(self, n_bytes: int) -> Self:
@@ -77,12 +83,12 @@ class BlockMatrix(ABC):
         return replace(self, n_jobs=threads_for(n_bytes, self.n_jobs))
 
     def gather(self, rows: Ints) -> Block:
-        """Read any rows, which must ascend. Out of core, that takes a pass."""
+        """Read the rows at these ascending positions. Unless in memory, that takes a whole pass."""
         chosen = np.isin(np.arange(self.shape[0]), rows)
         return sparse.vstack(list(self.map(getitem, chosen, label="Sampling cells")), format="csr")
 
     def to_csr(self, dtype: type[np.floating] = np.float64) -> sparse.csr_array:
-        """Gather the blocks in memory."""
+        """Read all the counts into memory."""
         blocks = self.map(partial(_cast, dtype=dtype), label="Reading counts")
         return sparse.vstack(list(blocks), format="csr")
 

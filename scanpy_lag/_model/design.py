@@ -1,4 +1,9 @@
-"""The design matrix of the prior mean, as its distinct rows."""
+"""The covariates of the prior mean, which for cell i and one gene is x_i · coefficients.
+
+Many cells have the same row x_i of the design matrix: with one categorical covariate, there are
+only as many different rows as levels. Each distinct row is called a *pattern*. We store the
+patterns once, and for each cell only the number of its pattern.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,10 +16,10 @@ from .types import Floats, Ints
 
 @dataclass(frozen=True)
 class Design:
-    """Distinct rows ("patterns") of a design matrix whose column 0 is the intercept.
+    """The distinct rows (patterns) of a design matrix whose column 0 is the intercept.
 
-    Pattern `p` has `values[p, k]` in column `columns[p, k]`: one slot for each covariate, however
-    many levels it has.
+    The rows are sparse. Pattern `p` has `values[p, k]` in column `columns[p, k]`, with one `k` for
+    the intercept and one for each covariate, however many levels that has.
     """
 
     columns: Ints
@@ -26,7 +31,7 @@ class Design:
 
     @classmethod
     def intercept(cls) -> Self:
-        """Give every cell the same prior mean."""
+        """Make the design without covariates, which gives every cell the same prior mean."""
         return cls(np.zeros((1, 1), np.int64), np.ones((1, 1)), np.ones(1), np.zeros((1, 1)))
 
     @property
@@ -34,7 +39,7 @@ class Design:
         return len(self.columns)
 
     def matrix(self, patterns: Ints) -> sparse.csr_array:
-        """Give these rows of the design matrix."""
+        """Give the design matrix of cells that have these patterns."""
         columns, values = self.columns.take(patterns, axis=0), self.values.take(patterns, axis=0)
         return sparse.csr_array(
             (values.ravel(), columns.ravel(), np.arange(0, values.size + 1, values.shape[1])),

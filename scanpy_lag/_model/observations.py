@@ -1,14 +1,24 @@
-"""Counts with all that the model needs to know of their cells."""
+"""The input of a fit: the counts, with each cell's offset, covariates and batch.
 
+For cell i and gene g, the count is Poisson with a log mean of
+
+    log(offset[i]) + effects[batch[i], g] + z,
+
+and the prior mean of z is given by row `pattern[i]` of the design. `Observations.map_genes` is how
+the fit and the statistics of genes read the data. It hands them weighted points, which
+`compress/__init__.py` explains.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self, TypeVar
 
 from .block_matrix import BlockMatrix
 from .compress import statistics
-from .compress.depth_basis import CellCoordinates, Strata, node_weights, stratify
-from .compress.points import PerGene, Table, map_columns, map_table
-from .compress.shifted import Shifted
+from .compress.depth_basis import CellCoordinates, Strata, Stratified, node_weights, stratify
+from .compress.points import PerGene, WeightTable, map_columns, map_table
+from .compress.shifted import BatchShifts
 from .design import Design
 from .types import Floats, Ints
 
@@ -17,67 +27,81 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class Observations:
+    """A count matrix, and all that the model needs to know of its cells."""
+
     counts: BlockMatrix
-    #: Depth in the unit of the rates. Cells with an offset of 0 take no part in a fit.
+    #: Each cell's depth in the unit of the rates. Cells with an offset of 0 take no part in a fit.
     offset: Floats
     design: Design = field(default_factory=Design.intercept)
-    #: Each cell's row of the design; None without covariates.
+    #: The number of each cell's row of the design. It is None without covariates.
     pattern: Ints | None = None
-    #: What the typical molecule adds to a count.
+    #: What the typical molecule adds to a count. It is 1 for UMIs, and more for amplified reads.
     quantum: float = 1.0
-    #: Each cell's batch, and batches × genes of what is added to its log offset.
+    #: The number of each cell's batch.
     batch: Ints | None = None
+    #: Batches × genes of batch effects, which are added to the log offsets.
     effects: Floats | None = None
 
     @cached_property
-    def _stratified(self) -> tuple[CellCoordinates, Strata]:
+    def _stratified(self) -> Stratified:
         return stratify(self.offset, self.pattern, self.batch)
 
     @property
     def cells(self) -> CellCoordinates:
-        return self._stratified[0]
+        return self._stratified.cells
 
     @property
     def strata(self) -> Strata:
-        return self._stratified[1]
+        return self._stratified.strata
 
     def select(self, genes: Ints) -> Self:
+        """Keep the genes at these positions."""
         effects = None if self.effects is None else self.effects.take(genes, axis=1)
         return replace(self, counts=self.counts.select(genes), effects=effects)
 
     @property
     def is_compressed(self) -> bool:
         """Whether a gene's points are interpolation nodes, and not the cells themselves."""
-        return self._layout[0].compress
+        return self._strata_of_points.compress
 
     def map_genes(self, function: PerGene[R], *, label: str, exact: bool = False) -> list[R]:
-        """Apply `function` to the points of all genes. With `exact`, each cell is a point."""
+        """Call `function(points, genes)` for consecutive slices of genes, and list the results.
+
+        With `exact`, each cell is a point of its own. `label` names the progress bar.
+        """
         if exact or not self.is_compressed:
             return list(map_columns(function, self.counts, self.cells, self.effects, label))
         table = self._kept_table if self.counts.in_memory else self._table()
         return list(map_table(function, table, self.counts, label))
 
     @cached_property
-    def _layout(self) -> tuple[Strata, Shifted | None]:
+    def _batch_shifts(self) -> BatchShifts | None:
         if self.effects is None:
-            return self.strata, None
-        shifted = Shifted.of(self.cells, self.strata, self.effects)
-        return shifted.strata(int((self.offset > 0).sum())), shifted
+            return None
+        return BatchShifts.of(self.cells, self.strata, self.effects)
 
     @cached_property
-    def _kept_table(self) -> Table:
+    def _strata_of_points(self) -> Strata:
+        """The strata whose nodes the points lie on. With batch effects, all batches share them."""
+        if self._batch_shifts is None:
+            return self.strata
+        return self._batch_shifts.strata(n_cells=int((self.offset > 0).sum()))
+
+    @cached_property
+    def _kept_table(self) -> WeightTable:
         return self._table()
 
-    def _table(self) -> Table:
-        strata, shifted = self._layout
-        gather = partial(statistics.gather, n_strata=strata.pattern.size)
-        summed = self.counts.reduce(
-            shifted.gather if shifted else gather,
-            statistics.merge,
-            self.cells,
-            label="Summarising counts",
+    def _table(self) -> WeightTable:
+        """Find the weights of all genes' points, in one pass over the counts."""
+        strata, shifts = self._strata_of_points, self._batch_shifts
+        if shifts is None:
+            summed = self._sum_blocks(partial(statistics.gather, n_strata=strata.pattern.size))
+            return WeightTable(summed, strata, lambda _: summed.all_cells[None])
+        summed = self._sum_blocks(shifts.gather)
+        all_cells = partial(shifts.all_cells, self.strata, node_weights(self.cells, self.strata))
+        return WeightTable(summed, strata, all_cells)
+
+    def _sum_blocks(self, of_block: Callable[..., statistics.Statistics]) -> statistics.Statistics:
+        return self.counts.reduce(
+            of_block, statistics.merge, self.cells, label="Summarising counts"
         )
-        if shifted is None:
-            return Table(summed, strata, lambda _: summed.all_cells[None])
-        weights = node_weights(self.cells, self.strata)
-        return Table(summed, strata, partial(shifted.all_cells, self.strata, weights))

@@ -1,4 +1,7 @@
-"""The numbers that make up a prior."""
+"""The numbers that make up a prior: z ~ Normal(mu + (x - centre) · beta, σ²) for each gene.
+
+Here x is a cell's row of the design matrix, and the centre is the mean row (see `design.py`).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,14 +16,16 @@ from .types import Floats, Ints, Mask
 class Parameters:
     """A prior for each gene, in natural logs. Every field has one row per gene."""
 
-    #: The prior mean, at the centre of the design.
+    #: The prior mean of a cell whose covariates are average.
     mu: Floats
     sigma2: Floats
     converged: Mask
-    #: How far mu, a mean of modes, lies above the mean of the marginal likelihood.
+    #: mu is the mean of the modes, which for a rare gene lies above the mean of the true log rates.
+    #: This is mu less the marginal likelihood's estimate of that mean.
     mu_bias: Floats
+    #: The standard error of mu.
     mu_se: Floats
-    #: Coefficients of the design's columns after the intercept.
+    #: Genes × covariate columns of effects on the prior mean. The intercept is not among them.
     beta: Floats
 
     def __getitem__(self, genes: slice | Ints | Mask) -> Self:
@@ -28,10 +33,12 @@ class Parameters:
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """Join the priors of consecutive sets of genes."""
         names = vars(parts[0])
         return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in names})
 
     def shifted(self, shift: float) -> Self:
+        """Add a constant to every prior mean, as a change in the unit of the rates does."""
         return replace(self, mu=self.mu + shift)
 
     def assign(self, genes: Ints, other: Self) -> None:

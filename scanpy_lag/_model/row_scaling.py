@@ -1,27 +1,32 @@
-"""Rows of any dense or sparse matrix become one kind of block."""
+"""Turn rows of the user's matrix into a block of counts, undoing log1p and normalisation.
+
+For a stored value y in row i,
+
+    count = round((log_base ** y - 1) * factor[i]) / amplification[i],
+
+where each step is skipped unless its field of `RowScaling` is set. The rows are copied first, so
+the user's matrix is never changed.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from typing import TypeAlias, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from .kernels.jit import strict_kernel
 from .kernels.special import exp
-from .types import Block, Floats, Ints
-
-#: A matrix that is held in memory, dense or sparse.
-InMemory: TypeAlias = np.ndarray | sparse.sparray | sparse.spmatrix
+from .types import Block, Floats, InMemory, Ints, Sparse
 
 
 @dataclass(frozen=True)
 class RowScaling:
     """How to get counts from rows of the user's matrix, which is only ever read."""
 
-    #: What to multiply each row by.
+    #: What to multiply each row by: the size factor that normalising divided it by.
     factor: Floats | None = None
-    #: Whether to round the products.
+    #: Whether the counts were integers, so that the products are to be rounded.
     whole: bool = False
     #: The base of a log1p that is undone first.
     log_base: float | None = None
@@ -35,7 +40,7 @@ class RowScaling:
         return replace(self, factor=factor, amplification=amplification)
 
     def of_each_row(self, values: Floats) -> Floats:
-        """Turn one value of each row into its count, as it was sequenced."""
+        """Turn one stored value of each row into its count, without dividing by amplification."""
         if self.log_base is not None:
             values = np.expm1(values * math.log(self.log_base))
         if self.factor is None:
@@ -45,21 +50,23 @@ class RowScaling:
     def __call__(
         self, matrix: InMemory, rows: slice = slice(None), genes: Ints | None = None
     ) -> Block:
-        """Make a block of some rows of an array in memory."""
+        """Make a block of counts from some rows. This scaling must already be cut to those rows."""
         block = _to_block(matrix, rows)
         if genes is not None:
             block = _select(block, genes)
         if self.log_base is not None:
             _undo_log1p(block.data, math.log(self.log_base))
-        if self.factor is not None and _rescale(block.indptr, block.data, self.factor, self.whole):
-            block.eliminate_zeros()
+        if self.factor is not None:
+            n_new_zeros = _rescale(block.indptr, block.data, self.factor, self.whole)
+            if n_new_zeros:
+                block.eliminate_zeros()
         if self.amplification is not None:
             _rescale(block.indptr, block.data, 1 / self.amplification, False)
         return block
 
 
 def _select(block: Block, genes: Ints) -> Block:
-    """Keep some columns, in the block's own buffers."""
+    """Keep some columns, in the order of `genes`. This overwrites the block's arrays."""
     position = np.full(block.shape[1], -1, np.int32)
     position[genes] = np.arange(genes.size)
     indptr, indices, data = block.indptr, block.indices, block.data
@@ -72,31 +79,35 @@ def _select(block: Block, genes: Ints) -> Block:
 
 
 def _to_block(matrix: InMemory, rows: slice) -> Block:
-    if not sparse.issparse(matrix):
-        dense = _readable(np.asarray(matrix)[rows])
-        shape, indptr = dense.shape, np.zeros(len(dense) + 1, np.int32)
-        size = np.count_nonzero(dense != 0) + 1
-        indices, data = np.empty(size, np.int32), np.empty(size)
-        _copy_dense(dense, indptr, indices, data)
-        ordered = True
-    else:
-        csr = cast("sparse.sparray", matrix).tocsr()
-        start, stop, _ = rows.indices(csr.shape[0])
-        bounds = csr.indptr[start : stop + 1].astype(np.int64)
-        span = slice(bounds[0], bounds[-1])
-        shape, indptr = (stop - start, csr.shape[1]), (bounds - bounds[0]).astype(np.int32)
-        indices = csr.indices[span].astype(np.int32)
-        data = csr.data[span].astype(np.float64)
-        ordered = _is_clean(indptr, indices, data)
-    block = sparse.csr_array((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=shape)
-    if not ordered:
+    """Copy some rows into the form that `Block` describes."""
+    if sparse.issparse(matrix):
+        return _from_sparse(cast("Sparse", matrix).tocsr(), rows)
+    return _from_dense(_readable(np.asarray(matrix)[rows]))
+
+
+def _from_dense(dense: np.ndarray) -> Block:
+    size = np.count_nonzero(dense != 0)
+    indptr = np.zeros(len(dense) + 1, np.int32)
+    indices, data = np.empty(size + 1, np.int32), np.empty(size + 1)
+    _copy_dense(dense, indptr, indices, data)
+    return sparse.csr_array((data[:size], indices[:size], indptr), shape=dense.shape)
+
+
+def _from_sparse(csr: sparse.csr_array | sparse.csr_matrix, rows: slice) -> Block:
+    start, stop, _ = rows.indices(csr.shape[0])
+    bounds = csr.indptr[start : stop + 1].astype(np.int64)
+    entries = slice(bounds[0], bounds[-1])
+    indptr = (bounds - bounds[0]).astype(np.int32)
+    indices, data = csr.indices[entries].astype(np.int32), csr.data[entries].astype(np.float64)
+    block = sparse.csr_array((data, indices, indptr), shape=(stop - start, csr.shape[1]))
+    if not _is_clean(indptr, indices, data):
         block.sum_duplicates()
         block.eliminate_zeros()
     return block
 
 
 def _readable(dense: np.ndarray) -> np.ndarray:
-    """Bring any dtype and layout to one of two, so that few variants are compiled."""
+    """Give a read-only, contiguous array of float32 or float64, to compile only two kernels."""
     dtype = np.float32 if dense.dtype == np.float32 else np.float64
     view = np.ascontiguousarray(dense, dtype).view()
     view.flags.writeable = False
@@ -105,7 +116,11 @@ def _readable(dense: np.ndarray) -> np.ndarray:
 
 @strict_kernel
 def _copy_dense(dense: Floats, indptr: Ints, indices: Ints, data: Floats) -> None:
-    """Every entry is written and only non-zeros advance, so the outputs need one spare slot."""
+    """Copy the non-zeros of `dense` into the arrays of a CSR matrix.
+
+    To avoid a branch, every entry is written, and only a non-zero advances the position. So
+    `indices` and `data` need one spare slot.
+    """
     at = np.uint64(0)
     for row in range(dense.shape[0]):
         for gene in range(dense.shape[1]):
@@ -129,6 +144,7 @@ def _is_clean(indptr: Ints, indices: Ints, data: Floats) -> bool:
 
 @strict_kernel
 def _keep_columns(indptr: Ints, indices: Ints, data: Floats, position: Ints) -> None:
+    """Move each entry to the column `position[column]` in place, and drop it if that is -1."""
     size = start = np.uint64(0)
     for row in range(indptr.size - 1):
         stop = np.uint64(indptr[row + 1])
@@ -141,6 +157,7 @@ def _keep_columns(indptr: Ints, indices: Ints, data: Floats, position: Ints) -> 
 
 @strict_kernel
 def _undo_log1p(data: Floats, log_base: float) -> None:
+    """Replace y by exp(y * log_base) - 1 in place. NaN stays NaN, to be refused later."""
     for at in range(data.size):
         value = data[at]
         data[at] = exp(value * log_base) - 1.0 if value == value else value
@@ -148,7 +165,7 @@ def _undo_log1p(data: Floats, log_base: float) -> None:
 
 @strict_kernel
 def _rescale(indptr: Ints, data: Floats, factor: Floats, whole: bool) -> int:
-    """Return how many entries have become 0."""
+    """Multiply each row by its factor in place, round if `whole`, and count the resulting zeros."""
     zeros = 0
     for row in range(factor.size):
         values, multiple = data[indptr[row] : indptr[row + 1]], factor[row]

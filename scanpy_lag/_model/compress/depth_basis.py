@@ -1,9 +1,18 @@
 """Interpolation in log depth.
 
-Whatever the model computes for a given gene and count is analytic in log depth, in a strip of
-half-width π. The range of depths is cut into panels, and within a panel such a function is a
-fixed combination of its values at a few Chebyshev nodes. A sum over cells then becomes a
-weighted sum over nodes, and a gene's zeros become a short series.
+For one gene and one count, whatever the model computes is a smooth function f of the log offset x
+(it is analytic within π of the real axis). So we evaluate f at a few values of x, and interpolate:
+
+    f(x_i) ≈ Σ_k basis[i, k] f(node_k).
+
+A sum over cells then becomes a weighted sum over nodes, and the values of all genes' zeros become a
+matrix product. The terms are these:
+
+- A *panel* is an interval of log offsets. Their whole range is cut into panels of equal width.
+- The *depth nodes* of a panel are its twelve Chebyshev points.
+- A *stratum* is the cells that have the same covariates (design pattern), batch and panel. They
+  share f and the nodes. Without covariates or batches, most data sets have one or two strata.
+- A cell's *basis* is its twelve Lagrange weights on the nodes of its stratum.
 """
 
 from collections.abc import Callable
@@ -22,31 +31,34 @@ _PANEL_WIDTH = 4.0
 _MIN_WIDTH = 1e-3  # keeps the nodes apart when all depths are equal
 # With fewer cells than this to a stratum, visiting each cell is cheaper than interpolating.
 _CELLS_PER_STRATUM = 4 * N_NODES
-_CELLS_AT_ONCE = 2**16
+_CELLS_AT_ONCE = 2**16  # their basis takes 6 MB
 
 _NODES = chebyshev.chebpts1(N_NODES)
+#: Turns the Chebyshev polynomials of a position into its Lagrange weights on the nodes.
 TO_LAGRANGE = np.ascontiguousarray(np.linalg.inv(chebyshev.chebvander(_NODES, N_NODES - 1)))
-# Fewer nodes, which are good to 1e-3: the Lagrange weights of the usual ones on them, and back.
+# The first steps of a fit use only five nodes, which are good to 1e-3.
 _FEW = chebyshev.chebpts1(5)
+#: Twelve × five: moves weights from the usual nodes to the few.
 TO_FEW = chebyshev.chebvander(_NODES, _FEW.size - 1) @ np.linalg.inv(
     chebyshev.chebvander(_FEW, _FEW.size - 1)
 )
-FROM_FEW = chebyshev.chebvander(_FEW, N_NODES - 1) @ TO_LAGRANGE
+#: Five × twelve: interpolates values at the few nodes from those at the usual ones.
+AT_FEW = chebyshev.chebvander(_FEW, N_NODES - 1) @ TO_LAGRANGE
 
 
 @dataclass(frozen=True)
 class CellCoordinates:
-    """Where each cell stands: its log offset, its row of the design, its batch and its stratum.
+    """What the kernels need to know of each cell. Every field has one entry for each cell.
 
-    A stratum is the cells that share a design pattern, a batch and a panel. Empty cells (offset 0)
-    are in stratum -1, have a log offset of 0 and take no part in a fit.
+    Empty cells, whose offset is 0, are in stratum -1 and are given a log offset of 0.
     """
 
     log_offset: Floats
+    #: The number of the cell's row of the design.
     pattern: Ints
     batch: Ints
     stratum: Ints
-    #: Place within the panel, from -1 to 1.
+    #: Where the log offset lies within its panel, from -1 to 1.
     position: Floats
 
     def __getitem__(self, rows: slice | Ints) -> Self:
@@ -66,28 +78,33 @@ class CellCoordinates:
 
 
 class Panels(NamedTuple):
+    """`n` adjacent intervals of log offsets, each of this `width`, from `low` on."""
+
     low: float
     width: float
     n: int
 
     @classmethod
     def over(cls, low: float, high: float) -> "Panels":
+        """Cover a range of log offsets with as few panels as the interpolation allows."""
         span = max(high - low, _MIN_WIDTH)
         n = int(np.ceil(span / _PANEL_WIDTH))
         return cls(float(low), float(span / n), n)
 
     def nodes(self, panel: Ints) -> Floats:
+        """Give the log offsets at the nodes of these panels, panels × nodes."""
         return self.low + self.width * (panel[:, None] + (_NODES + 1) / 2)
 
 
 @dataclass(frozen=True)
 class Strata:
-    """The design pattern and the batch of each stratum, and the log offsets of its nodes."""
+    """The groups of cells that share depth nodes. Each array has one row for each stratum."""
 
     pattern: Ints
     batch: Ints
+    #: Strata × nodes of log offsets.
     nodes: Floats
-    #: Whether strata hold enough cells for interpolation to pay.
+    #: Whether the strata hold enough cells for interpolation to be quicker than visiting each cell.
     compress: bool
 
     @classmethod
@@ -99,30 +116,42 @@ class Strata:
         vars(self).update({"batch": np.zeros_like(state["pattern"]), **state})
 
 
-def stratify(
-    offset: Floats, pattern: Ints | None = None, batch: Ints | None = None
-) -> tuple[CellCoordinates, Strata]:
-    """Sort cells into strata. The result does not depend on genes."""
-    seen = offset > 0
-    pattern, batch = (
-        np.zeros(offset.size, np.int64) if each is None else each.astype(np.int64, copy=False)
-        for each in (pattern, batch)
+class Stratified(NamedTuple):
+    cells: CellCoordinates
+    strata: Strata
+
+
+def stratify(offset: Floats, pattern: Ints | None = None, batch: Ints | None = None) -> Stratified:
+    """Sort cells into strata, by their design pattern, their batch and the panel of their depth."""
+    sequenced = offset > 0
+    pattern, batch = _codes(pattern, offset.size), _codes(batch, offset.size)
+    log_offset = np.log(offset, out=np.zeros(offset.size), where=sequenced)
+
+    covered = log_offset[sequenced] if sequenced.any() else np.zeros(1)
+    panels = Panels.over(covered.min(), covered.max())
+    in_widths = np.where(sequenced, (log_offset - panels.low) / panels.width, 0.0)
+    panel = np.minimum(in_widths.astype(np.int64), panels.n - 1)
+    position = 2 * (in_widths - panel) - 1
+
+    # Number the combinations of pattern, batch and panel that occur.
+    shape = (pattern.max() + 1, batch.max() + 1, panels.n)
+    key_of_cell = np.ravel_multi_index((pattern, batch, panel), shape)
+    stratum = np.full(offset.size, -1)
+    keys, stratum[sequenced] = np.unique(key_of_cell[sequenced], return_inverse=True)
+    patterns, batches, own_panels = map(np.ascontiguousarray, np.unravel_index(keys, shape))
+    return Stratified(
+        CellCoordinates(log_offset, pattern, batch, stratum, position),
+        Strata.of(patterns, batches, panels.nodes(own_panels), int(sequenced.sum())),
     )
-    log_offset = np.log(offset, out=np.zeros(offset.size), where=seen)
-    ends = (log_offset[seen].min(), log_offset[seen].max()) if seen.any() else (0.0, 0.0)
-    panels = Panels.over(*ends)
-    place = np.where(seen, (log_offset - panels.low) / panels.width, 0.0)
-    panel = np.minimum(place.astype(np.int64), panels.n - 1)
-    shape, stratum = (pattern.max() + 1, batch.max() + 1, panels.n), np.full(offset.size, -1)
-    keys = np.ravel_multi_index((pattern, batch, panel), shape)[seen]
-    keys, stratum[seen] = np.unique(keys, return_inverse=True)
-    cells = CellCoordinates(log_offset, pattern, batch, stratum, 2 * (place - panel) - 1)
-    pattern, batch, panel = (np.ascontiguousarray(each) for each in np.unravel_index(keys, shape))
-    return cells, Strata.of(pattern, batch, panels.nodes(panel), int(seen.sum()))
+
+
+def _codes(codes: Ints | None, n_cells: int) -> Ints:
+    """Give each cell's group as int64. Without groups, all cells are in group 0."""
+    return np.zeros(n_cells, np.int64) if codes is None else codes.astype(np.int64, copy=False)
 
 
 def node_weights(cells: CellCoordinates, strata: Strata) -> Floats:
-    """Give strata × nodes of the weights that stand for the cells in any smooth sum."""
+    """Give strata × nodes of weights w, for which Σ_cells f(x) ≈ Σ_nodes w f(node)."""
     weights = np.zeros((strata.pattern.size + 1, N_NODES))  # the last takes the empty cells
     for rows in spans(cells.stratum.size, _CELLS_AT_ONCE):
         stratum = cells.stratum[rows] % len(weights)
@@ -134,9 +163,10 @@ def node_weights(cells: CellCoordinates, strata: Strata) -> Floats:
 def over_depths(
     function: Callable[[Floats], Floats], cells: CellCoordinates
 ) -> Callable[[slice], Floats]:
-    """Interpolate a function from log offsets to rows; give its float32 rows for spans of cells.
+    """Evaluate a smooth function of the log offset at the nodes, in order to interpolate it.
 
-    Those of empty cells are 0.
+    `function` takes n log offsets and gives n rows. The result takes a slice of the cells and gives
+    their rows in float32, with zeros for empty cells.
     """
     by_depth, strata = stratify(np.where(cells.empty, 0, np.exp(cells.log_offset)))
     at_nodes = function(strata.nodes.ravel()).astype(np.float32)
@@ -147,7 +177,10 @@ def over_depths(
 
 
 def mean_over_depths(function: Callable[[Floats], Floats], offset: Floats) -> Floats:
-    """Average a function from log offsets to rows over the cells that are not empty."""
+    """Average a smooth function of the log offset over the cells that are not empty.
+
+    `function` takes n log offsets and gives n rows.
+    """
     cells, strata = stratify(offset[offset > 0])
     weights = node_weights(cells, strata)
     return weights.ravel() @ function(strata.nodes.ravel()) / cells.stratum.size

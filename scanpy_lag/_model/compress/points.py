@@ -1,4 +1,11 @@
-"""Each gene as a short list of weighted points that stands in for its cells in any smooth sum."""
+"""Each gene as a list of weighted points, which stands in for its cells in any smooth sum:
+
+    Σ_cells f(count, log offset, covariates)  ≈  Σ_points weight f(count, log offset, covariates).
+
+Usually the points are interpolation nodes, and a gene has a few dozen (`map_table`). Where that
+would not be quicker or not precise enough, each cell is a point of weight 1 (`map_columns`). Code
+that takes `Points` need not know which.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,12 +20,12 @@ from ..kernels.jit import kernel
 from ..kernels.parallel import even_size, map_in_threads, spans
 from ..types import Block, Floats, Ints
 from .count_grid import NODES
-from .depth_basis import FROM_FEW, N_NODES, TO_FEW, CellCoordinates, Strata
+from .depth_basis import AT_FEW, N_NODES, TO_FEW, CellCoordinates, Strata
 from .statistics import N_COUNT_NODES, Statistics
 
 _POINTS_PER_TASK = 2**17  # enough work to outweigh the Python that drives it
-_CELLS_PER_TASK = 2**17  # where they are the points, most are binned or zeros
-_ENTRIES_PER_PASS = 2**26  # whole columns held at once: 0.8 GB
+_CELLS_PER_TASK = 2**17  # the same, in genes × cells, where each cell is a point
+_ENTRIES_PER_PASS = 2**26  # the non-zeros that `map_columns` holds at once, which take 0.8 GB
 
 
 class Points(NamedTuple):
@@ -30,34 +37,39 @@ class Points(NamedTuple):
     start: Ints
     counts: Floats
     log_offset: Floats
+    #: How many cells the point stands for.
     weight: Floats
+    #: The number of the point's row of the design.
     pattern: Ints
     #: Whether every gene has one point for each cell.
     are_cells: bool = False
-    #: Whether they come in runs of the depth nodes of one panel.
+    #: Whether the points come in groups of N_NODES, which are the depth nodes of one stratum.
     are_nodes: bool = False
 
     def rough(self) -> "Points":
-        """Give fewer points, whose sums are about the same. These must be nodes."""
-        n, shape = len(FROM_FEW), (-1, N_NODES)
+        """Give five points for every twelve, with sums that are good to 1e-3. Needs `are_nodes`."""
+        n, shape = len(AT_FEW), (-1, N_NODES)
         return Points(
             self.start // N_NODES * n,
             self.counts.reshape(shape)[:, :n].ravel(),
-            (self.log_offset.reshape(shape) @ FROM_FEW.T).ravel(),
+            (self.log_offset.reshape(shape) @ AT_FEW.T).ravel(),
             (self.weight.reshape(shape) @ TO_FEW).ravel(),
             self.pattern.reshape(shape)[:, :n].ravel(),
         )
 
     def gene(self) -> Ints:
-        """Number each point by its gene."""
+        """Give the gene of each point, counting from 0."""
         return np.repeat(np.arange(self.start.size - 1), np.diff(self.start))
 
     def total(self, values: Floats | float) -> Floats:
-        """Sum a function of the points over each gene's cells."""
+        """Sum over each gene's cells a function that has these values at the points."""
         return np.add.reduceat(self.weight * values, self.start[:-1])
 
     def totals(self, group: Ints, n_groups: int, *values: Floats | float) -> Floats:
-        """Sum functions over each gene's cells in each group: functions × groups × genes."""
+        """Do as `total` for several functions and groups, giving functions × groups × genes.
+
+        `group` holds the group of each point.
+        """
         n_genes = self.start.size - 1
         bins = group * n_genes + self.gene()
         sums = [np.bincount(bins, self.weight * each, n_groups * n_genes) for each in values]
@@ -65,38 +77,42 @@ class Points(NamedTuple):
 
 
 R = TypeVar("R")
-#: Takes the points of some genes, and those genes' positions.
+#: A function of the points of some genes, and of those genes' columns in the count matrix.
 PerGene = Callable[[Points, slice], R]
 
 
-class Table(NamedTuple):
-    summed: Statistics
+class WeightTable(NamedTuple):
+    """All that is needed to lay out the points of any gene, without reading the counts again."""
+
+    non_zeros: Statistics
     strata: Strata
-    #: Gives the weights of all cells, as genes × strata × nodes; one row if all genes share it.
+    #: Takes some genes, and gives the weights of all cells as genes × strata × nodes. Without batch
+    #: effects these are the same for every gene, and the first axis has length 1.
     all_cells: Callable[[slice], Floats]
 
 
-def map_table(function: PerGene[R], whole: Table, counts: BlockMatrix, label: str) -> Iterator[R]:
-    """Apply `function` to the interpolation nodes of all genes, a run of genes at a time."""
-    table, strata = whole.summed, whole.strata
-    n_genes = counts.shape[1]
-    gene, slot, order = table.by_gene()
-    first = np.searchsorted(gene, np.arange(n_genes + 1))
+def map_table(
+    function: PerGene[R], table: WeightTable, counts: BlockMatrix, label: str
+) -> Iterator[R]:
+    """Apply `function` to all genes, a slice at a time, with interpolation nodes as the points."""
+    n_genes, strata = counts.shape[1], table.strata
+    n_strata = strata.pattern.size
+    rows = table.non_zeros.by_gene()
+    first_row = np.searchsorted(rows.gene, np.arange(n_genes + 1))
 
     def task(genes: slice) -> R:
-        bounds = first[genes.start : genes.stop + 1]
-        start = (bounds - bounds[0] + np.arange(bounds.size) * strata.pattern.size) * N_NODES
+        own_rows = slice(first_row[genes.start], first_row[genes.stop])
+        bounds = first_row[genes.start : genes.stop + 1] - own_rows.start
+        # A gene has N_NODES points for each of its rows, and for the zeros of each stratum.
+        start = (bounds + np.arange(bounds.size) * n_strata) * N_NODES
         size = start[-1]
         points = Points(start, np.empty(size), np.empty(size), np.empty(size), np.empty(size, int))
-        rows = slice(bounds[0], bounds[-1])
-        weights, all_cells = table.weights[order[rows]], whole.all_cells(genes)
-        _expand(
-            bounds - bounds[0], slot[rows], weights, all_cells, strata.nodes, strata.pattern, points
-        )
+        slot, weights = rows.slot[own_rows], table.non_zeros.weights[rows.order[own_rows]]
+        _expand(bounds, slot, weights, table.all_cells(genes), strata.nodes, strata.pattern, points)
         return function(points._replace(are_nodes=True), genes)
 
-    per_gene = (gene.size // n_genes + 1 + strata.pattern.size) * N_NODES
-    tasks = spans(n_genes, even_size(n_genes, max(1, _POINTS_PER_TASK // per_gene)))
+    points_per_gene = (rows.gene.size // n_genes + 1 + n_strata) * N_NODES
+    tasks = spans(n_genes, even_size(n_genes, max(1, _POINTS_PER_TASK // points_per_gene)))
     return map_in_threads(task, tasks, n_jobs=counts.n_jobs, label=label)
 
 
@@ -110,7 +126,10 @@ def _expand(
     pattern: Ints,
     points: Points,
 ) -> None:
-    """Lay out each gene's points: the zeros of every stratum, then its rows of the table."""
+    """Fill `points` for each gene: first the zeros of every stratum, then its rows of the table.
+
+    The zeros start with the weights of all cells, and those of each row are subtracted from them.
+    """
     n_strata = pattern.size
     for gene in range(bounds.size - 1):
         zeros = at = points.start[gene]
@@ -136,36 +155,33 @@ def map_columns(
     effects: Floats | None,
     label: str,
 ) -> Iterator[R]:
-    """Apply `function` to all genes, with each cell as a point."""
-    seen = np.flatnonzero(~cells.empty)
-    per_task = max(1, _CELLS_PER_TASK // seen.size)
-    log_offset = np.tile(cells.log_offset[seen], per_task)
-    weight, pattern = np.ones(log_offset.size), np.tile(cells.pattern[seen], per_task)
+    """Apply `function` to all genes, a slice at a time, with each non-empty cell as a point."""
+    sequenced = np.flatnonzero(~cells.empty)
+    genes_per_task = max(1, _CELLS_PER_TASK // sequenced.size)
+    # These are the same for every gene, so all tasks share them.
+    log_offset = np.tile(cells.log_offset[sequenced], genes_per_task)
+    pattern = np.tile(cells.pattern[sequenced], genes_per_task)
+    weight = np.ones(log_offset.size)
 
-    def task(columns: sparse.csc_array, first: int, genes: slice) -> R:
-        n = genes.stop - genes.start
-        own, offsets = slice(first + genes.start, first + genes.stop), log_offset[: n * seen.size]
+    def task(columns: sparse.csc_array, first_gene: int, part: slice) -> R:
+        genes = slice(first_gene + part.start, first_gene + part.stop)
+        start = np.arange(part.stop - part.start + 1) * sequenced.size
+        size = start[-1]
+        shifted = log_offset[:size]
         if effects is not None:
-            offsets = offsets + effects[:, own].T.take(cells.batch[seen], axis=1).ravel()
-        points = Points(
-            np.arange(n + 1) * seen.size,
-            columns[:, genes].T.toarray(order="C").ravel(),
-            offsets,
-            weight[: n * seen.size],
-            pattern[: n * seen.size],
-            are_cells=True,
-        )
-        return function(points, own)
+            shifted = shifted + effects[:, genes].T.take(cells.batch[sequenced], axis=1).ravel()
+        dense = columns[:, part].T.toarray(order="C").ravel()
+        points = Points(start, dense, shifted, weight[:size], pattern[:size], are_cells=True)
+        return function(points, genes)
 
-    for batch in _column_batches(counts):
-        columns = counts.select(batch).to_csr()[seen].tocsc()
-        tasks = spans(batch.size, per_task)
-        work = partial(task, columns, int(batch[0]))
-        yield from map_in_threads(work, tasks, n_jobs=counts.n_jobs, label=label)
+    for genes in _genes_of_each_pass(counts):
+        columns = counts.select(genes).to_csr()[sequenced].tocsc()
+        work, parts = partial(task, columns, int(genes[0])), spans(genes.size, genes_per_task)
+        yield from map_in_threads(work, parts, n_jobs=counts.n_jobs, label=label)
 
 
-def _column_batches(counts: BlockMatrix) -> list[Ints]:
-    """Split the genes into runs whose non-zeros fit in memory together."""
+def _genes_of_each_pass(counts: BlockMatrix) -> list[Ints]:
+    """Split the genes into consecutive sets whose non-zeros fit in memory together."""
     genes = np.arange(counts.shape[1])
     if counts.shape[0] * genes.size <= _ENTRIES_PER_PASS:
         return [genes]

@@ -1,7 +1,13 @@
-"""The statistics of genes whose log offsets are shifted by an effect of each cell's batch.
+"""The pass of `statistics.py`, for genes with batch effects.
 
-A cell enters a gene's likelihood through its count and its shifted log offset. So all batches
-share one set of panels in that sum, and a gene has as few points with 500 batches as with two.
+A cell enters a gene's likelihood only through its count and its shifted log offset,
+
+    x = log(offset) + effects[batch, gene].
+
+So we interpolate in x, on panels that all batches share. A gene then has as few points with 500
+batches as with two. The price is that a cell's basis differs from gene to gene, so the kernels
+compute it for each entry. They sum Chebyshev polynomials, and convert those sums to weights on the
+nodes at the end.
 """
 
 from typing import NamedTuple
@@ -20,53 +26,58 @@ _MARGIN = 0.05  # the cells at the ends of a panel lie just beyond its outer nod
 _add_row = vector_adder(N_NODES)
 
 
-class Shifted(NamedTuple):
+class BatchShifts(NamedTuple):
+    """Batch effects, and panels that cover every cell's shifted log offset for every gene."""
+
     #: Batches × genes.
     effects: Floats
     panels: Panels
     n_patterns: int
 
     @classmethod
-    def of(cls, cells: CellCoordinates, strata: Strata, effects: Floats) -> "Shifted":
-        ends = [effects.min(axis=1)[strata.batch], effects.max(axis=1)[strata.batch]]
-        reach = strata.nodes[:, [0, -1]] + np.transpose(ends)
-        panels = Panels.over(reach.min() - _MARGIN, reach.max() + _MARGIN)
+    def of(cls, cells: CellCoordinates, strata: Strata, effects: Floats) -> "BatchShifts":
+        lowest = strata.nodes[:, 0] + effects.min(axis=1)[strata.batch]
+        highest = strata.nodes[:, -1] + effects.max(axis=1)[strata.batch]
+        panels = Panels.over(lowest.min() - _MARGIN, highest.max() + _MARGIN)
         return cls(effects, panels, int(cells.pattern.max()) + 1)
 
     def strata(self, n_cells: int) -> Strata:
-        """Give one stratum for each pattern and panel."""
+        """Give the strata that all batches share: one for each design pattern and panel."""
         pattern, panel = np.divmod(np.arange(self.n_patterns * self.panels.n), self.panels.n)
-        return Strata.of(pattern, 0 * pattern, self.panels.nodes(panel), n_cells)
+        return Strata.of(pattern, np.zeros_like(pattern), self.panels.nodes(panel), n_cells)
 
     def gather(self, block: Block, cells: CellCoordinates) -> Statistics:
-        """Compute the statistics of one block, but for `all_cells`."""
-        size = self.panels.n * TILE * N_COUNT_NODES
-        sums, used, slots = (
-            np.zeros((size, N_NODES)),
-            np.zeros(size, bool),
-            np.empty(size, np.int64),
-        )
-        cursor, keys, moments = block.indptr[:-1].copy(), [], []
-        rows = [np.flatnonzero(~cells.empty & (cells.pattern == k)) for k in range(self.n_patterns)]
+        """Compute the statistics of one block. Their `all_cells` is 0: use the method instead."""
+        n_slots = self.panels.n * TILE * N_COUNT_NODES
+        sums = np.zeros((n_slots, N_NODES))
+        used, slots = np.zeros(n_slots, bool), np.empty(n_slots, np.int64)
+        cursor = block.indptr[:-1].copy()
+        rows_of_pattern = [
+            np.flatnonzero(~cells.empty & (cells.pattern == k)) for k in range(self.n_patterns)
+        ]
+        keys, chebyshev_sums = [], []
         for tile, genes in enumerate(spans(block.shape[1], TILE)):
-            for pattern, own in enumerate(rows):
-                n = _add_entries(
+            for pattern, rows in enumerate(rows_of_pattern):
+                n_used = _add_entries(
                     (block.indptr, block.indices, block.data),
-                    (cursor, own, cells.log_offset, cells.batch),
+                    (cursor, rows, cells.log_offset, cells.batch),
                     self.effects,
-                    self.panels[:],
+                    self.panels[:],  # as a plain tuple
                     genes.start,
                     (sums.ravel(), used, slots),
                 )
-                found = np.sort(slots[:n])
-                keys.append((tile * self.n_patterns + pattern) * size + found)
-                moments.append(sums[found])
-                sums[found], used[found] = 0, False
-        none = np.zeros((self.n_patterns * self.panels.n, N_NODES))
-        return Statistics(np.concatenate(keys), np.vstack(moments) @ TO_LAGRANGE, none)
+                filled = np.sort(slots[:n_used])
+                keys.append((tile * self.n_patterns + pattern) * n_slots + filled)
+                chebyshev_sums.append(sums[filled])
+                sums[filled], used[filled] = 0, False
+        all_cells = np.zeros((self.n_patterns * self.panels.n, N_NODES))
+        return Statistics(np.concatenate(keys), np.vstack(chebyshev_sums) @ TO_LAGRANGE, all_cells)
 
     def all_cells(self, strata: Strata, weights: Floats, genes: slice) -> Floats:
-        """Give genes × our strata × nodes, from the weights of the cells' own strata."""
+        """Give the weights of all cells, as genes × shared strata × nodes.
+
+        `strata` are those of the unshifted cells, and `weights` are their `node_weights`.
+        """
         effects = np.ascontiguousarray(self.effects[:, genes].T)
         out = np.zeros((len(effects), self.n_patterns * self.panels.n, N_NODES))
         own = strata.pattern, strata.batch, strata.nodes, weights
@@ -76,7 +87,7 @@ class Shifted(NamedTuple):
 
 @inline
 def _place(log_offset: float, panels: tuple[float, float, int], out: Floats) -> int:
-    """Give the panel, and write the Chebyshev polynomials of the place within it."""
+    """Return the panel of a log offset, and write the Chebyshev polynomials of its position."""
     low, width, n = panels
     place = (log_offset - low) * (1 / width)
     panel = min(int(place), n - 1)
@@ -97,7 +108,11 @@ def _add_entries(
     first: int,
     out: tuple[Floats, Mask, Ints],
 ) -> int:
-    """Sum some rows' entries in one tile of genes. List the slots that are used, and count them."""
+    """Sum the entries of some rows in the tile of genes that starts at `first`.
+
+    A *slot* is a flat index into (panel, gene within the tile, count node). `out` receives each
+    slot's sums, whether it is used, and a list of the used slots. Return the length of that list.
+    """
     (indptr, indices, counts), (cursor, rows, log_offset, batch) = matrix, cells
     sums, used, slots = out
     shares, terms, size = np.empty(STENCIL), np.empty(N_NODES), 0
@@ -127,6 +142,7 @@ def _add_nodes(
     panels: tuple[float, float, int],
     out: Floats,
 ) -> None:
+    """For each gene, shift the nodes of the unshifted strata, and add up their Chebyshev sums."""
     (pattern, batch, nodes, weights), terms = strata, np.empty(N_NODES)
     for gene in range(len(out)):
         sums = out[gene]

@@ -1,7 +1,13 @@
-"""Sufficient statistics: the weight of each gene on each (stratum, count node, depth node).
+"""The one pass over the counts that a fit needs. It finds the weights of every gene's points.
 
-They take one pass over the non-zeros, their size does not grow with the number of cells, and
-those of two blocks add up.
+For a gene, a stratum, a count node j and a depth node k,
+
+    weight = Σ_i L_j(count_i) basis[i, k],
+
+over the stratum's cells with a non-zero count. `count_grid.py` defines L, and `depth_basis.py` the
+strata and the basis. These weights are the fit's sufficient statistics: their number does not grow
+with the number of cells, and those of two blocks add up. Zeros are never visited, because their
+weights are those of all cells less those of the non-zeros.
 """
 
 from typing import NamedTuple
@@ -9,51 +15,64 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.jit import kernel
+from ..kernels.parallel import ceil_div
 from ..kernels.simd import vector_adder
 from ..types import Block, Floats, Ints, Mask
 from .count_grid import NODES, STENCIL, locate, stencil_weights
 from .depth_basis import N_NODES, CellCoordinates
 
 N_COUNT_NODES = NODES.size
-# Genes summed at once. Their weights on the commonest counts stay in the first-level cache.
+#: The genes are summed in *tiles* of this many, whose weights on the commonest counts stay in the
+#: first-level cache.
 TILE = 256
-_ROWS_PER_GENE = 4  # room made at a time; enough for most UMI counts
+# The table grows by this many rows for each gene at a time, which is enough for most UMI counts.
+_ROWS_PER_GENE = 4
 _add_row = vector_adder(N_NODES)
 
 
-class Statistics(NamedTuple):
-    """The rows of the table that are in use."""
+class RowsByGene(NamedTuple):
+    """The rows of `Statistics`, sorted by gene and then by stratum."""
 
-    #: Ascending numbers of (tile of genes, stratum, gene within the tile, count node).
+    gene: Ints
+    #: Each row's stratum * N_COUNT_NODES + count node.
+    slot: Ints
+    #: Where each row is in `Statistics.weights`.
+    order: Ints
+
+
+class Statistics(NamedTuple):
+    """A sparse table of weights, with a row for each gene, stratum and count node that occurs."""
+
+    #: The rows' flat indices, ascending, into (tile, stratum, gene within the tile, count node).
     keys: Ints
-    #: Keys × depth nodes.
+    #: Rows × depth nodes.
     weights: Floats
-    #: Strata × depth nodes, for all cells. What a gene's rows leave of this is its zeros.
+    #: Strata × depth nodes of the weights of all cells, whatever their counts.
     all_cells: Floats
 
-    def by_gene(self) -> tuple[Ints, Ints, Ints]:
-        """Sort the rows by gene, then by stratum.
-
-        Give each one's gene, its stratum * N_COUNT_NODES + count node, and its row of `weights`.
-        """
-        run, within = np.divmod(self.keys, TILE * N_COUNT_NODES)
-        tile, stratum = np.divmod(run, len(self.all_cells))
-        gene = tile * TILE + within // N_COUNT_NODES
+    def by_gene(self) -> RowsByGene:
+        tile_and_stratum, gene_and_node = np.divmod(self.keys, TILE * N_COUNT_NODES)
+        tile, stratum = np.divmod(tile_and_stratum, len(self.all_cells))
+        gene_in_tile, count_node = np.divmod(gene_and_node, N_COUNT_NODES)
+        gene, slot = tile * TILE + gene_in_tile, stratum * N_COUNT_NODES + count_node
         order = np.argsort(gene, kind="stable")
-        return gene[order], (stratum * N_COUNT_NODES + within % N_COUNT_NODES)[order], order
+        return RowsByGene(gene[order], slot[order], order)
 
 
 def gather(block: Block, cells: CellCoordinates, *, n_strata: int) -> Statistics:
     """Compute the statistics of one block."""
-    basis, seen = cells.basis(), np.flatnonzero(~cells.empty)
-    rows = seen[np.argsort(cells.stratum[seen], kind="stable")]
-    bounds = np.searchsorted(cells.stratum[rows], np.arange(n_strata + 1))
+    basis, sequenced = cells.basis(), np.flatnonzero(~cells.empty)
     all_cells = np.zeros((n_strata, N_NODES))
-    _add_rows(basis[seen].ravel(), cells.stratum[seen], all_cells.ravel())
+    _add_rows(basis[sequenced].ravel(), cells.stratum[sequenced], all_cells.ravel())
+
+    rows = sequenced[np.argsort(cells.stratum[sequenced], kind="stable")]
+    bounds = np.searchsorted(cells.stratum[rows], np.arange(n_strata + 1))
     matrix, cursor = (block.indptr, block.indices, block.data), block.indptr[:-1].copy()
     sums = np.zeros(N_COUNT_NODES * TILE * N_NODES)  # most of its pages are never touched
     work = sums, np.zeros(N_COUNT_NODES * TILE, bool), np.empty(STENCIL)
-    n_runs, run = -(-block.shape[1] // TILE) * n_strata, 0
+
+    # The size of the table is not known beforehand, so the kernel stops when it runs out of room.
+    n_runs, run = ceil_div(block.shape[1], TILE) * n_strata, 0
     room = _ROWS_PER_GENE * block.shape[1] + TILE * N_COUNT_NODES
     keys, weights = [], []
     while run < n_runs:
@@ -91,9 +110,11 @@ def _tabulate(
     keys: Ints,
     weights: Floats,
 ) -> tuple[int, int]:
-    """Sum one stratum's cells in one tile of genes at a time, from `run` on while there is room.
+    """Write rows of the table into `keys` and `weights`, from `run` on, while there is room.
 
-    Return the next run and the number of rows written.
+    A *run* is one stratum's cells in one tile of genes. The cells of stratum s are
+    `rows[bounds[s]:bounds[s + 1]]`, and `cursor` holds each cell's next unread entry. `work` is
+    scratch space. Return the next run and the number of rows written.
     """
     indptr, indices, counts = matrix
     sums, used, shares = work
@@ -133,7 +154,10 @@ def _tabulate(
 
 @kernel
 def _union(left: Ints, right: Ints, keys: Ints, from_left: Ints, from_right: Ints) -> int:
-    """Merge two ascending arrays, note where the entries of each went, and give the size."""
+    """Merge two ascending arrays into `keys`, and return its length.
+
+    `from_left` and `from_right` receive the position in `keys` of each entry of `left` and `right`.
+    """
     i = j = n = 0
     while i < left.size or j < right.size:
         key = left[i] if j == right.size or (i < left.size and left[i] < right[j]) else right[j]
@@ -150,5 +174,6 @@ def _union(left: Ints, right: Ints, keys: Ints, from_left: Ints, from_right: Int
 
 @kernel
 def _add_rows(source: Floats, rows: Ints, target: Floats) -> None:
+    """Do `target[rows[i]] += source[i]`, for flattened matrices with N_NODES columns."""
     for i in range(rows.size):
         _add_row(target, rows[i] * N_NODES, 1.0, source, i * N_NODES)

@@ -1,1 +1,9 @@
-"""From a gene's points to its prior. It may import `values` and all below that."""
+"""Learn each gene's prior from its points, which `compress` defines. Start at `prior.fit`.
+
+prior.py        the choice of method, and the starting values
+icm.py          the paper's iteration, compiled
+marginal.py     the default method, by Newton steps
+objective.py    what those steps maximise: a sum over a gene's points
+own_means.py    the same sum, where each cell has a prior mean of its own
+likelihood.py   the term of one point
+"""

@@ -1,6 +1,10 @@
-"""The paper's fit: iterated conditional modes, from the paper's start.
+"""`paper.icm`, compiled, for the weighted points of many genes. It repeats
 
-The iteration is not accelerated. Where σ² collapses, μ stops wherever its path had taken it, so
+    z = mode(t, o, mu, σ²),    mu = mean(z),    σ² = var(z),
+
+from z = log(t / o + 1). The paper's update of mu and σ² is `paper.update_prior`.
+
+We do not accelerate the iteration. Where σ² collapses, mu stops wherever its path had taken it, so
 only the paper's own path gives the paper's answer.
 """
 
@@ -11,17 +15,16 @@ import numpy as np
 from ..compress.points import Points
 from ..kernels.jit import kernel
 from ..kernels.special import log_omega
+from ..paper import ICM_MAX_ITERATIONS, ICM_TOLERANCE, MIN_VARIANCE
 from ..types import Floats
-
-#: σ² at which a collapsing gene is stopped: its values no longer differ in float32.
-MIN_VARIANCE = 1e-12
-_TOLERANCE = 1e-9
-_MAX_ITERATIONS = 20_000
 
 
 @kernel
 def solve(points: Points) -> Floats:
-    """Return μ, σ² and whether they are a fixed point with σ² > 0, a row for each gene."""
+    """Give a row of (mu, σ², converged) for each gene.
+
+    Within the loop, `shift` holds z - mu, which keeps its precision as σ² collapses.
+    """
     out = np.zeros((points.start.size - 1, 3))
     for gene in range(out.shape[0]):
         span = slice(points.start[gene], points.start[gene + 1])
@@ -34,7 +37,7 @@ def solve(points: Points) -> Floats:
         for i in range(counts.size):
             shift[i] = math.log1p(counts[i] * math.exp(-log_offset[i]))
         mu, sigma2 = _mean_and_variance(shift, weight)
-        for _ in range(_MAX_ITERATIONS):
+        for _ in range(ICM_MAX_ITERATIONS):
             if sigma2 <= MIN_VARIANCE:
                 break
             start = math.log(sigma2) + mu
@@ -46,7 +49,7 @@ def solve(points: Points) -> Floats:
             move, variance = _mean_and_variance(shift, weight)
             change = max(abs(move), abs(variance / sigma2 - 1.0))
             mu, sigma2 = mu + move, variance
-            if change < _TOLERANCE:
+            if change < ICM_TOLERANCE:
                 out[gene, 2] = 1.0
                 break
         out[gene, 0], out[gene, 1] = mu, max(sigma2, MIN_VARIANCE)
@@ -55,7 +58,7 @@ def solve(points: Points) -> Floats:
 
 @kernel
 def _mean_and_variance(values: Floats, weight: Floats) -> tuple[float, float]:
-    """The variance divides by n - 1, as the author's code does."""
+    """Do `paper.update_prior` for weighted points."""
     n = total = squares = 0.0
     for i in range(values.size):
         n += weight[i]

@@ -1,11 +1,22 @@
-"""The log-likelihood of single points, and its derivatives in the prior's parameters.
+"""The log-likelihood of single points, and its derivatives in the parameters of the prior.
 
-With t the count, η the log offset plus the prior mean, and s = log σ², the mode has
-ω = omega(s + η + σ² t), a latent count λ = ω / σ², and lies d = log ω - s - η above the prior
-mean. At a distance δ from the mode, the log posterior is -(ω (e**δ - 1 - δ) + δ² / 2) / σ².
+A point has a count t. Let η be its log offset plus its prior mean, and s = log σ². With e the
+distance of the log rate from the prior mean, the marginal likelihood is
 
-Points of all genes are worked on together, a chunk at a time. Every loop then has one fixed
-length, which makes for quick compilation and full use of SIMD.
+    L(η, s) = ∫ Poisson(t | exp(η + e)) Normal(e | 0, σ²) de.
+
+We integrate around the mode (`paper.mode_at_log_offset`). There, with ω = omega(s + η + σ² t), the
+latent count is λ = ω / σ², and e is d = log ω - s - η. At a distance δ from the mode, the log of
+the integrand has fallen by
+
+    (ω (exp(δ) - 1 - δ) + δ² / 2) / σ².
+
+The integral is taken by the trapezoid rule, or by Laplace's expansion where λ is large. The
+derivatives of log L follow from the first four posterior moments of δ.
+
+The points of all genes are worked on together, 64 at a time, in one flat scratch array `w` that has
+a row of 64 for each quantity. Every loop then has one fixed length, which makes for quick
+compilation and full use of SIMD.
 """
 
 import math
@@ -19,16 +30,18 @@ from ..types import Floats
 #: Rows of the result: the value, and its derivatives in η and s.
 VALUE, D_ETA, D_S, D_ETA_ETA, D_ETA_S, D_S_S, N_ROWS = range(7)
 _CHUNK = 64
-# Where the rows of the scratch array start. The first are a chunk of the result.
+# Where each row of the scratch array starts. The first six rows are those of the result. _SHIFT
+# holds d, _PRECISION holds 1 / σ², and _M0 to _M4 hold the integrals of δ**0 to δ**4.
 _VALUE, _D_ETA, _D_S, _D_ETA_ETA, _D_ETA_S, _D_S_S, _T, _ETA, _S = range(0, 9 * _CHUNK, _CHUNK)
 _SIGMA2, _PRECISION, _OMEGA, _SHIFT, _DELTA, _STEP = range(9 * _CHUNK, 15 * _CHUNK, _CHUNK)
 _EXP_DELTA, _EXP_STEP, _M0, _M1, _M2, _M3, _M4, _END = range(15 * _CHUNK, 23 * _CHUNK, _CHUNK)
 
 # The integral is cut where the log posterior has fallen by this much. A million zeros then add
 # an error well below that of one count.
-_DEPTH = 22.0
-# Trapezoid nodes: enough for steps of 0.9 posterior SDs, and of 0.7 where σ is large and the
-# Poisson term makes a sharp edge. The error falls exponentially as the step shrinks.
+_LOG_DROP = 22.0
+# The trapezoid rule uses 15 + 7σ values of δ. That is enough for steps of 0.9 posterior SDs, and of
+# 0.7 where σ is large and the Poisson term makes a sharp edge. The error falls exponentially as
+# the step shrinks.
 _BASE_NODES = 15
 _NODES_PER_SIGMA = 7.0
 _NODES_AT_ONCE = 3  # whose sums stay in registers
@@ -38,7 +51,11 @@ _LAPLACE_LATENT = 30.0
 
 @kernel
 def evaluate(counts: Floats, eta: Floats, s: Floats, marginal: bool, out: Floats) -> None:
-    """Give the marginal log-likelihood of each point, or else its joint density at the mode."""
+    """Write the N_ROWS results for each point into the columns of `out`.
+
+    With `marginal`, they are of log L. Otherwise they are of the joint log density of the count and
+    its mode, which the paper maximises; D_S and D_S_S are then 0. Constant terms are left out.
+    """
     w = np.empty(_END)
     for first in range(0, counts.size, _CHUNK):
         n = min(_CHUNK, counts.size - first)
@@ -87,10 +104,13 @@ def _at_modes(w: Floats) -> None:
 
 @inline
 def _trapezoid(w: Floats, most_nodes: int) -> None:
-    """Give the integrals of δ**k times the posterior. Nodes beyond a point's own add nothing."""
+    """Integrate δ**k times the unnormalised posterior, for k from 0 to 4.
+
+    All points take `most_nodes` steps. For a point that needs fewer, the rest lie in its far tail.
+    """
     for i in range(_CHUNK):
         # Outer bounds on where the fall is reached; on the left, tightened by a Newton step.
-        omega, fall = max(w[_OMEGA + i], 1e-100), _DEPTH * w[_SIGMA2 + i]
+        omega, fall = max(w[_OMEGA + i], 1e-100), _LOG_DROP * w[_SIGMA2 + i]
         ratio = fall / omega
         right = math.sqrt(2.0 * fall / (1.0 + omega))
         right = min(right, log(1.0 + ratio + right))
@@ -125,7 +145,7 @@ def _trapezoid(w: Floats, most_nodes: int) -> None:
 
 @inline
 def _laplace(w: Floats) -> None:
-    """Give the same integrals for every point with a large latent count."""
+    """Overwrite those integrals by Laplace's expansion, for points with a large latent count."""
     for i in range(_CHUNK):
         omega, sigma2 = w[_OMEGA + i], w[_SIGMA2 + i]
         if omega > _LAPLACE_LATENT * sigma2:

@@ -1,7 +1,12 @@
-"""Each gene's objective at θ = (coefficients, log σ²), with its gradient and negative Hessian.
+"""What a gene's Newton steps maximise, with its gradient and its information (negative Hessian).
 
-It is the marginal likelihood, or the joint density at the modes. The latter is stationary in the
-coefficients exactly where they are the regression of the modes.
+For θ = (coefficients of the prior mean, log σ²), the objective is
+
+    Σ_points weight × ℓ(count, η, log σ²),    with η = log offset + design row · coefficients.
+
+`likelihood.py` gives ℓ, which is either the marginal log-likelihood or the joint log density at the
+mode. The second is at its maximum exactly where the coefficients are the regression of the modes on
+the design. Without covariates that is the paper's mu = mean(z).
 """
 
 from typing import NamedTuple
@@ -24,27 +29,28 @@ class Derivatives(NamedTuple):
 
 
 class Objective:
-    """The sum over each gene's points."""
+    """The objective of each gene that `points` holds."""
 
     def __init__(self, points: Points, design: Design) -> None:
         self.points, self.design = points, design
-        self.given, self.work = (
-            np.empty((3, points.counts.size)),
-            np.empty((lk.N_ROWS, points.counts.size)),
-        )
+        # The likelihood's arguments and results at each point. Every step reuses these arrays.
+        self._arguments = np.empty((3, points.counts.size))
+        self._terms = np.empty((lk.N_ROWS, points.counts.size))
 
     def add(self, genes: Ints, theta: Floats, out: Derivatives, *, marginal: bool) -> None:
-        """Add the terms of these genes to their rows of `out`."""
-        start, counts, log_offset, weight, pattern = self.points[:5]
-        rows = start, pattern, self.design.columns, self.design.values
-        size = _place(genes, theta, *rows, counts, log_offset, self.given)
-        counts, eta, s = self.given[:, :size]
-        lk.evaluate(counts, eta, s, marginal, self.work)
-        _add_points(genes, *rows, weight, self.work, *out)
+        """Evaluate these genes at their rows of `theta`, and add that to their rows of `out`."""
+        points = self.points
+        layout = points.start, points.pattern, self.design.columns, self.design.values
+        size = _write_arguments(
+            genes, theta, *layout, points.counts, points.log_offset, self._arguments
+        )
+        counts, eta, log_variance = self._arguments[:, :size]
+        lk.evaluate(counts, eta, log_variance, marginal, self._terms)
+        _add_points(genes, *layout, points.weight, self._terms, *out)
 
 
 @kernel
-def _place(
+def _write_arguments(
     genes: Ints,
     theta: Floats,
     start: Ints,
@@ -55,7 +61,7 @@ def _place(
     log_offset: Floats,
     out: Floats,
 ) -> np.uint64:
-    """Write the genes' points one after another, as counts, η and s. Give their number."""
+    """Write the count, η and log σ² of these genes' points into `out`, and return their number."""
     size = np.uint64(0)
     for gene in genes:
         own, mean, s = -1, 0.0, theta[gene, -1]
@@ -82,6 +88,7 @@ def _add_points(
     gradient: Floats,
     information: Floats,
 ) -> None:
+    """Sum the points' terms in `work`, and turn derivatives in η into ones in the coefficients."""
     at, p = np.uint64(0), gradient.shape[1] - 1
     for gene in genes:
         total = d_s = d_s_s = d_eta = d_eta_eta = d_eta_s = 0.0

@@ -1,18 +1,28 @@
-"""Learn a prior for every gene."""
+"""Learn each gene's prior, Normal(mu, σ²), from its counts.
 
-from typing import Literal
+`fit` hands each gene's points to `marginal.py` (the default) or to `icm.py` (the paper's method).
+Most of this module finds starting values for the former. For Poisson counts with log-normal rates,
+the rates have a mean of exp(mu + σ² / 2) and a squared coefficient of variation (CV²) of exp(σ²) -
+1. So the method of moments gives
+
+    σ² = log(1 + CV²),    mu = log(total count / total offset) - σ² / 2.
+"""
+
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from .. import paper
 from ..compress.points import Points
 from ..design import Design
 from ..kernels.jit import kernel
 from ..kernels.special import exp, log
 from ..observations import Observations
 from ..parameters import Parameters
-from ..types import Floats, Ints
+from ..types import Floats, Ints, Mask
 from . import icm, marginal
+from .marginal import LOG_VARIANCE_RANGE, Estimates
 
 Method = Literal["marginal", "icm"]
 
@@ -20,13 +30,50 @@ Method = Literal["marginal", "icm"]
 DEFAULT_HYPERPRIOR = (0.0, 1.0)
 # A gene that was never seen is given the rate of half a count in the whole data set.
 _UNSEEN_TOTAL = 0.5
-# Below this total, real-valued counts say nothing about σ².
+# A gene is *faint* if its total is below this. Its counts say nothing about σ², so it keeps its
+# starting values.
 _FAINT_TOTAL = 1e-3
-# Interpolation errs by about 1e-6 of a count per cell, which matters only where counts are above
-# the first figure and vary by little more than Poisson noise: σ² × count below the second.
+# Interpolation errs by about 1e-6 of a count per cell. That matters only for a gene whose mean
+# count is above _LARGE_COUNT, and whose σ² is below _NEAR_POISSON times its Poisson noise.
 _LARGE_COUNT = 300.0
 _NEAR_POISSON = 30.0
-_GAP = 2.5  # a mean log count of the non-zeros that leaves a gap above the zeros
+# The estimate of CV² can be negative by chance, so we start from at least this.
+_MIN_START_CV2 = 0.1
+# A gene is *on or off* if fewer than this share of cells have a count, and yet the mean log of
+# those counts is above _ON_LOG_COUNT (about 12 counts).
+_ON_SHARE = 0.9
+_ON_LOG_COUNT = 2.5
+# With this many non-zero counts, the start of such a gene is halfway to σ = 1 on a log scale.
+_FEW_DETECTIONS = 3
+
+
+class _Moments(NamedTuple):
+    """Sums over each gene's cells."""
+
+    n_cells: Floats
+    total_count: Floats
+    total_offset: Floats
+    #: The sum of t (t - 1) / o. Unlike that of t² / o, it is not inflated by Poisson noise.
+    pairs: Floats
+    #: The last three are over the cells with a count. Interpolation makes them approximate.
+    n_detected: Floats
+    sum_log_count: Floats
+    sum_log_rate: Floats
+
+    @classmethod
+    def of(cls, points: Points) -> "_Moments":
+        sums = np.zeros((points.start.size - 1, len(cls._fields)))
+        _add_moments(points.start, points.counts, points.log_offset, points.weight, sums)
+        return cls(*sums.T)
+
+    @property
+    def faint(self) -> Mask:
+        return self.total_count < _FAINT_TOTAL
+
+    @property
+    def cv2(self) -> Floats:
+        """The squared coefficient of variation of the rates, without Poisson noise."""
+        return self.pairs * self.total_offset / np.maximum(self.total_count, _FAINT_TOTAL) ** 2 - 1
 
 
 def fit(
@@ -42,111 +89,111 @@ def fit(
 
     prior = Parameters.concatenate(data.map_genes(solve, label="Fitting genes"))
     if data.is_compressed and method == "marginal":
-        count = np.exp(prior.mu) * data.offset.mean()
-        redo = np.flatnonzero((count > _LARGE_COUNT) & (prior.sigma2 * count < _NEAR_POISSON))
+        redo = _too_precise_to_interpolate(prior, data.offset)
         if redo.size:
             exact = data.select(redo).map_genes(solve, label="Refining genes", exact=True)
             prior.assign(redo, Parameters.concatenate(exact))
     return prior
 
 
+def _too_precise_to_interpolate(prior: Parameters, offset: Floats) -> Ints:
+    """Find the genes that must be fitted again, with each cell as a point."""
+    count = np.exp(prior.mu) * offset.mean()
+    return np.flatnonzero((count > _LARGE_COUNT) & (prior.sigma2 * count < _NEAR_POISSON))
+
+
 def fit_marginal(points: Points, design: Design, hyperprior: tuple[float, float]) -> Parameters:
-    """Fit σ² and the prior mean of some genes."""
-    n, total, exposure, excess, *detected = _moments(points).T
-    # Start from the moment estimate of σ², weighed against the hyperprior by a rough precision.
-    mean, sd = hyperprior
-    moment = np.log1p(np.maximum(excess, 0.1))
-    reliability = np.where(total < _FAINT_TOTAL, 0, 1 - 1 / (1 + total / n * moment))
-    precision = 0.5 * n * reliability**2
-    s = (precision * np.log(moment) + mean / sd**2) / (precision + 1 / sd**2)
-    start = _start(total, exposure, np.clip(s, *marginal.LOG_VARIANCE_RANGE), design)
-    _start_from_censoring(start, n, *detected)
-    return _unpack(marginal.solve(points, design, hyperprior, start), design)
-
-
-def _start_from_censoring(
-    start: Floats, n: Floats, n_detected: Floats, log_counts: Floats, log_rates: Floats
-) -> None:
-    """Where zeros stand beside large counts, start from a normal that is censored at half a count.
-
-    Moments would start these genes a dozen Newton steps from the answer.
-    """
-    gapped = (n_detected > 0.5) & (n_detected < 0.9 * n) & (log_counts > _GAP * n_detected)
-    n_detected = n_detected[gapped]
-    share, above = n_detected / n[gapped], log_counts[gapped] / n_detected + np.log(2)
-    cut = -special.ndtri(share)
-    tail_mean = np.exp(-0.5 * cut**2) / np.sqrt(2 * np.pi) / share
-    # With few detections the hyperprior holds σ back.
-    sigma = (above / (tail_mean - cut)) ** (n_detected / (n_detected + 3))
-    log_variance = np.minimum(2 * np.log(sigma), marginal.LOG_VARIANCE_RANGE[1])
-    start[gapped, marginal.LOG_VARIANCE] = log_variance
-    start[gapped, marginal.N_FIELDS] = (
-        log_rates[gapped] / n_detected - above - cut * np.exp(log_variance / 2)
-    )
+    """Fit σ² and the prior mean of some genes, by the default method."""
+    moments = _Moments.of(points)
+    estimates = _start(moments, _start_of_log_variance(moments, hyperprior), design)
+    _restart_on_or_off_genes(estimates, moments)
+    marginal.solve(points, design, hyperprior, estimates)
+    return estimates.as_parameters(design)
 
 
 def fit_mean(points: Points, design: Design, sigma2: Floats, near: Parameters) -> Parameters:
     """Fit the prior mean of some genes at a given σ², starting from that of `near`."""
-    _, total, exposure, *_ = _moments(points).T
-    start, seen = _start(total, exposure, np.log(sigma2), design), total >= _FAINT_TOTAL
-    start[seen, marginal.N_FIELDS :] = near.coefficients(design.centre)[seen]
-    return _unpack(marginal.solve(points, design, None, start), design)
+    moments = _Moments.of(points)
+    estimates, fitted = _start(moments, np.log(sigma2), design), ~moments.faint
+    estimates.coefficients[fitted] = near.coefficients(design.centre)[fitted]
+    marginal.solve(points, design, None, estimates)
+    return estimates.as_parameters(design)
 
 
 def _fit_icm(points: Points) -> Parameters:
-    n, total, exposure, *_ = _moments(points).T
-    design = Design.intercept()
-    rows = _start(total, exposure, np.log(icm.MIN_VARIANCE), design)
-    seen = total >= _FAINT_TOTAL
-    mu, sigma2, converged = icm.solve(points)[seen].T
-    rows[:, marginal.CONVERGED] = False
-    rows[seen, marginal.N_FIELDS] = mu
-    rows[seen, marginal.LOG_VARIANCE] = np.log(sigma2)
-    rows[seen, marginal.CONVERGED] = converged
-    rows[seen, marginal.SE] = np.sqrt(sigma2 / n[seen] + 1 / total[seen])
-    return _unpack(rows, design)
+    """Fit some genes by the paper's iteration. A faint gene counts as collapsed."""
+    moments, design = _Moments.of(points), Design.intercept()
+    collapsed = np.full(moments.n_cells.size, np.log(paper.MIN_VARIANCE))
+    estimates, fitted = _start(moments, collapsed, design), ~moments.faint
+    mu, sigma2, converged = icm.solve(points)[fitted].T
+    estimates.coefficients[fitted, 0] = mu
+    estimates.log_variance[fitted] = np.log(sigma2)
+    estimates.converged[:] = False
+    estimates.converged[fitted] = converged > 0
+    variance_of_mu = sigma2 / moments.n_cells[fitted] + 1 / moments.total_count[fitted]
+    estimates.mu_se[fitted] = np.sqrt(variance_of_mu)
+    return estimates.as_parameters(design)
 
 
-def _start(total: Floats, exposure: Floats, log_variance: Floats, design: Design) -> Floats:
-    """Lay out the solver's rows. For a faint gene these are final."""
-    faint = total < _FAINT_TOTAL
-    rows = np.zeros((total.size, marginal.N_FIELDS + design.centre.size))
-    log_rate = np.log(np.where(total > 0, total, _UNSEEN_TOTAL) / exposure)
-    rows[:, marginal.N_FIELDS] = log_rate - np.where(faint, 0, np.exp(log_variance) / 2)
-    rows[:, marginal.MODES_START] = log_rate - 5
-    rows[:, marginal.LOG_VARIANCE] = log_variance
-    rows[:, marginal.SE] = _UNSEEN_TOTAL**-0.5
-    rows[:, marginal.CONVERGED] = faint
-    return rows
-
-
-def _unpack(rows: Floats, design: Design) -> Parameters:
-    coefficients = rows[:, marginal.N_FIELDS :]
-    return Parameters(
-        mu=(coefficients * design.centre).sum(axis=1),
-        sigma2=np.exp(rows[:, marginal.LOG_VARIANCE]),
-        converged=rows[:, marginal.CONVERGED] > 0,
-        mu_bias=rows[:, marginal.BIAS].copy(),
-        mu_se=rows[:, marginal.SE].copy(),
-        beta=coefficients[:, 1:].copy(),
+def _start(moments: _Moments, log_variance: Floats, design: Design) -> Estimates:
+    """Give the starting values that go with a log σ². For a faint gene they are final."""
+    total, n_genes = moments.total_count, log_variance.size
+    log_mean_rate = np.log(np.where(total > 0, total, _UNSEEN_TOTAL) / moments.total_offset)
+    coefficients = np.zeros((n_genes, design.centre.size))
+    coefficients[:, 0] = log_mean_rate - np.where(moments.faint, 0, np.exp(log_variance) / 2)
+    return Estimates(
+        coefficients,
+        log_variance,
+        converged=moments.faint,
+        mu_bias=np.zeros(n_genes),
+        mu_se=np.full(n_genes, _UNSEEN_TOTAL**-0.5),
+        log_mean_rate=log_mean_rate,
     )
 
 
-def _moments(points: Points) -> Floats:
-    """Give each gene's cells, total count, total offset, and squared CV beyond Poisson noise.
+def _start_of_log_variance(moments: _Moments, hyperprior: tuple[float, float]) -> Floats:
+    """Average the moment estimate of log σ² and the hyperprior's mean, by their precisions."""
+    mean, sd = hyperprior
+    sigma2 = np.log1p(np.maximum(moments.cv2, _MIN_START_CV2))
+    mean_count = moments.total_count / moments.n_cells
+    reliability = np.where(moments.faint, 0, 1 - 1 / (1 + mean_count * sigma2))
+    precision = 0.5 * moments.n_cells * reliability**2
+    log_variance = (precision * np.log(sigma2) + mean / sd**2) / (precision + 1 / sd**2)
+    return np.clip(log_variance, *LOG_VARIANCE_RANGE)
 
-    Then, roughly, how many cells have a count, and their sums of log counts and log rates.
+
+def _restart_on_or_off_genes(estimates: Estimates, moments: _Moments) -> None:
+    """Give better starting values to genes that have both many zeros and large counts.
+
+    Their moments would start them a dozen Newton steps from the answer. We instead take their log
+    counts to be normal, and to be seen only above half a count. The share of cells with a count
+    says where that cut lies in SDs, and the mean distance of the log counts above it then gives σ.
     """
-    out = np.zeros((points.start.size - 1, 7))
-    _add_moments(*points[:4], out)
-    out[:, 3] = out[:, 3] * out[:, 2] / np.maximum(out[:, 1], _FAINT_TOTAL) ** 2 - 1
-    return out
+    detected = moments.n_detected
+    genes = (
+        (detected > 0.5)  # at least one cell, allowing for interpolation
+        & (detected < _ON_SHARE * moments.n_cells)
+        & (moments.sum_log_count > _ON_LOG_COUNT * detected)
+    )
+    n_detected = detected[genes]
+    share = n_detected / moments.n_cells[genes]
+    above_cut = moments.sum_log_count[genes] / n_detected + np.log(2)
+    # The cut, and the mean of what lies above it, for a standard normal.
+    cut = -special.ndtri(share)
+    tail_mean = np.exp(-0.5 * cut**2) / np.sqrt(2 * np.pi) / share
+    # With few detections, the hyperprior will hold σ back.
+    sigma = (above_cut / (tail_mean - cut)) ** (n_detected / (n_detected + _FEW_DETECTIONS))
+    log_variance = np.minimum(2 * np.log(sigma), LOG_VARIANCE_RANGE[1])
+    log_rate_at_cut = moments.sum_log_rate[genes] / n_detected - above_cut
+    estimates.log_variance[genes] = log_variance
+    estimates.coefficients[genes, 0] = log_rate_at_cut - cut * np.exp(log_variance / 2)
 
 
 @kernel
 def _add_moments(
     start: Ints, counts: Floats, log_offset: Floats, weights: Floats, out: Floats
 ) -> None:
+    """Fill a row of `out` for each gene with the fields of `_Moments`, in their order."""
     for gene in range(out.shape[0]):
         n = exposure = total = pairs = 0.0
         for i in range(np.uint64(start[gene]), np.uint64(start[gene + 1])):

@@ -1,1 +1,1 @@
-"""Statistics of genes: variation and markers. It may import `fit` and all below that."""
+"""Statistics of genes: how much they vary, which groups they mark, and how they correlate."""

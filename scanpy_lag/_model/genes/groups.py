@@ -1,4 +1,4 @@
-"""Exact sums of the counts in groups of cells."""
+"""Each gene's total count, and its number of cells with a count, in groups of cells."""
 
 from functools import partial
 from operator import add
@@ -11,13 +11,17 @@ from ..types import Block, Floats, Ints
 
 
 def group_totals(counts: BlockMatrix, group: Ints, n_groups: int) -> Floats:
-    """Give total counts and numbers of detecting cells, 2 × groups × genes. Group -1 is skipped."""
+    """Give 2 × groups × genes: the total counts, then the numbers of cells with a count.
+
+    `group` holds each cell's group. Cells of group -1 are left out.
+    """
     return counts.reduce(
         partial(block_totals, n_groups=n_groups), add, group, label="Summing groups"
     )
 
 
 def block_totals(block: Block, group: Ints, *, n_groups: int) -> Floats:
+    """Give `group_totals` for one block."""
     out = np.zeros((2, n_groups, block.shape[1]))
     _add_cells(block.indptr, block.indices, block.data, group, out)
     return out

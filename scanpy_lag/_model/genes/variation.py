@@ -1,4 +1,10 @@
-"""How much each gene varies beyond sampling noise."""
+"""How much each gene varies beyond sampling noise: the variance over cells of mode - prior mean.
+
+The modes keep only the variation that the counts give evidence of. So a gene scores highly only if
+it both varies and is well measured, whereas σ² can be large for a gene that is hardly seen.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,15 +15,20 @@ from ..types import Floats, Ints
 from ..values.posterior import at_points, mode
 
 
-def latent_variation(
-    data: Observations,
-    batch_of_pattern: Ints,
-    hyperprior: tuple[float, float],
-) -> tuple[Floats, Floats, Floats]:
-    """Give each gene's mean count, its σ², and the variance of its modes in each batch.
+class Variation(NamedTuple):
+    mean_count: Floats
+    sigma2: Floats
+    #: Batches × genes of the variance of the modes.
+    variance: Floats
 
-    The modes keep only the variation that the counts give evidence of, so a gene scores highly
-    only if it both varies and is measured. The prior is fitted to these very cells.
+
+def latent_variation(
+    data: Observations, batch_of_pattern: Ints, hyperprior: tuple[float, float]
+) -> Variation:
+    """Fit a prior to these cells, and measure each gene's variation within each batch.
+
+    The batches must be among the covariates: `batch_of_pattern` gives that of each row of the
+    design.
     """
     design = data.design
     n_batches = int(batch_of_pattern.max()) + 1
@@ -34,4 +45,4 @@ def latent_variation(
 
     parts = data.map_genes(summarise, label="Measuring variation")
     table = np.maximum(np.hstack(parts), 0)
-    return table[0], table[1], table[2:]
+    return Variation(mean_count=table[0], sigma2=table[1], variance=table[2:])

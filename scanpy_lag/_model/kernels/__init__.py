@@ -1,1 +1,1 @@
-"""Compilation, SIMD, special functions and threads. It may import `types` and `_settings`."""
+"""What the compiled functions (kernels) are built from: numba, SIMD, exp and log, and threads."""

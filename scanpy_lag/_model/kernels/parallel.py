@@ -21,16 +21,18 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 PROGRESS_DELAY = 3.0  # seconds of work before a bar appears
-# What the tasks in flight may hold together, however many threads there are.
+# The memory that all running and waiting tasks may hold together, however many threads there are.
 _BYTES_IN_FLIGHT = 2**29
-# Runs of tasks are this long at most, and shorter if that leaves too few to share among threads.
-_MAX_RUN, _MIN_RUNS = 4, 16
+# In `reduce_in_threads`, a thread merges the results of up to this many consecutive tasks.
+_MAX_RUN = 4
+# It merges fewer if that would leave fewer runs than this to share among the threads.
+_MIN_RUNS = 16
 
 
 def progress_bar(label: str, total: int | None) -> tqdm:
     """Make a bar that stays hidden unless the work is long and somebody is watching."""
-    shown = settings.progress and _is_watched()
-    return tqdm(desc=label, total=total, delay=PROGRESS_DELAY, leave=False, disable=not shown)
+    visible = settings.progress and _is_watched()
+    return tqdm(desc=label, total=total, delay=PROGRESS_DELAY, leave=False, disable=not visible)
 
 
 def _is_watched() -> bool:
@@ -40,12 +42,15 @@ def _is_watched() -> bool:
 
 
 def threads_for(task_bytes: int, n_jobs: int) -> int:
-    """Give the threads that can work on tasks of this size; each may have two in flight."""
+    """Give how many threads there is memory for, if each holds two tasks of this size."""
     return max(1, min(n_jobs, _BYTES_IN_FLIGHT // max(2 * task_bytes, 1)))
 
 
 class _OneBlasThread:
-    """Limit BLAS while any thread is inside. Beside our own threads, its would only spin."""
+    """A context in which BLAS uses one thread, because more would compete with our own threads.
+
+    Several threads may be inside at once. The last to leave restores the earlier limits.
+    """
 
     def __init__(self) -> None:
         self._lock, self._inside = threading.RLock(), 0
@@ -118,7 +123,10 @@ def reduce_in_threads(
     n_jobs: int,
     label: str,
 ) -> R:
-    """Merge the results of all tasks. Each thread merges a run of them, to spare the main one."""
+    """Combine the results of all tasks with `merge`, in an order that does not depend on `n_jobs`.
+
+    Each thread merges a run of consecutive tasks itself, so that the main thread has less to do.
+    """
 
     def of_run(run: slice) -> R:
         return reduce(merge, map(function, tasks[run]))
@@ -128,8 +136,17 @@ def reduce_in_threads(
 
 
 def even_size(total: int, size: int) -> int:
-    """Give about `size`, so that `total` makes one part or an even number of equal ones."""
-    return -(-total // max(1, 2 * round(total / size / 2))) or 1
+    """Adjust `size` so that it cuts `total` into one part, or an even number of equal parts.
+
+    Two threads then finish at the same time.
+    """
+    n_parts = max(1, 2 * round(total / size / 2))
+    return max(1, ceil_div(total, n_parts))
+
+
+def ceil_div(total: int, size: int) -> int:
+    """Divide and round up: give how many parts of `size` it takes to hold `total`."""
+    return -(-total // size)
 
 
 def spans(total: int, size: int) -> list[slice]:

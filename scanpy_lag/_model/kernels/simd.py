@@ -1,4 +1,13 @@
-"""Fused multiply-adds on short rows, which numba's loop vectoriser would leave scalar."""
+"""Vector instructions for `target += factor * source` on short rows of a fixed width.
+
+numba vectorises long loops, but leaves these short ones scalar. So each function here makes a numba
+intrinsic, which emits the LLVM vector instructions directly. Each has three parts:
+
+- `interpreted` is the same operation in NumPy. Read it to see what the intrinsic does. It runs in
+  its place under NUMBA_DISABLE_JIT=1.
+- `generate` emits the instructions.
+- The function that is passed to `intrinsic` checks the types of the arguments.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -54,15 +63,20 @@ def vector_adder(width: int) -> Callable[..., None]:
 def row_gatherer(width: int) -> Callable[..., int]:
     """Make `gather(indices, data, start, stop, limit, by_column, by_row, row)` for kernels.
 
-    For the entries of a sparse row from `start` on, it adds `data` times row `indices` of
-    `by_column` to row `row` of `by_row`; both are flat, with rows of `width`. It ends at `stop` or
-    at the first index that reaches `limit`, and returns that position. The sum stays in registers.
+    It multiplies part of one sparse row by a dense matrix. For each entry k from `start` on, it
+    does
+
+        by_row[row] += data[k] * by_column[indices[k]]
+
+    where both are flattened float32 matrices with `width` columns. It ends at `stop`, or at the
+    first index that reaches `limit`, and returns that position. The sum stays in registers
+    meanwhile.
     """
     return _sparse_row(width, scatter=False)
 
 
 def row_scatterer(width: int) -> Callable[..., int]:
-    """Make the transpose of `row_gatherer`, which adds to the rows of `by_column`."""
+    """Make the transpose of `row_gatherer`: `by_column[indices[k]] += data[k] * by_row[row]`."""
     return _sparse_row(width, scatter=True)
 
 

@@ -1,4 +1,15 @@
-"""exp, log and Wright's omega without branches or library calls, so that loops use SIMD."""
+"""exp, log and the log of Wright's omega function, written so that loops over them use SIMD.
+
+`log_omega(a)` is the v that solves
+
+    exp(v) + v = a,
+
+which gives the posterior mode in closed form (see `paper.mode_at_log_offset`). It is about seven
+times as fast as `paper.log_omega`, which uses SciPy, and is tested against that.
+
+A call to the C library's exp or log would keep a loop scalar, and so would a branch. These
+functions therefore use only polynomials and the bits of a double.
+"""
 
 import math
 
@@ -20,7 +31,7 @@ _MAX_EXPONENT = 700.0  # exp(±700) is a normal double
 
 @inline
 def _reduce(x: float) -> tuple[float, float]:
-    """Return (r, 2**k) with x = r + k ln 2 and |r| <= ln 2 / 2."""
+    """Reduce the range of exp: return (r, 2**k) with x = r + k ln 2 and |r| <= ln 2 / 2."""
     x = min(max(x, -_MAX_EXPONENT), _MAX_EXPONENT)
     shifted = x * (1.0 / _LN2) + _ROUNDER
     k = shifted - _ROUNDER
@@ -30,7 +41,7 @@ def _reduce(x: float) -> tuple[float, float]:
 
 @inline
 def exp(x: float) -> float:
-    """e**x to rounding: the Taylor series to degree 12, paired up to shorten the chain."""
+    """Give e**x to rounding, by its Taylor series to degree 12 in Estrin's scheme."""
     r, power = _reduce(x)
     r2 = r * r
     r4 = r2 * r2
@@ -55,6 +66,7 @@ def decay(x: float) -> float:
 
 @inline
 def _rough_exp(x: float) -> float:
+    """Give e**x to about 1%, which is enough for a first guess."""
     r, power = _reduce(x)
     return (1.0 + r * (1.0 + 0.5 * r)) * power
 
@@ -80,6 +92,7 @@ def log(x: float) -> float:
 
 @inline
 def _rough_log(x: float) -> float:
+    """Give ln x to about 0.01, which is enough for a first guess."""
     mantissa, k = _split(x)
     r = mantissa - 1.0
     return k * _LN2 + r * (1.0 + r * (-0.5 + r * (1 / 3)))
@@ -87,7 +100,7 @@ def _rough_log(x: float) -> float:
 
 @inline
 def first_omega(a: float) -> float:
-    """Solve e**v + v = a within 0.06. That v is the log of Wright's omega function at `a`."""
+    """Guess the v that solves e**v + v = a, to within 0.06."""
     small = _rough_exp(min(a, 1.0))
     top = a * _rough_log(max(a, 1.0)) if a > 1.0 else -small
     bottom = a + 1.0 if a > 1.0 else 1.0 + 0.66 * small
@@ -96,7 +109,10 @@ def first_omega(a: float) -> float:
 
 @inline
 def refined_omega(a: float, v: float) -> float:
-    """Take a step of fourth order: the first ends within 1e-6, the second within rounding."""
+    """Improve a guess v at the root of e**v + v = a, by a step of fourth order.
+
+    From `first_omega`, one step ends within 1e-6 of the root, and two end within rounding.
+    """
     omega = exp(v)
     slope = 1.0 / (1.0 + omega)
     newton, bend = (a - v - omega) * slope, omega * slope
@@ -105,7 +121,7 @@ def refined_omega(a: float, v: float) -> float:
 
 @kernel
 def log_omega(a: Floats, v: Floats, steps: int | np.int64) -> None:
-    """Solve e**v + v = a into `v`."""
+    """Solve e**v + v = a into `v`. One step is enough for float32, and float64 needs two."""
     for i in range(a.size):
         v[i] = first_omega(a[i])
     for _ in range(steps):

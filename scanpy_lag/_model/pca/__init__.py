@@ -1,1 +1,10 @@
-"""Depth-aware PCA. It may import `fit` and all below that."""
+"""Depth-aware PCA of the latent logs, without ever holding their dense matrix.
+
+embedding.py     the steps, from counts to scores; start here
+depth_model.py   how each gene's latent log responds to depth
+axes.py          the principal axes
+krylov.py        the eigensolver
+low_rank.py      the latent logs as a sparse matrix plus one of low rank
+wide_blocks.py   passes over that form
+products.py      matrix products with one block of it
+"""

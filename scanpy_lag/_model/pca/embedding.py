@@ -1,8 +1,18 @@
-"""Depth-aware PCA. docs/pca.md gives the reasons for each correction, and what it gains."""
+"""Depth-aware PCA: from counts to each cell's scores.
+
+Let V be the principal axes of the latent logs, after each gene's trend in depth is subtracted
+(`depth_model.py` defines the trend and the gain). A cell with values y at a log offset x gets
+
+    scores = (G(x)⁻¹ V' (y - mu - trend(x)) - centre) × weight,    G(x) = V' diag(gain(x)) V.
+
+G⁻¹ undoes the shrinkage of a shallow cell toward the prior means. The weight, 1 - noise / variance,
+damps the components that are mostly noise. Plain PCA has no trend, and G and the weights are 1.
+docs/pca.md gives the reasons for each correction, and what it gains.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -15,17 +25,24 @@ from .axes import Axes, principal_axes
 from .depth_model import DepthModel
 from .krylov import Accuracy
 from .low_rank import SparsePlusLowRank, WideBlock
-from .products import from_panels, times, to_panels
+from .products import from_strips, times, to_strips
 from .wide_blocks import WideBlocks
 
 # At least this many components are found, so that the first do not depend on how many are asked
 # for. The variance of the next one is taken as the level of the noise.
 MIN_COMPONENTS = 50
-# Caps the factor by which a nearly empty cell's scores, and so its noise, are scaled up.
+# Added to the diagonal of G. It limits how far a nearly empty cell's noise is scaled up.
 _RIDGE = 0.02
-# A sample of up to so many cells has no clear component if none has this multiple of the median
-# variance. One follows depth if their correlation is above this, and above so many errors.
-_SMALL_SAMPLE, _WEAK, _FOLLOWS_DEPTH, _SIGNIFICANT = 1000, 2.0, 0.4, 3.5
+# `excess_drift` applies only to a sample of up to this many cells,
+_SMALL_SAMPLE = 1000
+# in which no component has more than this multiple of the median variance,
+_CLEAR_COMPONENT = 2.0
+# and in which a component's correlation with log depth is at least this,
+_FOLLOWS_DEPTH = 0.4
+# and is at least this many standard errors from 0.
+_SIGNIFICANT = 3.5
+_MIN_GENE_WEIGHT = 1e-3  # keeps a division by the genes' weights finite
+_TINY = np.finfo(float).tiny
 # Components that stand clear of the noise converge in this many passes; the others are damped.
 _DAMPED = Accuracy(8)
 # Enough to tell which genes the clear components load on.
@@ -36,17 +53,27 @@ _UNDAMPED = Accuracy(40, 1e-4)
 
 @dataclass(frozen=True)
 class Embedding:
-    """A map from counts to scores: `(undo(values @ loadings) - centre) * weight`."""
+    """A fitted PCA, which gives the scores of any cells by the formula above."""
 
+    #: V, as genes × components.
     loadings: Floats
+    #: The mean uncentred score of the cells that it was fitted to, for each component.
     centre: Floats
+    #: What each component is damped by.
     weight: Floats
-    #: None for plain PCA.
+    #: The genes' trends and gains. It is None for plain PCA.
     depth: DepthModel | None
 
     def select(self, genes: Ints) -> Self:
         depth = None if self.depth is None else self.depth.select(genes)
         return replace(self, loadings=self.loadings[genes], depth=depth)
+
+
+class FittedEmbedding(NamedTuple):
+    embedding: Embedding
+    axes: Axes
+    #: Cells × components, for the cells that it was fitted to.
+    scores: Floats
 
 
 def fit_embedding(
@@ -59,11 +86,11 @@ def fit_embedding(
     keep: bool,
     regress: Floats | None = None,
     rough: bool = False,
-) -> tuple[Embedding, Axes, Floats]:
-    """Find the axes and the cells' scores.
+) -> FittedEmbedding:
+    """Find the axes and the cells' scores. With a `depth` model, there may be more than `n_comps`.
 
-    With `keep`, the matrix is held in memory between passes. The axes are those of what the
-    columns of `regress` leave unexplained.
+    With `keep`, the matrix is held in memory between passes. The columns of `regress`, which has a
+    row for each cell, are regressed out before the axes are found. `rough` takes fewer passes.
     """
     n_cells, n_genes = data.counts.shape
     blocks = WideBlocks(data, _matrix(data, logs, depth), keep=keep)
@@ -73,37 +100,41 @@ def fit_embedding(
         weight = np.ones(n_comps)
     else:
         n_found = min(max(n_comps, MIN_COMPONENTS) + 1, n_cells - removed.shape[1], n_genes)
-        axes = principal_axes(
-            blocks, removed, max(n_found, n_comps), _ROUGH if rough else _DAMPED, rng
-        )
-        # Wiener's filter. With no component to spare, there is no measure of noise.
+        accuracy = _ROUGH if rough else _DAMPED
+        axes = principal_axes(blocks, removed, max(n_found, n_comps), accuracy, rng)
+        # This is Wiener's filter. With no component to spare, there is no measure of the noise.
         noise = axes.variance[-1] if n_found > n_comps else 0.0
-        weight = 1 - noise / np.maximum(axes.variance, np.finfo(float).tiny)
+        weight = 1 - noise / np.maximum(axes.variance, _TINY)
     scores = _uncentred_scores(data, blocks, axes.loadings, depth)
     centre = scores.mean(axis=0, dtype=np.float64)
-    return Embedding(axes.loadings, centre, weight, depth), axes, _finish(scores, centre, weight)
+    embedding = Embedding(axes.loadings, centre, weight, depth)
+    return FittedEmbedding(embedding, axes, _finish(scores, centre, weight))
 
 
 def excess_drift(
     data: Observations, embedding: Embedding, axes: Axes, scores: Floats
 ) -> Floats | None:
-    """Give what to add to the drift if a component of noise follows depth; usually None.
+    """Give what to add to each gene's drift if a component of noise follows depth, or else None.
 
-    In a small sample all directions have nearly one variance, so the slight errors of thousands of
-    genes' drifts, which all lie along depth, come first. Any clear component outweighs them.
+    Each gene's drift has a slight error, and all those errors point along depth. In a small sample
+    without structure, all other directions have nearly the same variance, so the errors of
+    thousands of genes become the first component. Any real component would outweigh them.
     """
-    seen, depth = data.offset > 0, embedding.depth
-    weak = embedding.weight > 0
-    if depth is None or seen.sum() > _SMALL_SAMPLE or not weak.any():
+    depth, sequenced, in_use = embedding.depth, data.offset > 0, embedding.weight > 0
+    if depth is None or sequenced.sum() > _SMALL_SAMPLE or not in_use.any():
         return None
-    if axes.variance[0] > _WEAK * np.median(axes.variance):
+    has_clear_component = axes.variance[0] > _CLEAR_COMPONENT * np.median(axes.variance)
+    if has_clear_component:
         return None
-    x = data.cells.log_offset[seen] - depth.mean_log_offset
-    y = scores[seen][:, weak] / embedding.weight[weak]
-    explained = (x @ y) ** 2 / np.maximum((x @ x) * (y * y).sum(axis=0), np.finfo(float).tiny)
-    if explained.max() < max(_FOLLOWS_DEPTH**2, _SIGNIFICANT**2 / x.size):
+
+    # Regress the undamped scores y on the log depth x.
+    x = data.cells.log_offset[sequenced] - depth.mean_log_offset
+    y = scores[sequenced][:, in_use] / embedding.weight[in_use]
+    r_squared = (x @ y) ** 2 / np.maximum((x @ x) * (y * y).sum(axis=0), _TINY)
+    if r_squared.max() < max(_FOLLOWS_DEPTH**2, _SIGNIFICANT**2 / x.size):
         return None
-    return embedding.loadings[:, weak] @ (x @ y) / (x @ x) / np.maximum(depth.gene_weight, 1e-3)
+    slope_of_genes = embedding.loadings[:, in_use] @ (x @ y) / (x @ x)
+    return slope_of_genes / np.maximum(depth.gene_weight, _MIN_GENE_WEIGHT)
 
 
 def embed(data: Observations, logs: LatentLogs, embedding: Embedding) -> Floats:
@@ -114,7 +145,7 @@ def embed(data: Observations, logs: LatentLogs, embedding: Embedding) -> Floats:
 
 
 def _finish(scores: Floats, centre: Floats, weight: Floats) -> Floats:
-    """Work in place: the scores are most of what a large data set costs the client."""
+    """Centre and damp the scores in place, because a large data set has no room for a copy."""
     scores -= centre
     scores *= weight
     return scores
@@ -127,6 +158,7 @@ def _matrix(data: Observations, logs: LatentLogs, depth: DepthModel | None) -> S
 
 
 def _orthonormal_design(n_cells: int, regress: Floats | None) -> Floats:
+    """Give orthonormal columns that span the constant and the columns of `regress`."""
     constant = np.full((n_cells, 1), n_cells**-0.5)
     if regress is None:
         return constant
@@ -136,28 +168,41 @@ def _orthonormal_design(n_cells: int, regress: Floats | None) -> Floats:
 def _uncentred_scores(
     data: Observations, blocks: WideBlocks, loadings: Floats, depth: DepthModel | None
 ) -> Floats:
-    project = partial(_project, to_panels(blocks.matrix.lift(loadings)), loadings.shape[1])
+    """Project the cells on the loadings, and undo their shrinkage if there is a depth model."""
+    project = partial(_project, to_strips(blocks.matrix.lift(loadings)), loadings.shape[1])
     if depth is None:
         return np.vstack(list(blocks.map(project, label="Projecting cells")))
 
-    # The effect of covariates that are kept is not shrunk, so it is not to be undone.
-    logs, effects = blocks.matrix.logs, np.zeros((data.offset.size, 1), np.float32)
-    if data.pattern is not None and not logs.remove_covariates:
-        effects = logs.design.matrix(data.pattern) @ (logs.coefficients.T @ loadings)
-        effects -= logs.prior.mu @ loadings
+    effects = _scores_of_covariates(data, blocks.matrix.logs, loadings)
     by_depth, strata = stratify(data.offset)
-    # A cell at depth o shows V' diag(gain(o)) V times its true scores. Invert that at the nodes.
-    ridge = _RIDGE * np.eye(loadings.shape[1])
-    single, gains = loadings.astype(np.float32), depth.gain(strata.nodes.reshape(-1, 1))
-    weighted = (single * root[:, None] for root in np.sqrt(gains, dtype=np.float32))
-    shown = [each.T @ each + ridge for each in weighted]
-    inverses = np.linalg.inv(np.reshape(shown, (-1, N_NODES, *ridge.shape))) * (1 + _RIDGE)
-    work = partial(_project_and_undo, project, inverses)
+    work = partial(_project_and_undo, project, _inverse_gains(loadings, depth, strata.nodes))
     return np.vstack(list(blocks.map(work, by_depth, effects, label="Projecting cells")))
 
 
-def _project(panels: Floats, n_comps: int, wide: WideBlock) -> Floats:
-    return from_panels(times(panels, wide), n_comps)
+def _scores_of_covariates(data: Observations, logs: LatentLogs, loadings: Floats) -> Floats:
+    """Give the part of each cell's scores that is the effect of covariates which were not removed.
+
+    It comes from the prior mean, so it was never shrunk, and G⁻¹ must not be applied to it.
+    """
+    if data.pattern is None or logs.remove_covariates:
+        return np.zeros((data.offset.size, 1), np.float32)
+    effects = logs.design.matrix(data.pattern) @ (logs.coefficients.T @ loadings)
+    effects -= logs.prior.mu @ loadings
+    return effects
+
+
+def _inverse_gains(loadings: Floats, depth: DepthModel, nodes: Floats) -> Floats:
+    """Give G⁻¹ at these depth nodes, as strata × nodes × components × components."""
+    ridge = _RIDGE * np.eye(loadings.shape[1])
+    single = loadings.astype(np.float32)
+    root_gains = np.sqrt(depth.gain(nodes.reshape(-1, 1)), dtype=np.float32)
+    weighted = (single * root[:, None] for root in root_gains)
+    gains = [each.T @ each + ridge for each in weighted]
+    return np.linalg.inv(np.reshape(gains, (-1, N_NODES, *ridge.shape))) * (1 + _RIDGE)
+
+
+def _project(strips: Floats, n_comps: int, wide: WideBlock) -> Floats:
+    return from_strips(times(strips, wide), n_comps)
 
 
 def _project_and_undo(
@@ -167,6 +212,7 @@ def _project_and_undo(
     by_depth: CellCoordinates,
     effects: Floats,
 ) -> Floats:
+    """Project one block, and multiply each cell's scores by G⁻¹, interpolated to its depth."""
     shrunk, basis = project(wide) - effects, by_depth.basis()
     scores = np.zeros_like(shrunk)
     for stratum, at_nodes in enumerate(inverses):

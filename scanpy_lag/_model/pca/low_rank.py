@@ -1,4 +1,18 @@
-"""The matrix of latent logs as sparse plus low rank."""
+"""The dense matrix of latent logs, written as a sparse matrix plus one of low rank.
+
+A zero's value is a smooth function of its cell's depth, so it can be interpolated from twelve depth
+nodes (see `compress/depth_basis.py`). For cells × genes of values X,
+
+    X = excess + basis @ table = [excess | basis] @ [I; table].
+
+- `table` holds the value of a zero at each node of each stratum, for every gene.
+- `basis` holds each cell's twelve weights on those nodes.
+- `excess` is what each non-zero adds to the value that a zero would have in the same cell.
+
+Some rows of `[excess | basis]` are called a *wide block*. It is nearly as sparse as the counts, and
+one sparse product with it serves both terms. Where too few cells share a stratum, as with a numeric
+covariate, the table is empty and a wide block is just the dense rows of X.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,15 +37,11 @@ _TILE_ENTRIES = 2**21  # of a dense block, whose trend is computed at once
 
 @dataclass(frozen=True)
 class SparsePlusLowRank:
-    """Latent logs less mu and less a trend in depth, as `[excess | basis] @ [I; table]`.
-
-    The excess is what each non-zero adds to a zero in the same cell. A wide block holds it next to
-    the cell's few basis weights, so that one sparse product serves both. Where too few cells share
-    a prior mean, the table is empty and the excess is the whole value.
-    """
+    """The matrix X = (latent logs - mu - trend in depth) × each gene's weight, in that form."""
 
     logs: LatentLogs
-    #: Takes rows of log offsets, and gives rows of genes; it must vanish as depth goes to 0.
+    #: Takes log offsets, as a column or as rows × genes, and gives rows × genes to subtract. It
+    #: must vanish as depth goes to 0, because nothing is subtracted from an empty cell.
     trend: Callable[[Floats], Floats] | None = None
     #: What each gene's column is multiplied by in the end.
     weight: Floats | float = 1.0
@@ -68,10 +78,12 @@ class SparsePlusLowRank:
 
     @property
     def width(self) -> int:
+        """The number of columns of a wide block."""
         return self.n_genes + len(self.table)
 
     @property
     def _origin(self) -> Floats:
+        """What is subtracted from each gene's values, so that float32 keeps their differences."""
         return self.logs.prior.mu * self.logs.scale
 
     def widen(self, block: Block, cells: CellCoordinates) -> WideBlock:
@@ -79,14 +91,14 @@ class SparsePlusLowRank:
         if not self.is_sparse:
             return self._dense(block, cells)
         logs, n_rows = self.logs, block.shape[0]
-        first = self.n_genes + np.where(
+        first_basis_column = self.n_genes + np.where(
             cells.empty, logs.strata.nodes.size + cells.pattern, cells.stratum * N_NODES
         )
         indptr = block.indptr + N_NODES * np.arange(n_rows + 1, dtype=np.int32)
         indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32)
         _widen(
             (block.indptr, block.indices, block.data),
-            (cells.log_offset, cells.stratum, cells.empty, first, cells.basis()),
+            (cells.log_offset, cells.stratum, cells.empty, first_basis_column, cells.basis()),
             *self._per_gene,
             indices,
             data,
@@ -95,7 +107,7 @@ class SparsePlusLowRank:
 
     @cached_property
     def _per_gene(self) -> tuple[Floats, Floats, Floats]:
-        """σ², the column's factor, and for each stratum the argument of omega."""
+        """What `_widen` needs of the genes: σ², each one's factor, and `LatentLogs.arguments`."""
         logs = self.logs
         factor = np.broadcast_to(self.weight, self.n_genes) * logs.scale
         return np.array(logs.prior.sigma2), factor, logs.arguments
@@ -113,6 +125,7 @@ class SparsePlusLowRank:
     def _trend_of_cells(
         self, trend: Callable[[Floats], Floats], cells: CellCoordinates
     ) -> Callable[[slice], Floats]:
+        """Make a function that gives the trend for a slice of the cells."""
         if self.logs.effects is None:
             return over_depths(lambda nodes: trend(nodes[:, None]), cells)
         return lambda rows: (
@@ -120,22 +133,26 @@ class SparsePlusLowRank:
             * trend(cells.log_offset[rows, None] + self.logs.shifts(cells.batch[rows]))
         )
 
-    def by_stratum(self) -> tuple[Floats, Floats]:
-        """Give the table, and each row's products with the N_NODES rows of its stratum."""
-        table, n_nodes = self.table, self.logs.strata.nodes.size if self.is_sparse else 0
+    def table_products(self) -> Floats:
+        """Give the dot products of each row of the table with the N_NODES rows of its stratum.
+
+        An empty cell's row has no stratum, so its product with itself is repeated.
+        """
+        table = self.table
+        n_nodes = self.logs.strata.nodes.size if self.is_sparse else 0
         products = np.empty((len(table), N_NODES))
         for rows in spans(n_nodes, N_NODES):
-            own = table[rows].astype(np.float64)
-            products[rows] = own @ own.T
+            of_stratum = table[rows].astype(np.float64)
+            products[rows] = of_stratum @ of_stratum.T
         products[n_nodes:] = (table[n_nodes:].astype(np.float64) ** 2).sum(axis=1, keepdims=True)
-        return table, products
+        return products
 
     def lift(self, vectors: Floats) -> Floats:
-        """Give `[I; table] @ vectors`."""
+        """Give `[I; table] @ vectors`, so that `X @ vectors` is a wide block times the result."""
         return np.concatenate([vectors, self.table @ vectors])
 
     def lower(self, wide: Floats) -> Floats:
-        """Give `[I; table]' @ wide`."""
+        """Give `[I; table]' @ wide`, which turns `wide_block.T @ Y` into `X.T @ Y`."""
         return wide[: self.n_genes] + self.table.T @ wide[self.n_genes :]
 
 
@@ -149,7 +166,10 @@ def _widen(
     indices: Ints,
     data: Floats,
 ) -> None:
-    """A mode is log omega less terms that cancel between a count and a zero."""
+    """Write the `indices` and `data` of a wide block: each cell's excesses, then its basis.
+
+    The excess is `paper.mode` of the count less that of a zero. All terms but log omega cancel.
+    """
     indptr, all_genes, all_counts = matrix
     log_offset, stratum, empty, first, basis = cells
     argument, solved = np.empty(2 * sigma2.size), np.empty(2 * sigma2.size)

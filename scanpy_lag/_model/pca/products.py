@@ -1,55 +1,61 @@
-"""Products of one wide block M of `SparsePlusLowRank`, which add up over blocks."""
+"""Matrix products with one wide block M (see `low_rank.py`): M V, M' Y and M' M.
+
+The last two are sums over cells, so those of all blocks add up to those of the whole matrix. Dense
+operands such as V are passed as *strips*: float32 copies of 64 columns at a time, so that a row of
+a strip can stay in registers.
+"""
 
 import numpy as np
 
 from ..compress.depth_basis import N_NODES
 from ..kernels.jit import kernel
-from ..kernels.parallel import spans
+from ..kernels.parallel import ceil_div, spans
 from ..kernels.simd import row_gatherer, row_scatterer
 from ..types import Floats, Ints
 from .low_rank import WideBlock
 
-#: Vectors that are multiplied at once: in float32 they fill eight AVX2 registers.
-PANEL = 64
+#: The columns of a strip. In float32, a row of them fills eight AVX2 registers.
+STRIP_WIDTH = 64
 _DENSE = 0.25  # from this density on, BLAS beats the sparse product
-_TILE_ENTRIES = 2**22
-# A tile of the sparse product touches this many rows of each panel: 128 kB and 256 kB, which stay
+_TILE_ENTRIES = 2**22  # `gram` makes so many entries dense at a time, which take 32 MB
+# A tile of the sparse product touches this many rows of each strip: 128 kB and 256 kB, which stay
 # in the second-level cache.
 _TILE_CELLS, _TILE_GENES = 512, 1024
-_CACHE_LINE = 64
+_CACHE_LINE = 64  # bytes
 
-_gather, _scatter = row_gatherer(PANEL), row_scatterer(PANEL)
-
-
-def to_panels(vectors: Floats) -> Floats:
-    """Cut columns into float32 panels, padded with zeros: panels × rows × PANEL."""
-    panels = _aligned_zeros((-(-vectors.shape[1] // PANEL), len(vectors), PANEL))
-    for panel, columns in zip(panels, spans(vectors.shape[1], PANEL), strict=True):
-        panel[:, : columns.stop - columns.start] = vectors[:, columns]
-    return panels
+_gather, _scatter = row_gatherer(STRIP_WIDTH), row_scatterer(STRIP_WIDTH)
 
 
-def from_panels(panels: Floats, n_columns: int) -> Floats:
-    return panels.swapaxes(0, 1).reshape(panels.shape[1], -1)[:, :n_columns]
+def to_strips(vectors: Floats) -> Floats:
+    """Cut columns into float32 strips, padded with zeros: strips × rows × STRIP_WIDTH."""
+    strips = _aligned_zeros((ceil_div(vectors.shape[1], STRIP_WIDTH), len(vectors), STRIP_WIDTH))
+    for strip, columns in zip(strips, spans(vectors.shape[1], STRIP_WIDTH), strict=True):
+        strip[:, : columns.stop - columns.start] = vectors[:, columns]
+    return strips
 
 
-def times(panels: Floats, wide: WideBlock) -> Floats:
-    """Give M V, as panels."""
+def from_strips(strips: Floats, n_columns: int) -> Floats:
+    """Join strips into one matrix again, without the padding."""
+    return strips.swapaxes(0, 1).reshape(strips.shape[1], -1)[:, :n_columns]
+
+
+def times(strips: Floats, wide: WideBlock) -> Floats:
+    """Give M V, as strips."""
     if isinstance(wide, np.ndarray):
-        return wide @ panels
-    out = _aligned_zeros((len(panels), wide.shape[0], PANEL))
-    for panel, product in zip(panels, out, strict=True):
-        _multiply(wide.indptr, wide.indices, wide.data, panel.ravel(), product.ravel(), False)
+        return wide @ strips
+    out = _aligned_zeros((len(strips), wide.shape[0], STRIP_WIDTH))
+    for strip, product in zip(strips, out, strict=True):
+        _multiply(wide.indptr, wide.indices, wide.data, strip.ravel(), product.ravel(), False)
     return out
 
 
-def transposed_times(panels: Floats, wide: WideBlock) -> Floats:
-    """Give M' Y, as panels."""
+def transposed_times(strips: Floats, wide: WideBlock) -> Floats:
+    """Give M' Y, as strips."""
     if isinstance(wide, np.ndarray):
-        return wide.T @ panels
-    out = _aligned_zeros((len(panels), wide.shape[1], PANEL))
-    for panel, product in zip(panels, out, strict=True):
-        _multiply(wide.indptr, wide.indices, wide.data, product.ravel(), panel.ravel(), True)
+        return wide.T @ strips
+    out = _aligned_zeros((len(strips), wide.shape[1], STRIP_WIDTH))
+    for strip, product in zip(strips, out, strict=True):
+        _multiply(wide.indptr, wide.indices, wide.data, product.ravel(), strip.ravel(), True)
     return out
 
 
@@ -70,14 +76,18 @@ def gram(wide: WideBlock) -> Floats:
 
 
 def sum_of_squares(table: Floats, products: Floats, wide: WideBlock) -> float:
-    """Sum the squares of the values that the block stands for, given `by_stratum` of its matrix."""
+    """Sum the squares of the values that the block stands for.
+
+    `table` and `products` come from the `SparsePlusLowRank` that made the block: its `table` and
+    its `table_products`.
+    """
     if isinstance(wide, np.ndarray):
         return float(np.einsum("ij,ij->i", wide, wide).sum(dtype=np.float64))
     return _sum_of_squares(wide.indptr, wide.indices, wide.data, table, products)
 
 
 def _aligned_zeros(shape: tuple[int, ...]) -> Floats:
-    """Start at a cache line, so that a row of a panel takes four lines and not five."""
+    """Make float32 zeros that start at a cache line, so that a strip's row takes four lines."""
     size = int(np.prod(shape))
     buffer = np.zeros(size + _CACHE_LINE // 4, np.float32)
     skip = -buffer.ctypes.data % _CACHE_LINE // 4
@@ -91,7 +101,7 @@ def _multiply(
     """Add M times `by_column` to `by_row`, or M' times `by_row` to `by_column`."""
     cursor, n_rows = indptr[:-1].copy(), indptr.size - 1
     for first in range(0, n_rows, _TILE_CELLS):
-        for limit in range(_TILE_GENES, by_column.size // PANEL + _TILE_GENES, _TILE_GENES):
+        for limit in range(_TILE_GENES, by_column.size // STRIP_WIDTH + _TILE_GENES, _TILE_GENES):
             for row in range(first, min(first + _TILE_CELLS, n_rows)):
                 start, stop = cursor[row], indptr[row + 1]
                 if transposed:
@@ -104,9 +114,11 @@ def _multiply(
 
 @kernel
 def _sparse_gram(indptr: Ints, indices: Ints, data: Floats, out: Floats) -> None:
-    """Fill one row of the result at a time, so that it stays in cache.
+    """Add the upper triangle of M'M to `out`, one row at a time, so that this row stays in cache.
 
-    Each row of M waits in a linked list for the column of its next entry.
+    Row j of the result needs the rows of M that have an entry in column j. To find them without
+    transposing M, each row of M waits in a linked list for the column of its next entry. `waiting`
+    holds the head of each column's list, and `behind` the links.
     """
     cursor = indptr[:-1].copy()
     waiting, behind = np.full(out.shape[1], -1), np.empty(cursor.size, np.int64)

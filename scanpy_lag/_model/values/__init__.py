@@ -1,1 +1,1 @@
-"""From counts and a prior to values. It may import `compress` and all below that."""
+"""From counts and a fitted prior to the values that users get: latent logs, and their errors."""

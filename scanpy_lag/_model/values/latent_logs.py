@@ -1,4 +1,15 @@
-"""From counts and a prior to latent logs: a series in log depth for zeros, omega for the rest."""
+"""From a block of counts and a prior to the dense block of latent logs that users get:
+
+    value = scale * (mode - covariates' effect, if it is removed + log offset, for lag).
+
+The mode is that of `paper.mode_at_log_offset`, with any batch effect added to the log offset. There
+are two ways to compute it:
+
+- Solve for every entry (`LatentLogs.solve`). This always works.
+- Solve only for the non-zeros. A zero's value depends on nothing but the cell's depth and stratum,
+  so it is interpolated from twelve depth nodes (see `compress/depth_basis.py`). This is quicker,
+  and is as precise as float32.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -16,14 +27,20 @@ from ..parameters import Parameters
 from ..types import Block, Floats, Ints, Mask
 from .posterior import mode
 
-_TILE = 256  # genes whose series coefficients fit in the first-level cache
-_TILE_ROWS = 8  # rows that share a tile while it is there
-#: Entries solved at once where there is no series.
+# Zeros are written in tiles of this many genes, whose node values fit in the first-level cache.
+_TILE = 256
+_TILE_ROWS = 8  # so many cells use a tile while it is in the cache
+#: How many entries to pass to `LatentLogs.solve` at once. Their temporaries take 2 MB each.
 DIRECT_ENTRIES = 2**18
 
 
 class DenseRecipe(Protocol):
-    """A recipe for dense values: call it with a block, that block's per-cell data, and `out`."""
+    """Anything that turns a block of counts into a dense block of values, such as `LatentLogs`.
+
+    Call it as `recipe(block, *per_cell, out=None)`, with the per-cell data of that block's rows. A
+    recipe holds the fitted parameters but no counts, so a lazy layer can keep it and run it later.
+    `select` gives the recipe for some of the genes.
+    """
 
     @property
     def dtype(self) -> type[np.floating]: ...
@@ -36,17 +53,19 @@ class DenseRecipe(Protocol):
 
 @dataclass(frozen=True)
 class LatentLogs:
-    """The values `scale * (mode [- covariates' effect] [+ log offset])` under one prior."""
+    """The `DenseRecipe` for nlag or lag under one prior. Call it with a block and its cells."""
 
     prior: Parameters
     design: Design
     strata: Strata
     remove_covariates: bool = False
-    #: None for rates. For counts, the log offset that an empty cell is shown at.
+    #: None asks for nlag. A number asks for lag, which adds each cell's log offset; an empty cell
+    #: has none, so it gets this one.
     empty_log_offset: float | None = None
+    #: What the natural logs are multiplied by, which is 1 / log(base) for another base.
     scale: float = 1.0
     dtype: type[np.floating] = np.float32
-    #: Batches × genes of what is added to the log offset. The values are free of it.
+    #: Batches × genes of batch effects. They are added to the log offsets, so the values lack them.
     effects: Floats | None = None
 
     def select(self, genes: slice | Ints) -> Self:
@@ -60,6 +79,7 @@ class LatentLogs:
 
     @cached_property
     def coefficients(self) -> Floats:
+        """Genes × columns of the design, the intercept first."""
         return self.prior.coefficients(self.design.centre)
 
     def means(self, patterns: Ints) -> Floats:
@@ -67,11 +87,11 @@ class LatentLogs:
         return self.design.matrix(patterns) @ self._by_column
 
     def shifts(self, batches: Ints) -> Floats:
-        """Give the effects of these batches, batches × genes; one column of 0 without any."""
+        """Give the effects of these batches, batches × genes. Without any, give a column of 0."""
         return np.zeros((batches.size, 1)) if self.effects is None else self.effects[batches]
 
     def zeros(self, stratum: int) -> Floats:
-        """Give the value of a zero count at a stratum's nodes, nodes × genes."""
+        """Give the value of a zero count at each depth node of a stratum, nodes × genes."""
         own = np.array([stratum])
         mean, nodes = self.means(self.strata.pattern[own]), self.strata.nodes[stratum, :, None]
         shifted = nodes + self.shifts(self.strata.batch[own])
@@ -79,17 +99,22 @@ class LatentLogs:
 
     @cached_property
     def arguments(self) -> Floats:
-        """Strata × genes of omega's argument, at a count and a log offset of 0."""
+        """Strata × genes of log σ² + prior mean + batch effect.
+
+        Adding the log offset and σ² × count gives the argument of omega in the mode's formula.
+        """
         means = self.means(self.strata.pattern) + self.shifts(self.strata.batch)
-        return np.ascontiguousarray(means + self._variances[1])
+        _, log_sigma2 = self._variances
+        return np.ascontiguousarray(means + log_sigma2)
 
     def non_zeros(self, block: Block, cells: CellCoordinates) -> Floats:
         """Give the values at the block's non-zeros, within 1e-6."""
         out = np.empty(block.nnz)
+        sigma2, _ = self._variances
         _non_zeros(
             (block.indptr, block.indices, block.data),
             (cells.log_offset, cells.stratum),
-            (self._variances[0], self.arguments, self._subtracted),
+            (sigma2, self.arguments, self._subtracted),
             self.empty_log_offset is not None,
             self.scale,
             out,
@@ -99,14 +124,14 @@ class LatentLogs:
     def __call__(self, block: Block, cells: CellCoordinates, out: Floats | None = None) -> Floats:
         """Compute the dense values of a block."""
         out = np.empty(block.shape, self.dtype) if out is None else out
-        # The series is good to float32, and needs cells that share a prior mean.
-        direct = np.arange(len(out))
-        if self.strata.compress and out.dtype == np.float32 and out.shape[1] >= _TILE:
+        unsolved = np.arange(len(out))
+        can_interpolate = self.strata.compress and out.dtype == np.float32 and out.shape[1] >= _TILE
+        if can_interpolate:
             sparse = (block.indptr, block.indices, self.non_zeros(block, cells))
             _fill(cells.basis().astype(np.float32), cells.stratum, self._tiles, sparse, out)
-            direct = direct[cells.empty]
-        for span in spans(direct.size, max(1, DIRECT_ENTRIES // out.shape[1])):
-            rows = direct[span]
+            unsolved = unsolved[cells.empty]
+        for span in spans(unsolved.size, max(1, DIRECT_ENTRIES // out.shape[1])):
+            rows = unsolved[span]
             self.solve(block, rows, cells[rows], out)
         return out
 
@@ -118,19 +143,25 @@ class LatentLogs:
         out: Floats,
         shift: Floats | None = None,
     ) -> None:
-        """Solve for every entry of a few rows. `shift` is added to the prior means, and spent."""
+        """Solve for every entry of these rows of `block`, and write the values to those of `out`.
+
+        `cells` must already be cut to the rows. `shift`, rows × genes, is added to the prior means,
+        and is overwritten.
+        """
         means = self.means(cells.pattern) if self.design.centre.size > 1 else self.prior.mu
         modes = np.zeros((rows.size, out.shape[1])) if shift is None else shift
         modes += means
-        if self.effects is not None:
-            modes += (effects := self.effects[cells.batch])
+        # A batch effect on the log offset equals one on the prior mean that is undone afterwards.
+        effects = None if self.effects is None else self.effects[cells.batch]
+        if effects is not None:
+            modes += effects
         steps = 1 if out.dtype == np.float32 else 2
-        matrix, sigma2 = (block.indptr, block.indices, block.data), self._variances
-        _to_modes(matrix, rows, cells.log_offset, cells.empty, sigma2, steps, modes)
-        if self.effects is not None:
+        matrix = (block.indptr, block.indices, block.data)
+        _to_modes(matrix, rows, cells.log_offset, cells.empty, self._variances, steps, modes)
+        if effects is not None:
             modes -= effects
-        shown = np.where(cells.empty, self.empty_log_offset or 0.0, cells.log_offset)
-        out[rows] = self._finish(modes, means, shown[:, None])
+        log_offset = np.where(cells.empty, self.empty_log_offset or 0.0, cells.log_offset)
+        out[rows] = self._finish(modes, means, log_offset[:, None])
 
     def empties(self, patterns: Ints) -> Floats:
         """Give the values of an empty cell, patterns × genes."""
@@ -138,6 +169,7 @@ class LatentLogs:
         return self._finish(mean.copy(), mean, np.array(self.empty_log_offset or 0.0))
 
     def _finish(self, modes: Floats, mean: Floats, log_offset: Floats) -> Floats:
+        """Turn modes into the values that were asked for, in place."""
         if self.remove_covariates:
             modes -= mean
             modes += self.prior.mu
@@ -153,20 +185,24 @@ class LatentLogs:
 
     @cached_property
     def _variances(self) -> Floats:
+        """Two rows: σ² and log σ²."""
         return np.array([self.prior.sigma2, np.log(self.prior.sigma2)])
 
     @cached_property
     def _subtracted(self) -> Floats:
+        """Strata × genes of what to subtract from log omega to get lag, before it is scaled."""
         kept = self.prior.mu if self.remove_covariates else self.means(self.strata.pattern)
         return self.arguments - kept
 
     @cached_property
     def _tiles(self) -> Floats:
-        """`zeros` as strata × tiles × (nodes × genes of the tile). The last tile overlaps."""
+        """The `zeros` of all strata, as strata × tiles × (nodes × genes of the tile).
+
+        The last tile overlaps the one before it, so that all have the same width.
+        """
         n_genes = self.prior.mu.size
-        genes = np.minimum(np.arange(0, n_genes, _TILE), n_genes - _TILE)[:, None] + np.arange(
-            _TILE
-        )
+        first_gene = np.minimum(np.arange(0, n_genes, _TILE), n_genes - _TILE)
+        genes = first_gene[:, None] + np.arange(_TILE)
         tiles = np.empty((self.strata.pattern.size, len(genes), N_NODES, _TILE), np.float32)
         for stratum, tile in enumerate(tiles):
             tile[:] = self.zeros(stratum)[:, genes].swapaxes(0, 1)
@@ -183,7 +219,7 @@ def _to_modes(
     steps: int,
     means: Floats,
 ) -> None:
-    """Replace the prior means of these rows by the modes. An empty cell keeps them."""
+    """Replace the prior means of these rows by `paper.mode`. An empty cell keeps them."""
     indptr, indices, data = matrix
     sigma2, log_sigma2, argument = variances[0], variances[1], np.empty(means.shape[1])
     for k in range(rows.size):
@@ -208,7 +244,7 @@ def _non_zeros(
     scale: float,
     out: Floats,
 ) -> None:
-    """mode = log omega(log σ² + log offset + mean + σ² count) - log σ² - log offset."""
+    """Write the value of each non-zero: `paper.mode`, with the terms of `LatentLogs` added."""
     (indptr, indices, data), (log_offset, stratum) = matrix, cells
     sigma2, arguments, subtracted = per_gene
     argument = np.empty(sigma2.size)
@@ -228,7 +264,10 @@ def _non_zeros(
 def _fill(
     basis: Floats, stratum: Ints, tiles: Floats, sparse: tuple[Ints, Ints, Floats], out: Floats
 ) -> None:
-    """Write the zeros' series a few rows at a time, then the non-zeros while those are cached."""
+    """Write every entry as if it were a zero, then overwrite the non-zeros with their values.
+
+    This goes a few rows at a time, so that the rows are still in the cache for the second step.
+    """
     indptr, indices, values = sparse
     n_rows, n_genes = out.shape
     for first in range(0, n_rows, _TILE_ROWS):
