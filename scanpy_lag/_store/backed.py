@@ -11,6 +11,7 @@ import h5py
 from anndata import AnnData
 from anndata.io import read_elem, sparse_dataset, write_elem
 
+from .._matrix.hdf5_path import path_of_open_file
 from .._matrix.types import Matrix
 from .._messages import RefusalError
 from .._model.block_matrix import BlockMatrix, PerCell
@@ -19,16 +20,20 @@ from .commit import Changes, changed_frame, committed
 from .replace_file import replacing
 
 _FRAMES = ("obs", "var")
+_BYTES_PER_NON_ZERO = 12  # at most: a float64 value and an int32 index
 
 
 def require_writable(adata: AnnData) -> None:
-    if _file(adata).mode != "r+":
+    """Refuse, before any work, a backed object whose file `replace_x` could not replace."""
+    file = _file(adata)
+    if file.mode != "r+":
         msg = (
             'log1p overwrites X, and the file is open read-only. Open it with backed="r+", or '
             "pass copy=True, or call sl.pp.latent_log(adata, lazy=True), which leaves the file "
             "alone."
         )
         raise RefusalError(msg)
+    _require_path(file)
 
 
 def layers_in_file(adata: AnnData) -> dict[str, Matrix]:
@@ -44,52 +49,82 @@ def replace_x(
 ) -> None:
     """Write `values` as X, and apply `changes` both to the file and to `adata`."""
     file = _file(adata)
-    _require_disk(file, counts, values, changes)
-    path = Path(file.filename).absolute()
+    path = _require_path(file)
+    _require_disk_space(path, counts, values, changes)
     try:
         with committed(adata, changes), replacing(path) as new_path:
             with h5py.File(new_path, "w") as new:
-                x = new.create_dataset("X", counts.shape, values.dtype)
-                x.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
-                blocks = counts.map(values, per_cell, label="Writing X")
-                for rows, block in zip(counts.rows, blocks, strict=True):
-                    x[rows] = block
-                _copy_changed(file, new, changes)
+                _write_x(new, counts, values, per_cell)
+                _copy_with_changes(file, new, changes)
             adata.file.close()
     finally:
         if not adata.file.is_open:
             adata.file.open(path, "r+")
 
 
-def _copy_changed(old: h5py.File, new: h5py.File, changes: Changes) -> None:
-    new.attrs.update(old.attrs)
-    for name in {*old} - {"X", *changes}:
-        old.copy(name, new)
-    for name, entries in changes.items():
-        if name in _FRAMES:
-            write_elem(new, name, changed_frame(read_elem(old[name]), entries))
-            continue
-        write_elem(new, name, {key: value for key, value in entries.items() if value is not None})
-        for key in {*old.get(name, ())} - {*entries}:
-            old[name].copy(key, new[name])
+def _file(adata: AnnData) -> h5py.File:
+    """Give the open file. A sparse X wraps an HDF5 group, and a dense X is an HDF5 dataset."""
+    return getattr(adata.X, "group", adata.X).file
 
 
-def _require_disk(
-    file: h5py.File, counts: BlockMatrix, values: DenseRecipe, changes: Changes
-) -> None:
-    """Do not start what cannot be finished."""
-    size = int(counts.shape[0]) * int(counts.shape[1]) * values.dtype(0).nbytes
-    size += Path(file.filename).stat().st_size
-    for layer in changes["layers"].values():
-        size += 12 * layer.nnz if hasattr(layer, "nnz") else getattr(layer, "nbytes", 0)
-    if size > (free := shutil.disk_usage(Path(file.filename).absolute().parent).free):
+def _require_path(file: h5py.File) -> Path:
+    """Give the path of the very file that is open, so that no other file can be replaced."""
+    path = path_of_open_file(file)
+    if path is None:
         msg = (
-            f"With the dense X and the counts, a new {file.filename} takes {size / 1e6:,.0f} MB, "
+            f'log1p overwrites X in the file that was opened as "{file.filename}", and that name '
+            "no longer leads to it: the working directory has changed, or the file was moved or "
+            "replaced. Open the file again by its full path, or pass copy=True."
+        )
+        raise RefusalError(msg)
+    return path
+
+
+def _require_disk_space(
+    path: Path, counts: BlockMatrix, values: DenseRecipe, changes: Changes
+) -> None:
+    """Refuse to start if the disk has no room for the new file beside the old one."""
+    n_cells, n_genes = map(int, counts.shape)
+    dense_x = n_cells * n_genes * values.dtype(0).nbytes
+    new_layers = sum(_size_in_bytes(layer) for layer in changes["layers"].values())
+    needed = path.stat().st_size + dense_x + new_layers
+    free = shutil.disk_usage(path.parent).free
+    if needed > free:
+        msg = (
+            f"With the dense X and the counts, a new {path} takes {needed / 1e6:,.0f} MB, "
             f"and its disk has {free / 1e6:,.0f} MB free. Make room, or call "
             "sl.pp.latent_log(adata, lazy=True), which leaves the file alone."
         )
         raise OSError(msg)
 
 
-def _file(adata: AnnData) -> h5py.File:
-    return getattr(adata.X, "group", adata.X).file
+def _size_in_bytes(layer: Matrix | None) -> int:
+    """Estimate what a layer takes on disk. None stands for a layer that is deleted."""
+    if layer is None:
+        return 0
+    if hasattr(layer, "nnz"):
+        return _BYTES_PER_NON_ZERO * layer.nnz
+    return getattr(layer, "nbytes", 0)
+
+
+def _write_x(file: h5py.File, counts: BlockMatrix, values: DenseRecipe, per_cell: PerCell) -> None:
+    """Compute and write a dense X, one block of rows at a time."""
+    x = file.create_dataset("X", counts.shape, values.dtype)
+    x.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
+    blocks = counts.map(values, per_cell, label="Writing X")
+    for rows, block in zip(counts.rows, blocks, strict=True):
+        x[rows] = block
+
+
+def _copy_with_changes(old: h5py.File, new: h5py.File, changes: Changes) -> None:
+    """Copy all but X to the new file, with our entries added, replaced or left out."""
+    new.attrs.update(old.attrs)
+    for name in set(old) - {"X", *changes}:
+        old.copy(name, new)
+    for name, entries in changes.items():
+        if name in _FRAMES:
+            write_elem(new, name, changed_frame(read_elem(old[name]), entries))
+            continue
+        write_elem(new, name, {key: value for key, value in entries.items() if value is not None})
+        for key in set(old.get(name, ())) - set(entries):
+            old[name].copy(key, new[name])

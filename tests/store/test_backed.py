@@ -10,6 +10,7 @@ import anndata
 import h5py
 import numpy as np
 import pytest
+import zarr
 from distributed import Client, LocalCluster
 from scipy import sparse
 
@@ -145,7 +146,11 @@ def test_a_lazy_layer_outlives_the_x_of_a_writable_file(path, expected, tmp_path
     opened = anndata.read_h5ad(path, backed="r+")
     sl.pp.latent_log(opened, lazy=True, key_added="before")
     sl.pp.log1p(opened)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "local_directory": str(tmp_path),
+    }
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster):
         close(opened.layers["before"], expected)
     opened.file.close()
@@ -163,3 +168,51 @@ def test_a_lazy_layer_notices_that_its_file_has_changed(adata, path, expected, c
     read_after(path, sl.pp.log1p)
     with pytest.raises(ValueError, match="have changed there"):
         layer.compute()
+
+
+@pytest.fixture
+def namesake(adata, path, monkeypatch):
+    """Another file of the same name and shape, in a folder below the working directory."""
+    monkeypatch.chdir(path.parent)
+    (path.parent / "other").mkdir()
+    adata[::-1].copy().write_h5ad(path.parent / "other" / path.name)
+    return path.parent / "other" / path.name
+
+
+@pytest.mark.parametrize("event", ["chdir", "chdir to no file", "moved", "replaced"])
+def test_only_the_open_file_is_ever_replaced(path, namesake, monkeypatch, event):
+    opened = anndata.read_h5ad(path.name, backed="r+")
+    if event.startswith("chdir"):
+        monkeypatch.chdir(namesake.parent if event == "chdir" else path.parent.parent)
+    else:
+        path.rename("moved.h5ad")
+    if event == "replaced":
+        shutil.copy(namesake, path)
+    before = {each: each.read_bytes() for each in path.parent.rglob("*.h5ad")}
+    with pytest.raises(ValueError, match="no longer leads to it"):
+        sl.pp.log1p(opened)
+    assert {each: each.read_bytes() for each in path.parent.rglob("*.h5ad")} == before
+    assert "log1p" not in opened.uns
+    opened.file.close()
+
+
+@pytest.mark.parametrize("when", ["before", "after"])
+def test_a_lazy_layer_survives_a_change_of_folder(path, namesake, expected, monkeypatch, when):
+    opened = anndata.read_h5ad(path.name, backed="r")
+    if when == "before":
+        monkeypatch.chdir(namesake.parent)
+    sl.pp.latent_log(opened, lazy=True)
+    monkeypatch.chdir(namesake.parent)
+    close(opened.layers["lag"], expected)
+    opened.file.close()
+
+
+@pytest.mark.parametrize("is_sparse", [True, False])
+def test_a_lazy_layer_of_zarr_survives_it_too(adata, namesake, expected, monkeypatch, is_sparse):
+    if not is_sparse:
+        adata.X = data.dense(adata.X)
+    adata.write_zarr("cells.zarr")
+    counts = zarr.open("cells.zarr", mode="r")["X"]
+    layer = sl.pp.latent_log(anndata.io.sparse_dataset(counts) if is_sparse else counts, lazy=True)
+    monkeypatch.chdir(namesake.parent)
+    close(layer, expected)
