@@ -5,6 +5,7 @@ import csv
 import io
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -13,109 +14,156 @@ import numpy as np
 from .._messages import RefusalError, listing
 from .._model.types import Floats
 
-_TRUTH = {"1": True, "0": False, "true": True, "false": False}
-DELIMITERS = ",;\t|"
+_DELIMITERS = ",;\t|"
+_TRUTH_VALUES = {"true": 1.0, "false": 0.0}
+_MISSING = ("", "na", "nan")
+_MAX_TITLE_ROWS = 10
+#: A round number such as 10.000, whose mark may separate either decimals or thousands.
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]000")
+
+#: The line of the file on which a row ends, and the row's cells.
+Row = tuple[int, list[str]]
 
 
 def decode(raw: bytes) -> str:
-    """Decode UTF-8 or marked UTF-16. A legacy code page cannot be told from its bytes."""
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    """Decode UTF-8, or UTF-16 with a byte-order mark. Bytes do not show any other code page."""
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return raw.decode("utf-16" if wide else "utf-8-sig")
+        return raw.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeDecodeError as error:
         msg = f"byte {error.start} is not UTF-8 text; a spreadsheet must save it as CSV UTF-8"
         raise RefusalError(msg) from error
 
 
-def split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    """Give the line number and the cells of each row that is not empty."""
+def split_rows(text: str, delimiter: str) -> list[Row]:
+    """Give the rows that are not empty."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     return [(reader.line_num, row) for row in reader if "".join(row).strip()]
 
 
 class PriorCells:
-    """The cells of a delimited text file, by column name."""
+    """The cells of a saved prior, by the name of their column.
+
+    `where` names the file in errors. The header is the first row with two of the `expected` names.
+    """
 
     def __init__(self, raw: bytes, where: str, expected: Sequence[str]) -> None:
         self.where = where
-        try:
-            text = decode(raw)
-        except ValueError as error:
-            raise self.error(str(error)) from error
-        for delimiter in DELIMITERS:
-            try:
-                rows = split_rows(text, delimiter)
-            except csv.Error:
-                continue
-            names = [[cell.strip().lower() for cell in row] for _, row in rows[:10]]
-            if found := [k for k, header in enumerate(names) if len({*header} & {*expected}) > 1]:
-                break
-        else:
-            raise self.error(f"it has no header with the columns {listing(expected)}")
-        header, rows = names[found[0]], rows[found[0] + 1 :]
+        header, rows = self._find_table(raw, expected)
         if not rows:
             raise self.error("it has no genes")
-        if twice := {name for name in header if name and header.count(name) > 1}:
-            raise self.error(f"it has the column {listing(twice)} twice")
-        for line, row in rows:
-            if "".join(row[len(header) :]).strip():
-                raise self.error(f"line {line} has more cells than the header")
-            row.extend([""] * (len(header) - len(row)))
+        repeated = [name for name, n in Counter(header).items() if name and n > 1]
+        if repeated:
+            raise self.error(f"it has the column {listing(repeated)} twice")
+        cells = [self._with_n_cells(row, len(header)) for row in rows]
+        #: The line of the file that each gene is on.
         self.lines = [line for line, _ in rows]
-        self.columns = {name: [row[k] for _, row in rows] for k, name in enumerate(header)}
-        self.require("format_version")
-        if blank := [
-            line
-            for line, cell in zip(self.lines, self.columns["format_version"], strict=True)
-            if not cell.strip()
-        ]:
-            raise self.error(
-                f"line {blank[0]} has no format_version, so it is cut short or not a gene"
-            )
+        self.columns = {name: [row[k] for row in cells] for k, name in enumerate(header)}
+        self._require_whole_rows()
 
-    def error(self, cause: str) -> ValueError:
+    def error(self, cause: str) -> RefusalError:
         return RefusalError(
             f"Cannot read the prior in {self.where}: {cause}. Mend the file, or write it again "
             "with Prior.save."
         )
 
     def require(self, *names: str) -> None:
-        if missing := [name for name in names if name not in self.columns]:
+        missing = [name for name in names if name not in self.columns]
+        if missing:
             raise self.error(f"it lacks the column {listing(missing)}")
 
     def numbers(self, name: str, *, optional: bool = False) -> Floats:
+        """Read a column of numbers. If they are `optional`, an empty cell gives NaN."""
         self.require(name)
-        with suppress(ValueError):  # the usual case, at once
-            if np.isfinite(values := np.array(self.columns[name], float)).all():
+        with suppress(ValueError):  # the usual case, in one step
+            values = np.array(self.columns[name], float)
+            if np.isfinite(values).all():
                 return values
-        values = np.full(len(self.lines), np.nan)
-        for k, cell in enumerate(self.columns[name]):
-            cell = cell.strip().replace("−", "-")
-            if optional and cell.lower() in ("", "na", "nan"):
-                continue
-            try:
-                values[k] = (
-                    _TRUTH[cell.lower()]
-                    if cell.lower() in _TRUTH
-                    else float(cell.replace(",", "."))
-                )
-            except ValueError:
-                values[k] = np.nan
-            if not math.isfinite(values[k]):
-                raise self.error(f'{name} on line {self.lines[k]} is "{cell}", not a plain number')
+        values = np.array([_to_number(cell) for cell in self.columns[name]])
+        for row in np.flatnonzero(~np.isfinite(values)):
+            cell = self.columns[name][row].strip()
+            if not (optional and cell.lower() in _MISSING):
+                line = self.lines[row]
+                raise self.error(f'{name} on line {line} is "{cell}", not a plain number')
         return values
 
     def constant(self, name: str) -> str:
-        """Read a cell that describes the whole prior, from whichever rows have it."""
-        cells = {cell.strip() for cell in self.columns.get(name, ())} - {""}
-        if len(cells) > 1:
-            raise self.error(f"its rows disagree on {name} ({listing(sorted(cells))})")
-        return cells.pop() if cells else ""
+        """Read text that describes the whole prior, from whichever rows have it."""
+        return self._only_one(name, self._filled_cells(name))
+
+    def constant_word(self, name: str) -> str:
+        """Read a constant such as the method, in small letters and without spaces."""
+        words = {"".join(cell.lower().split()) for cell in self._filled_cells(name)}
+        return self._only_one(name, words)
 
     def constant_number(self, name: str) -> float | None:
-        cell = self.constant(name)
-        if name == "target_sum" and re.fullmatch(r"[1-9]\d{0,2}[.,]000", cell):
-            raise self.error(
-                f'target_sum is "{cell}", which may or may not have a thousands separator'
-            )
-        return float(np.nanmax(self.numbers(name, optional=True))) if cell else None
+        """Read a number that describes the whole prior. Rows may spell it differently."""
+        cells = self._filled_cells(name)
+        for cell in cells:
+            if name == "target_sum" and _MAYBE_THOUSANDS.fullmatch(cell):
+                cause = f'target_sum is "{cell}", which may or may not have a thousands separator'
+                raise self.error(cause)
+        numbers = self.numbers(name, optional=True)
+        distinct = np.unique(numbers[~np.isnan(numbers)])
+        if distinct.size > 1:
+            raise self._disagreement(name, cells)
+        return float(distinct[0]) if distinct.size else None
+
+    def _find_table(self, raw: bytes, expected: Sequence[str]) -> tuple[list[str], list[Row]]:
+        """Give the names of the columns and the rows below them, with whichever delimiter works."""
+        try:
+            text = decode(raw)
+        except RefusalError as error:
+            raise self.error(str(error)) from error
+        for delimiter in _DELIMITERS:
+            try:
+                rows = split_rows(text, delimiter)
+            except csv.Error:
+                continue
+            for k, (_, row) in enumerate(rows[:_MAX_TITLE_ROWS]):
+                header = [_column_name(cell) for cell in row]
+                if len(set(header) & set(expected)) > 1:
+                    return header, rows[k + 1 :]
+        raise self.error(f"it has no header with the columns {listing(expected)}")
+
+    def _with_n_cells(self, row: Row, n_columns: int) -> list[str]:
+        line, cells = row
+        if "".join(cells[n_columns:]).strip():
+            raise self.error(f"line {line} has more cells than the header")
+        return cells + [""] * (n_columns - len(cells))
+
+    def _require_whole_rows(self) -> None:
+        """Every row is written with a format_version after its numbers."""
+        self.require("format_version")
+        for line, cell in zip(self.lines, self.columns["format_version"], strict=True):
+            if not cell.strip():
+                cause = f"line {line} has no format_version, so it is cut short or not a gene"
+                raise self.error(cause)
+
+    def _filled_cells(self, name: str) -> set[str]:
+        return {cell.strip() for cell in self.columns.get(name, ())} - {""}
+
+    def _only_one(self, name: str, cells: set[str]) -> str:
+        if len(cells) > 1:
+            raise self._disagreement(name, cells)
+        return cells.pop() if cells else ""
+
+    def _disagreement(self, name: str, cells: set[str]) -> RefusalError:
+        return self.error(f"its rows disagree on {name} ({listing(sorted(cells))})")
+
+
+def _column_name(heading: str) -> str:
+    """Turn "Format Version", "format.version" or "FormatVersion" back into format_version."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading.strip())
+    return re.sub(r"[\s._-]+", "_", words).lower()
+
+
+def _to_number(cell: str) -> float:
+    """Read a number as a spreadsheet may have spelled it, or give NaN."""
+    cell = cell.strip().lower()
+    if cell in _TRUTH_VALUES:
+        return _TRUTH_VALUES[cell]
+    try:
+        return float(cell.replace("−", "-").replace(",", "."))
+    except ValueError:
+        return math.nan

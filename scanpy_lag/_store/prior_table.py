@@ -2,6 +2,8 @@
 
 import json
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, cast, get_args
 
 import numpy as np
@@ -28,72 +30,147 @@ _REQUIRED = (
     "format_version",
 )
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-# Names that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
-_FRAGILE = re.compile(rf"^$|^[\W\d]|\s$|^{_MONTH}[a-z]*\W*\d+$|^(?:true|false)$", re.IGNORECASE)
-_MANGLED = re.compile(
+#: Names that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
+#: They are written with a leading apostrophe.
+_NEEDS_APOSTROPHE = re.compile(
+    rf"^$|^[\W\d]|\s$|^{_MONTH}[a-z]*\W*\d+$|^(?:true|false)$", re.IGNORECASE
+)
+#: What a spreadsheet makes of a name such as MARCH1: 1-Mar, Mar-01 or 2024-03-01.
+_DATE = re.compile(
     rf"\d{{1,2}}[-. ]+{_MONTH}(?:-\d+)?|{_MONTH}-\d\d|\d+([-/.])\d+\1\d+(?: [\d:]+)?", re.IGNORECASE
 )
 
 
 def to_table(prior: NamedPrior) -> str:
-    fitted, extra = prior.layer_parameters, {}
-    if prior.read_profile is not None:
-        extra["read_profile"] = prior.read_profile
-    if prior.factors is not None:
-        extra |= numbered("loading", prior.factors.fitted.loadings)
-        extra |= prior.factors.columns(prior.parameters)
-    if prior.batches is not None:
-        extra |= prior.batches.columns()
-    beta = fitted.beta / term_scales(prior.covariates)
+    """Write the text of the CSV file, with one row for each gene."""
+    fitted = prior.layer_parameters
     columns: dict[str, Any] = {
-        "gene": ""
-        if prior.genes is None
-        else [f"'{name}" if _FRAGILE.search(name) else name for name in prior.genes],
+        "gene": "" if prior.genes is None else [_protected(name) for name in prior.genes],
         "mu": fitted.mu,
         "sigma2": fitted.sigma2,
         "converged": fitted.converged.astype(int),
         "mu_bias": fitted.mu_bias,
         "mu_se": fitted.mu_se,
-        **numbered("beta", beta),
-        **extra,
+        **numbered("beta", fitted.beta / term_scales(prior.covariates)),
+        **_optional_columns(prior),
         "method": prior.method or "",
         "target_sum": "" if prior.target_sum is None else f"{prior.target_sum:.17g}",
-        "format_version": 3 if prior.batches else 2 if extra else 1,
+        "format_version": _oldest_format_for(prior),
     }
-    described = {
-        "covariates": [each.to_dict() for each in prior.covariates],
-        "factors": prior.factors and prior.factors.constants(),
-        "batches": prior.batches and prior.batches.constants(),
-    }
-    for name, description in described.items():
-        if description:
-            columns[name] = [json.dumps(description), *[""] * (fitted.mu.size - 1)]
-    return pd.DataFrame(columns).to_csv(index=False, lineterminator="\n")
+    for name, description in _descriptions(prior).items():
+        columns[name] = [json.dumps(description)] + [""] * (fitted.mu.size - 1)
+    table = pd.DataFrame(columns)
+    # Python before 3.13 quotes only the line breaks that it writes itself.
+    has_carriage_return = any("\r" in name for name in table["gene"])
+    return table.to_csv(index=False, lineterminator="\r\n" if has_carriage_return else "\n")
 
 
 def from_table(raw: bytes, where: str) -> NamedPrior:
+    """Read the bytes of a CSV file. `where` names it in errors."""
     table = PriorCells(raw, where, _REQUIRED)
     require_known_format(table.constant_number("format_version") or 0, where)
     table.require(*_REQUIRED)
+    covariates = _read_covariates(table)
+    method, target_sum = _read_method(table), _read_target_sum(table)
+    parameters, factors = _read_factors(table, _read_parameters(table, covariates))
+    read_profile = None
+    if "read_profile" in table.columns:
+        read_profile = table.numbers("read_profile", optional=True)
+    return NamedPrior(
+        parameters,
+        _read_genes(table),
+        target_sum,
+        method,
+        covariates,
+        read_profile,
+        factors,
+        _read_batches(table),
+    )
+
+
+def _protected(gene: str) -> str:
+    return f"'{gene}" if _NEEDS_APOSTROPHE.search(gene) else gene
+
+
+def _optional_columns(prior: NamedPrior) -> dict[str, Any]:
+    """Give the columns that only a prior of reads, with factors or with batches has."""
+    columns: dict[str, Any] = {}
+    if prior.read_profile is not None:
+        columns["read_profile"] = prior.read_profile
+    if prior.factors is not None:
+        columns |= numbered("loading", prior.factors.fitted.loadings)
+        columns |= prior.factors.columns(prior.parameters)
+    if prior.batches is not None:
+        columns |= prior.batches.columns()
+    return columns
+
+
+def _oldest_format_for(prior: NamedPrior) -> int:
+    """Give the lowest format version that holds this prior, so that older releases can read it."""
+    if prior.batches is not None:
+        return 3
+    if prior.factors is not None or prior.read_profile is not None:
+        return 2
+    return 1
+
+
+def _descriptions(prior: NamedPrior) -> dict[str, Any]:
+    """Give what belongs to no one gene. It is written as JSON, in the first row."""
+    descriptions: dict[str, Any] = {}
+    if prior.covariates:
+        descriptions["covariates"] = [each.to_dict() for each in prior.covariates]
+    if prior.factors is not None:
+        descriptions["factors"] = prior.factors.constants()
+    if prior.batches is not None:
+        descriptions["batches"] = prior.batches.constants()
+    return descriptions
+
+
+def _read_description(table: PriorCells, name: str) -> Any:  # noqa: ANN401
+    """Parse the JSON in a column, or give None if the column is missing or empty."""
+    cell = table.constant(name)
+    return json.loads(cell, strict=False) if cell else None
+
+
+@contextmanager
+def _blaming_the_cell(table: PriorCells, name: str) -> Iterator[None]:
+    """Turn the errors that a damaged JSON cell causes into a refusal that names the cell."""
     try:
-        covariates = tuple(
-            map(Covariate.from_dict, json.loads(table.constant("covariates") or "[]"))
-        )
+        yield
     except (KeyError, TypeError, json.JSONDecodeError) as error:
-        raise table.error("its covariates cell is damaged") from error
-    scales = term_scales(covariates)
-    betas = [f"beta_{k + 1}" for k in range(scales.size)]
-    table.require(*betas)
-    if "beta_1" in table.columns and not betas:
+        raise table.error(f"its {name} cell is damaged") from error
+
+
+def _read_covariates(table: PriorCells) -> tuple[Covariate, ...]:
+    with _blaming_the_cell(table, "covariates"):
+        descriptions = _read_description(table, "covariates") or []
+        covariates = tuple(Covariate.from_dict(each) for each in descriptions)
+    if "beta_1" in table.columns and not term_scales(covariates).size:
         raise table.error("it has coefficients, but the covariates cell that explains them is gone")
-    if (method := table.constant("method").lower() or None) not in (None, *get_args(Method)):
+    return covariates
+
+
+def _read_method(table: PriorCells) -> Method | None:
+    method = table.constant_word("method")
+    if method and method not in get_args(Method):
         raise table.error(f'its method "{method}" is unknown')
-    sigma2, target_sum = table.numbers("sigma2"), table.constant_number("target_sum")
-    if (sigma2 <= 0).any():
-        raise table.error(f"sigma2 is not positive on line {table.lines[np.argmax(sigma2 <= 0)]}")
+    return cast("Method", method) if method else None
+
+
+def _read_target_sum(table: PriorCells) -> float | None:
+    target_sum = table.constant_number("target_sum")
     if target_sum is not None and target_sum <= 0:
         raise table.error("its target_sum is not positive")
-    parameters = Parameters(
+    return target_sum
+
+
+def _read_parameters(table: PriorCells, covariates: tuple[Covariate, ...]) -> Parameters:
+    """Read the parameters of the layer. With factors, they are those of the factor model."""
+    sigma2 = table.numbers("sigma2")
+    if (sigma2 <= 0).any():
+        raise table.error(f"sigma2 is not positive on line {table.lines[np.argmax(sigma2 <= 0)]}")
+    scales = term_scales(covariates)
+    return Parameters(
         mu=table.numbers("mu"),
         sigma2=sigma2,
         converged=table.numbers("converged") > 0,
@@ -101,52 +178,38 @@ def from_table(raw: bytes, where: str) -> NamedPrior:
         mu_se=table.numbers("mu_se", optional=True),
         beta=stacked(table.numbers, "beta", scales.size, sigma2.size) * scales,
     )
-    profile = (
-        table.numbers("read_profile", optional=True) if "read_profile" in table.columns else None
-    )
-    parameters, factors = _read_factors(table, parameters)
-    return NamedPrior(
-        parameters,
-        _read_genes(table),
-        target_sum,
-        cast("Method | None", method),
-        covariates,
-        profile,
-        factors,
-        _read_batches(table),
-    )
 
 
-def _read_factors(table: PriorCells, shown: Parameters) -> tuple[Parameters, FactorPrior | None]:
-    if not (cell := table.constant("factors")):
-        if {"loading_1", "plain_mu"} & table.columns.keys():
-            raise table.error("it has loadings, but the factors cell that explains them is gone")
-        return shown, None
-    try:
-        constants = json.loads(cell)
-        loadings = stacked(table.numbers, "loading", len(constants["variance"]), shown.mu.size)
-        return from_columns(shown, loadings, table.numbers, constants)
-    except (KeyError, TypeError, json.JSONDecodeError) as error:
-        raise table.error("its factors cell is damaged") from error
+def _read_factors(table: PriorCells, of_layer: Parameters) -> tuple[Parameters, FactorPrior | None]:
+    """Give the parameters without factors, and the factor model if there is one."""
+    with _blaming_the_cell(table, "factors"):
+        constants = _read_description(table, "factors")
+        if constants is not None:
+            n_factors, n_genes = len(constants["variance"]), of_layer.mu.size
+            loadings = stacked(table.numbers, "loading", n_factors, n_genes)
+            return from_columns(of_layer, loadings, table.numbers, constants)
+    if "loading_1" in table.columns or "plain_mu" in table.columns:
+        raise table.error("it has loadings, but the factors cell that explains them is gone")
+    return of_layer, None
 
 
 def _read_batches(table: PriorCells) -> BatchEffects | None:
-    if not (cell := table.constant("batches")):
-        if "batch_weight" in table.columns:
-            raise table.error("it has batch effects, but the batches cell that names them is gone")
-        return None
-    try:
-        return BatchEffects.from_columns(table.numbers, json.loads(cell))
-    except (KeyError, TypeError, json.JSONDecodeError) as error:
-        raise table.error("its batches cell is damaged") from error
+    with _blaming_the_cell(table, "batches"):
+        constants = _read_description(table, "batches")
+        if constants is not None:
+            return BatchEffects.from_columns(table.numbers, constants)
+    if "batch_weight" in table.columns:
+        raise table.error("it has batch effects, but the batches cell that names them is gone")
+    return None
 
 
 def _read_genes(table: PriorCells) -> pd.Index | None:
+    """Give the names of the genes, or None for a prior that has none."""
     cells = [cell if cell.startswith("'") else cell.strip() for cell in table.columns["gene"]]
     if not any(cells):
         return None
     for line, cell in zip(table.lines, cells, strict=True):
-        if not cell or cell == "#NAME?" or _MANGLED.fullmatch(cell):
+        if not cell or cell == "#NAME?" or _DATE.fullmatch(cell):
             raise table.error(
                 f'the gene on line {line} is "{cell}": a spreadsheet has lost its name or '
                 "made it a date"

@@ -1,10 +1,12 @@
 """Reusing, saving and loading priors."""
 
 import csv
+import io
 from pathlib import Path
 
 import anndata
 import numpy as np
+import pandas as pd
 import pytest
 
 import scanpy_lag as sl
@@ -125,6 +127,45 @@ def test_damaged_tables_name_the_cause(saved, old, new, match):
     saved.write_text(saved.read_text("utf-8").replace(old, new), "utf-8")
     with pytest.raises(ValueError, match=match):
         sl.Prior.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "n_times"),
+    [
+        ("marginal", "MARGINAL", -1),
+        ("marginal", "Marginal", 1),
+        ("marginal", '"marginal\n"', 1),
+        ("format_version", "Format Version", 1),
+        ("format_version", '"format\nversion"', 1),
+        ("target_sum", "TargetSum", 1),
+        ("beta_1", "beta.1", 1),
+        (",1000000,1,", ",1e6,1.0,", 1),
+    ],
+)
+def test_other_spellings_give_the_same_prior(saved, old, new, n_times):
+    original = saved.read_bytes()
+    assert old.encode() in original
+    saved.write_bytes(original.replace(old.encode(), new.encode(), n_times))
+    sl.Prior.load(saved).save(saved)
+    assert rows_of(saved.read_bytes()) == rows_of(original)
+
+
+def rows_of(raw):
+    table = pd.read_csv(io.BytesIO(raw), keep_default_na=False)
+    return table.round(8).to_dict("records")
+
+
+@pytest.mark.parametrize(("old", "new"), [("marginal", "icm"), (",1000000,1,", ",10000,1,")])
+def test_rows_of_two_priors_are_refused(saved, old, new):
+    saved.write_bytes(saved.read_bytes().replace(old.encode(), new.encode(), 1))
+    with pytest.raises(ValueError, match="rows disagree"):
+        sl.Prior.load(saved)
+
+
+def test_line_breaks_in_names_survive(fitted, tmp_path):
+    fitted.var_names = ["a\nb", "c\rd", "e\r\nf", *fitted.var_names[3:]]
+    sl.Prior.from_anndata(fitted).save(tmp_path / "prior.csv")
+    assert list(sl.Prior.load(tmp_path / "prior.csv").var_names) == list(fitted.var_names)
 
 
 def test_unnamed_prior_round_trip(tmp_path):
