@@ -1,6 +1,7 @@
 """Parse the options, run the transform, and report."""
 
 import argparse
+import io
 import sys
 import time
 import warnings
@@ -18,18 +19,38 @@ from .advice import with_flags
 from .destination import check_destination, check_picture, write_result
 from .files import read_counts
 
+#: The layer is lazy if its float32 values would take more than half of the free memory.
+_BYTES_PER_VALUE_WITH_MARGIN = 2 * 4
+_MAX_VARIABLE_GENES = 2000
+_N_GENES_PRINTED = 10
+_MIN_SIZE_FOR_PCA = 3  # in cells with counts, and in variable genes
+
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run the command. Warnings and errors are printed as one line each, with no traceback."""
+    _escape_unprintable_characters()
     parser = _parser()
     options = parser.parse_args(arguments)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"warning: {with_flags(str(message))}", file=sys.stderr
-        )
+        warnings.showwarning = _print_warning
         try:
             _run(options)
         except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
             parser.exit(1, f"error: {with_flags(str(error))}\n")
+
+
+def _escape_unprintable_characters() -> None:
+    r"""Print the β of a gene's name as \u03b2, rather than fail, if the output's encoding lacks it.
+
+    On Windows, output that goes to a file or a pipe has a code page such as cp1252.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {with_flags(str(message))}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -57,7 +78,19 @@ def _parser() -> argparse.ArgumentParser:
 def _run(options: argparse.Namespace) -> None:
     check_picture(options.picture)
     if options.out is not None:
-        check_destination(options.out, options.file, whole=not (options.raw or options.transpose))
+        keeps_whole_input = not (options.raw or options.transpose)
+        check_destination(options.out, options.file, keeps_whole_input=keeps_whole_input)
+    adata, depth_key = _load(options)
+    _transform(adata, depth_key, options)
+    _print_summary(adata)
+    _save_picture(adata, options.picture)
+    if options.out is not None:
+        write_result(adata, options.out)
+        print(f"Saved {options.out}")
+
+
+def _load(options: argparse.Namespace) -> tuple[AnnData, str | None]:
+    """Give the counts, and the column of obs that has their depths, if there is one."""
     if options.file is None:
         adata, depth_key = datasets.pbmc700(), options.depth_key or "n_counts"
     else:
@@ -68,18 +101,20 @@ def _run(options: argparse.Namespace) -> None:
     adata.var_names_make_unique()
     name = options.file or "pbmc68k_reduced"
     print(f"{name}: {adata.n_obs:,} cells × {adata.n_vars:,} genes", flush=True)
-    lazy = 8 * adata.n_obs * adata.n_vars > available_memory()  # the layer would take over half
+    return adata, depth_key
+
+
+def _transform(adata: AnnData, depth_key: str | None, options: argparse.Namespace) -> None:
+    """Add the latent logs, and mark up to a third of the genes as variable."""
+    lazy = _BYTES_PER_VALUE_WITH_MARGIN * adata.n_obs * adata.n_vars > available_memory()
     start = time.perf_counter()
     pp.latent_log(adata, depth_key, layer=options.layer, values=options.values, lazy=lazy)
     print(f"latent_log took {time.perf_counter() - start:.1f} s")
-    pp.highly_variable_genes(adata, n_top_genes=min(2000, max(1, adata.n_vars // 3)))
-    _report(adata, options.picture)
-    if options.out is not None:
-        write_result(adata, options.out)
-        print(f"Saved {options.out}")
+    n_top_genes = min(_MAX_VARIABLE_GENES, max(1, adata.n_vars // 3))
+    pp.highly_variable_genes(adata, n_top_genes=n_top_genes)
 
 
-def _report(adata: AnnData, picture: Path) -> None:
+def _print_summary(adata: AnnData) -> None:
     var = adata.var
     low, middle, high = np.percentile(var["lag_sigma2"], [5, 50, 95])
     print(
@@ -87,15 +122,20 @@ def _report(adata: AnnData, picture: Path) -> None:
         f"{var['lag_converged'].mean():.1%} of genes converged"
     )
     print(f"sigma2: median {middle:.2f}, 90% of genes between {low:.2f} and {high:.2f}")
-    top = var.sort_values("highly_variable_rank").head(10)
+    top = var.sort_values("highly_variable_rank").head(_N_GENES_PRINTED)
     print("The most variable genes:")
     print(top[["lag_mu", "lag_sigma2"]].round(2).to_string())
 
+
+def _save_picture(adata: AnnData, picture: Path) -> None:
+    """Draw the most variable gene, the priors, and how much the PCA depends on depth."""
     figure = Figure(figsize=(10, 7.5), layout="constrained")
     axes = figure.subplots(2, 2)
-    pl.gene(adata, top.index[0], ax=axes[0], show=False)
+    top_gene = adata.var.sort_values("highly_variable_rank").index[0]
+    pl.gene(adata, top_gene, ax=axes[0], show=False)
     pl.prior(adata, ax=axes[1, 0], show=False)
-    if min(np.count_nonzero(adata.obs["lag_depth"]), var["highly_variable"].sum()) > 2:
+    n_cells = np.count_nonzero(adata.obs["lag_depth"])
+    if min(n_cells, adata.var["highly_variable"].sum()) >= _MIN_SIZE_FOR_PCA:
         pp.pca(adata)
         pl.depth_dependence(adata, ax=axes[1, 1], show=False)
     figure.savefig(picture, dpi=100)

@@ -1,133 +1,145 @@
-"""Tell the counts of a table from its names, annotations and tallies."""
+"""Read a table of counts into an AnnData, and print what was taken for what.
+
+The first of these cases that applies decides which way round the table is:
+
+1. It has the whole signature of a known tool. Its rows are genes, and that tool's layout says which
+   columns are counts (`known_tools`).
+2. It has a column that only genes have, such as gene_name, and its corner does not call the rows
+   cells. Its rows are genes (`gene_columns`).
+3. Its rows are genes with --transpose, and otherwise cells.
+
+In every case, columns of text are annotations. docs/command-line.md gives the same rule to users.
+"""
 
 import csv
-import gzip
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._messages import listing
-from .._store.prior_cells import decode
-from .table_text import TableText, is_number
+from .._messages import RefusalError, listing, warn
+from .._model.types import Floats, Mask
+from .gene_columns import find_gene_columns
+from .known_tools import Layout, recognise_tool
+from .table_cells import as_annotation, as_counts, is_text_column
+from .table_names import Table, name_rows_and_columns
+from .table_text import find_table, read_text
+from .tallies import find_tallies
 
-# What heads a column of names.
-_NAMES = re.compile(
-    r"\W*((ensembl|entrez|ncbi|hgnc|gene|cell|sample|barcode|feature|transcript|target|otu|asv|row|"
-    r"index|name|symbol|id|probe|locus|tag|ref)s?[\W_]*)*|unnamed: 0",
-    re.IGNORECASE,
-)
-# What featureCounts, HTSeq, salmon, kallisto, RSEM and BioMart say of a gene, beside its counts.
-_OF_GENES = re.compile(
-    r"(gene|exon|transcript|eff|effective)?[\W_]*(length|name|symbol|(bio)?type|start|end)(\W*bp\W*)?|"
-    r"chr(om(osome)?)?(\W?_?name)?|seqnames?|strand|(start|end)_position|width|"
-    r"(ensembl|entrez)\w*|gene\W?_?id|(percent(age)?_)gc|gc[\W_]content|tpm|fpkm",
-    re.IGNORECASE,
-)
-_ONLY_OF_GENES = re.compile(r".*length.*|chr.*|strand|gene.+", re.IGNORECASE)
-# The reads that HTSeq and STAR gave to no gene. Early HTSeq wrote no underscores.
-_TALLY = re.compile(
-    r"__(?=[a-z]).*|N_(unmapped|multimapping|noFeature|ambiguous)|no_feature|ambiguous|"
-    r"too_low_aQual|not_aligned|alignment_not_unique"
-)
-_STAR_COLUMNS = ["unstranded", "forward", "reverse"]
+_CORNER_OF_CELLS = re.compile(r"((cell|barcode)s?[\W_]*)+(id|name)?s?", re.IGNORECASE)
 _TOTALS = ("total", "totals", "sum", "grand total")
-_MANY_ROWS = 30  # among so many small counts, some repeat
+_TOTALS_TOLERANCE = 0.01  # the parts may have been rounded after they were summed
+_NAMES_LISTED = 12
+
+
+class _Decision(NamedTuple):
+    rows_are_genes: bool
+    #: Whether the table itself showed that, so that --transpose makes no difference.
+    is_certain: bool
+    layout: Layout
 
 
 def read_count_table(path: Path, *, transpose: bool = False) -> AnnData:
-    """Give cells × genes, and print what was taken for what."""
-    raw = path.read_bytes()
+    """Give cells × genes. `transpose` says that the rows are genes."""
     try:
-        text = decode(gzip.decompress(raw) if path.suffix.lower() == ".gz" else raw)
-        return _to_anndata(TableText(text), transpose=transpose)
+        table = name_rows_and_columns(find_table(read_text(path)))
+        decision = _decide(table, transpose=transpose)
+        adata = _to_anndata(table, decision.layout)
     except (ValueError, EOFError, csv.Error) as error:
         msg = f"Cannot read the table in {path}: {error}."
-        raise ValueError(msg) from error
-
-
-def _to_anndata(text: TableText, *, transpose: bool) -> AnnData:
-    table = _with_names(text)
-    for name in (table.index[-1], table.columns[-1]):
-        if name.lower() in _TOTALS:
-            msg = f'"{name}" holds sums, not the counts of a cell or gene. Remove it'
-            raise ValueError(msg)
-    tally_rows, tally_columns = (names.str.fullmatch(_TALLY) for names in table.axes)
-    about = table.columns.str.fullmatch(_OF_GENES)
-    of_genes = tally_rows.any() or table.columns[about].str.fullmatch(_ONLY_OF_GENES).any()
-    about = (about & (transpose or of_genes)) | text.is_text(table)
-    counts = text.numbers(table.loc[:, ~about & ~tally_columns])[~tally_rows]
-    if not counts.size:
-        msg = "it has no columns of counts"
-        raise ValueError(msg)
-    notes = table.loc[~tally_rows, about].apply(_as_annotation)
-    notes.columns = notes.columns.str.replace("/", "_")
-    columns = pd.DataFrame(index=table.columns[~about & ~tally_columns])
-    adata = AnnData(sparse.csr_matrix(counts), notes.rename_axis(None), columns)
-
-    if tallies := [*table.index[tally_rows], *table.columns[tally_columns]]:
-        print(f"Dropped {listing(tallies, 6)}: reads that were given to no gene.")
-    if about.any():
-        print(f"Put {listing(notes, 12)} in {'var' if transpose or of_genes else 'obs'}.")
-    adata = adata.T if transpose or of_genes else adata
-    print(describe_rows(adata, transposed=transpose or of_genes, sure=of_genes))
+        raise RefusalError(msg) from error
+    if adata.obs.shape[1]:
+        where = "var" if decision.rows_are_genes else "obs"
+        print(f"Put {listing(adata.obs, _NAMES_LISTED)} in {where}.")
+    if decision.rows_are_genes:
+        adata = adata.T
+    print(describe_rows(adata, rows_are_genes=decision.rows_are_genes, certain=decision.is_certain))
     return adata
 
 
-def describe_rows(adata: AnnData, *, transposed: bool, sure: bool = False) -> str:
-    rows, remedy = ("genes", "omit") if transposed else ("cells", "pass")
-    return (
+def describe_rows(adata: AnnData, *, rows_are_genes: bool, certain: bool = False) -> str:
+    """Say which way round a file was read, and unless that is certain, how to turn it."""
+    rows, remedy = ("genes", "omit") if rows_are_genes else ("cells", "pass")
+    description = (
         f'Read the rows as {rows}: the first cell is "{adata.obs_names[0]}" and the first gene '
         f'"{adata.var_names[0]}".'
-    ) + ("" if sure else f" If that is the wrong way round, {remedy} --transpose.")
-
-
-def _as_annotation(cells: pd.Series) -> pd.Series:
-    numbers = pd.to_numeric(cells, errors="coerce")
-    return numbers if numbers.notna().all() else cells.astype(str).str.strip().astype(object)
-
-
-def _with_names(text: TableText) -> pd.DataFrame:
-    """Find the header and the column of names. Either may be missing, and neither is lost."""
-    first = text.first_row
-    if len(first) == text.width - 1:  # R writes no corner
-        first = ["", *first]
-    counted = first[1:] if not is_number(first[0]) else first
-    numbered = counted in ([str(k + start) for k in range(len(counted))] for start in (0, 1))
-    is_header = (
-        not any(map(is_number, first[-1:]))
-        or bool(_NAMES.fullmatch(first[0]))
-        or (numbered and len(counted) > 2)
-        or not (any(map(is_number, first[1:-1] or first[-1:])) and all(map(is_number, first[2:])))
     )
-    table = text.body(has_header=is_header)
-    heads = [k for k, name in enumerate(first) if name.strip() and _NAMES.fullmatch(name)]
-    heads = [k for k in heads if not table[k].map(is_number).any()]  # names that are not first
-    if is_header and heads and table[0].map(is_number).all() and not _NAMES.fullmatch(first[0]):
-        order = [heads[0], *(k for k in range(len(first)) if k != heads[0])]
-        first, table = [first[k] for k in order], table[order].set_axis(table.columns, axis=1)
-    start = table[0].str.strip()
-    named = bool(is_header and _NAMES.fullmatch(first[0])) or not start.map(is_number).all()
-    if not named and len(start) >= _MANY_ROWS and start.is_unique and start.str.isdigit().all():
-        msg = (
-            "its first column has whole numbers that never repeat, which may be ids or counts. "
-            'If they are ids, head the column "id"; if not, add a first column of names'
+    if certain:
+        return description
+    return f"{description} If that is the wrong way round, {remedy} --transpose."
+
+
+def _decide(table: Table, *, transpose: bool) -> _Decision:
+    """Apply the three cases of this module's docstring."""
+    layout = recognise_tool(table)
+    gene_columns = find_gene_columns(table.cells)
+    if layout is not None:
+        print(f"This is a table of {layout.tool}. {layout.note}".strip())
+        annotations = layout.annotations | gene_columns.annotations  # users add their own
+        return _Decision(True, True, layout._replace(annotations=annotations))
+
+    shows_genes = bool(gene_columns.evidence) and not _CORNER_OF_CELLS.fullmatch(table.corner)
+    if not (shows_genes or transpose):
+        return _Decision(False, False, Layout("", np.zeros(table.cells.shape[1], bool)))
+    if shows_genes and not transpose:
+        print(f"The rows are genes, since the table has {listing(gene_columns.evidence)}.")
+    if gene_columns.lookalikes:
+        print(
+            f"Read {listing(gene_columns.lookalikes, _NAMES_LISTED)} as counts. If such a column "
+            "describes the genes, remove it."
         )
-        raise ValueError(msg)
-    if not is_header:
-        if named and not start.str.fullmatch(_TALLY).any():
-            msg = (
-                f"line {text.lines[0]} has counts and no names. Add a header that names the columns"
-            )
-            raise ValueError(msg)
-        first = [str(k - named) for k in range(text.width)]
-        if text.width == 4 and start.iloc[0] == "N_unmapped" and table.iloc[0, 1:].nunique() == 1:
-            first[1:] = _STAR_COLUMNS
-            print("STAR's three columns are one sample, counted for each kind of library.")
-        print("The table has no header, so its first line was read as counts.")
-    table = table.set_axis(pd.Index(first, object), axis=1)
-    names = start if named else np.arange(len(table)).astype(str)
-    return table.iloc[:, int(named) :].set_axis(pd.Index(names, object, name=None), axis=0)
+    return _Decision(True, shows_genes, Layout("", gene_columns.annotations))
+
+
+def _to_anndata(table: Table, layout: Layout) -> AnnData:
+    """Give the table as it stands, with its rows as obs, and without the tallies."""
+    cells = table.cells
+    tally_rows, tally_columns = find_tallies(cells.index), find_tallies(cells.columns)
+    is_used = ~tally_columns if layout.unused is None else ~tally_columns & ~layout.unused
+    is_text = np.array([is_text_column(column) for _, column in cells.items()], bool)
+    is_annotation = (layout.annotations | is_text) & is_used
+    is_counts = is_used & ~is_annotation
+
+    counts = as_counts(cells.loc[:, is_counts], table.lines, has_decimals=layout.has_decimals)
+    counts = counts[~tally_rows]
+    if not counts.size:
+        msg = "it has no columns of counts"
+        raise RefusalError(msg)
+    rows = _annotations(cells, ~tally_rows, is_annotation)
+    columns = pd.DataFrame(index=pd.Index(layout.sample_names or cells.columns[is_counts], object))
+    _refuse_totals(counts, rows.index)
+    _refuse_totals(counts.T, columns.index)
+
+    tallies = [*cells.index[tally_rows], *cells.columns[tally_columns]]
+    if tallies:
+        print(f"Dropped {listing(tallies, _NAMES_LISTED)}: reads that were given to no gene.")
+    return AnnData(sparse.csr_matrix(counts), rows, columns)
+
+
+def _annotations(cells: pd.DataFrame, rows: Mask, columns: Mask) -> pd.DataFrame:
+    """Give these columns under names that h5ad can store: unique, not empty, and with no slash."""
+    annotations: dict[str, np.ndarray] = {}
+    for k in np.flatnonzero(columns):
+        name = cells.columns[k].replace("/", "_") or str(k)
+        if name in annotations:
+            name = f"{name}-{k}"
+        annotations[name] = as_annotation(cells.iloc[rows, k]).to_numpy()
+    return pd.DataFrame(annotations, index=cells.index[rows])
+
+
+def _refuse_totals(counts: Floats, names: pd.Index) -> None:
+    """Refuse a last row of sums. A sample may be called "total" too, so the numbers decide."""
+    if names[-1].lower() not in _TOTALS:
+        return
+    sums = counts[:-1].sum(axis=0)
+    if (counts[-1] >= (1 - _TOTALS_TOLERANCE) * sums).all():  # more, if rows were removed since
+        msg = f'"{names[-1]}" holds sums, not the counts of a cell or gene. Remove it'
+        raise RefusalError(msg)
+    warn(
+        f'"{names[-1]}" is not the sum of the others, so it was read as counts. If it is no cell '
+        "or gene, remove it."
+    )

@@ -8,58 +8,112 @@ import h5py
 from anndata import AnnData
 from matplotlib.backend_bases import FigureCanvasBase
 
-from .._store.replace_file import replacing
+from .._messages import RefusalError
+from .._store.replace_file import replacing, require_unprotected
 
-# Any name but these and .zarr is written as h5ad.
+#: Names that promise a format that we do not write. Any other name but .zarr is written as h5ad.
 _OTHER_FORMATS = (".csv", ".tsv", ".tab", ".txt", ".gz", ".loom", ".mtx", ".rds", ".xlsx", ".png")
-_OF_ANNDATA = {"X", "obs", "var", "obsm", "varm", "obsp", "varp", "layers", "raw", "uns"}
-_OF_ZARR = {"zarr.json", ".zgroup", ".zattrs", ".zmetadata", ".DS_Store"}
+_ANNDATA_PARTS = {"X", "obs", "var", "obsm", "varm", "obsp", "varp", "layers", "raw", "uns"}
+#: What zarr and file managers put into a folder. macOS also adds names that begin with "._".
+_BOOKKEEPING_FILES = {"zarr.json", ".zgroup", ".zattrs", ".zmetadata", ".DS_Store"}
 
 
-def check_destination(out: Path, source: Path | None, *, whole: bool) -> None:
-    """`whole` says that the result has all that the input has."""
-    holders = [] if source is None else [source.resolve(), *source.resolve().parents]
-    holds_input = out.exists() and any(each.exists() and out.samefile(each) for each in holders)
+def check_destination(out: Path, source: Path | None, *, keeps_whole_input: bool) -> None:
+    """Refuse an --out that cannot be written, or whose present content would be a loss.
+
+    `keeps_whole_input` says that the result has all that `source` has, and so may replace it.
+    """
     if out.suffix.lower() in _OTHER_FORMATS:
-        cause = "which names another format. Give a name that ends in .h5ad or .zarr"
-    elif out.exists() and out.is_dir() != (out.suffix == ".zarr"):
-        cause = f"which exists and is a {'folder' if out.is_dir() else 'file'}. Give another name"
-    elif holds_input and not (whole and out.is_file() and _is_anndata(out)):
-        cause = "which holds the input, and the result would not keep all of it. Give another name"
-    elif (out.is_dir() or h5py.is_hdf5(out)) and not _is_anndata(out):
-        cause = "which holds something other than one AnnData. Give another name"
-    else:
-        _require_folder(out, "--out")
-        return
-    msg = f"--out is {out}, {cause}."
-    raise ValueError(msg)
-
-
-def _is_anndata(path: Path) -> bool:
-    if path.is_dir():
-        names = {each.name for each in path.iterdir()} - _OF_ZARR
-    elif h5py.is_hdf5(path):
-        with h5py.File(path) as file:
-            names = {name.split(".")[0] for name in file}  # early files have "raw.X"
-    else:
-        return False
-    return not names or {"obs", "var"} <= names <= _OF_ANNDATA
+        msg = (
+            f"--out is {out}, which names another format. Give a name that ends in .h5ad or .zarr."
+        )
+        raise RefusalError(msg)
+    if out.exists():
+        reason = _reason_to_keep(out, source, keeps_whole_input=keeps_whole_input)
+        if reason is not None:
+            msg = f"--out is {out}, which {reason}. Give another name."
+            raise RefusalError(msg)
+    _require_folder(out, "--out")
+    require_unprotected(out)
 
 
 def check_picture(picture: Path) -> None:
+    """Refuse a --picture that matplotlib cannot write. It adds .png to a name with no ending."""
     if picture.suffix[1:].lower() not in ("", *FigureCanvasBase.get_supported_filetypes()):
         msg = f"--picture is {picture}. Give a name that ends in .png, .pdf or .svg."
-        raise ValueError(msg)
+        raise RefusalError(msg)
     _require_folder(picture, "--picture")
+
+
+def write_result(adata: AnnData, out: Path) -> None:
+    with warnings.catch_warnings(), replacing(out) as new:
+        warnings.filterwarnings("ignore", ".*[Zz]arr")  # notes on zarr's own versions
+        if out.suffix == ".zarr":
+            adata.write_zarr(new)
+        else:
+            adata.write_h5ad(new)
+
+
+def _reason_to_keep(out: Path, source: Path | None, *, keeps_whole_input: bool) -> str | None:
+    """Say why an existing file or folder must not be replaced, or give None if it may be."""
+    if out.is_dir() != (out.suffix == ".zarr"):
+        return "exists and is a folder" if out.is_dir() else "exists and is a file"
+    if source is not None and _holds(out, source):
+        if keeps_whole_input and out.is_file() and _is_anndata(out):
+            return None
+        return "holds the input, and the result would not keep all of it"
+    return None if _is_replaceable(out) else "holds something other than one AnnData"
+
+
+def _is_replaceable(path: Path) -> bool:
+    return _is_anndata(path) or _is_empty(path) or _is_damaged_h5ad(path)
+
+
+def _holds(out: Path, source: Path) -> bool:
+    """Tell whether `out` is the input itself, or one of the folders above it."""
+    source = source.resolve()
+    return any(each.exists() and out.samefile(each) for each in (source, *source.parents))
+
+
+def _is_anndata(path: Path) -> bool:
+    names = _top_level_names(path)
+    return names is not None and {"obs", "var"} <= names <= _ANNDATA_PARTS
+
+
+def _is_empty(path: Path) -> bool:
+    has_no_bytes = not path.is_dir() and path.stat().st_size == 0
+    return has_no_bytes or _top_level_names(path) == set()
+
+
+def _is_damaged_h5ad(path: Path) -> bool:
+    """Tell whether a file named .h5ad does not open, or has only some parts of an AnnData."""
+    if path.suffix.lower() != ".h5ad":
+        return False
+    names = _top_level_names(path)
+    return names is None or names <= _ANNDATA_PARTS
+
+
+def _top_level_names(path: Path) -> set[str] | None:
+    """List what a folder or an HDF5 file holds. Give None for a file that is not valid HDF5."""
+    if path.is_dir():
+        names = {each.name for each in path.iterdir() if not each.name.startswith("._")}
+        return names - _BOOKKEEPING_FILES
+    if not path.is_file():
+        return None
+    try:
+        with h5py.File(path, "r") as file:
+            return {name.split(".")[0] for name in file}  # early files have "raw.X"
+    except OSError as error:
+        if error.errno is None:  # HDF5 rejected the content; the system raised no objection
+            return None
+        msg = (
+            f"--out is {path}, which cannot be opened to see what it holds. Close any program "
+            "that is writing to it, or give another name."
+        )
+        raise OSError(msg) from error
 
 
 def _require_folder(path: Path, flag: str) -> None:
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         msg = f"{flag} is {path}, and its folder is missing or read-only. Make it, or name another."
         raise OSError(msg)
-
-
-def write_result(adata: AnnData, out: Path) -> None:
-    with warnings.catch_warnings(), replacing(out) as new:
-        warnings.filterwarnings("ignore", ".*[Zz]arr")  # notes on zarr's own versions
-        (adata.write_zarr if out.suffix == ".zarr" else adata.write_h5ad)(new)

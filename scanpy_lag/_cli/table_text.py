@@ -1,145 +1,161 @@
-"""Cut delimited text into cells and numbers, however a spreadsheet, R or pandas has saved it."""
+"""Cut delimited text into rows and columns, however a spreadsheet, R or pandas has saved it."""
 
 import csv
+import gzip
 import io
 import re
 from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from .._model.types import Floats, Mask
-from .._store.prior_cells import split_rows
+from .._messages import RefusalError
+from .._store.prior_cells import decode, split_rows
+from .table_cells import is_integer_column, is_number
 
 _DELIMITERS = "\t;,| "  # the first wins a tie
-_SAMPLE_LINES = 30  # enough to get past title lines
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-# A cell that is meant as a count, or as a missing one, though it may be no plain number.
-_NO_TEXT = re.compile(r"(?=.*\d)[\d\W_eE]*|#?n/?a|nan|null|none|-?inf|", re.IGNORECASE)
-_WORDS_PER_NUMBER = 9  # a few names are numbers, or have been made dates
+_LINES_SAMPLED = 30  # enough to get past title lines
+#: A comment has a space after its mark, or two marks. A header such as "#OTU ID" has neither.
+_COMMENT = re.compile(r"#[ #!]\D")
+#: The end of a line on which a quoted cell begins and does not end.
+_OPEN_QUOTE = re.compile(r'(^|[\t;,|])"([^"]|"")*$')
+_MAX_LINES_PER_ROW = 10
 
 
-def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.strip()))
+class Line(NamedTuple):
+    number: int  # in the file, from 1
+    text: str
 
 
+@dataclass(frozen=True)
 class TableText:
-    """The lines of a table from its first full one on, without those that are empty."""
+    """The text of a table, from its first full row on, without empty lines."""
 
-    def __init__(self, text: str) -> None:
-        lines = [(k + 1, line) for k, line in enumerate(re.split(r"\r\n?|\n", text))]
-        lines = [(k, line) for k, line in lines if line.strip(f'"{_DELIMITERS}')]
-        # A comment has a space after its mark, or two marks; a header such as "#OTU ID" has not.
-        titles = next((k for k, (_, s) in enumerate(lines) if not re.match(r"#[ #!]\D", s)), 0)
-        sample = [line for _, line in lines[max(titles - 1, 0) :][:_SAMPLE_LINES]]
-        self.delimiter = max(_DELIMITERS, key=lambda each: _evenness(sample, each))
-        n_even, self.width = _evenness(sample, self.delimiter)
-        if not n_even:
-            msg = "it has no columns of numbers. Save the counts with commas, semicolons or tabs"
-            raise ValueError(msg)
-        widths = [len(self._cells(line)) for _, line in lines[: titles + _SAMPLE_LINES]]
-        if titles and widths[titles - 1] == self.width and self.delimiter != " ":
-            after = self._cells(lines[titles][1])
-            titles -= is_number(after[-1])  # the header itself is marked as a comment
-        first = next(k for k in range(titles, len(widths)) if widths[k] >= max(self.width - 1, 2))
-        self.lines = [k for k, _ in lines[first:]]
-        self._text = [line.rstrip(f"{self.delimiter} ") for _, line in lines[first:]]
-        #: How many empty cells each line had at its end.
-        self._empty = [
-            s.count(self.delimiter, len(t))
-            for (_, s), t in zip(lines[first:], self._text, strict=True)
-        ]
-        self.first_row = self._cells(self._text[0])
+    rows: list[Line]
+    delimiter: str
+    #: How many cells most rows have.
+    width: int
+    #: The comments and titles above the first row.
+    titles: str
 
-    def body(self, *, has_header: bool) -> pd.DataFrame:
-        """Parse the rows. The first column is text, and so is any that is not all integers."""
-        text, self.lines = self._text[has_header:], self.lines[has_header:]
-        empty = self._empty[has_header:]
-        if not text:
-            msg = "it has a header and no counts"
-            raise ValueError(msg)
-        expected = max(self.width, len(self.first_row))
-        for k, line in enumerate(text):
-            plain = '"' not in line and self.delimiter != " "
-            n = line.count(self.delimiter) + 1 if plain else len(self._cells(line))
-            if not n <= expected <= n + empty[k]:
-                msg = (
-                    f"line {self.lines[k]} has {n} cells and the header {expected}. Give every row "
-                    "a count in each column, and remove notes below the table"
-                )
-                raise ValueError(msg)
-            text[k] += self.delimiter * (expected - n)
-        options = {"sep": self.delimiter, "header": None, "na_filter": False, "low_memory": False}
-        options["skipinitialspace"] = True
-        joined = "\n".join(text)
-        table = pd.read_csv(io.StringIO(joined), dtype={0: object}, **options)
-        as_text = [k for k, dtype in table.dtypes.items() if dtype.kind not in "iu"]
-        return pd.read_csv(io.StringIO(joined), dtype=dict.fromkeys(as_text, object), **options)
+    @property
+    def first_row(self) -> list[str]:
+        return _split(self.rows[0].text, self.delimiter)
 
-    @staticmethod
-    def is_text(table: pd.DataFrame) -> Mask:
-        """Tell which columns hold words. A few bad cells among counts do not make one."""
+    def parse(self, rows: list[Line]) -> pd.DataFrame:
+        """Parse some of the rows. The first column stays text, as does any with a non-integer."""
+        n_columns = max(self.width, len(self.first_row))
+        text = "\n".join(self._with_n_cells(row, n_columns) for row in rows)
 
-        def of_words(cells: pd.Series) -> bool:
-            if cells.dtype.kind in "iu":
-                return False
-            some = cells.iloc[:: 1 + len(cells) // 500].str.strip()
-            return (~some.str.fullmatch(_NO_TEXT)).sum() > _WORDS_PER_NUMBER * some.map(
-                is_number
-            ).sum()
-
-        return np.array([of_words(cells) for _, cells in table.items()], bool)
-
-    def numbers(self, table: pd.DataFrame) -> Floats:
-        """Convert the cells, or name one that is no plain number."""
-        out, doubtful, decimals = np.empty(table.shape), None, False
-        for k, (name, cells) in enumerate(table.items()):
-            if cells.dtype.kind in "iu":
-                out[:, k] = cells
-                continue
-            cells = cells.str.strip()
-            if not (plain := cells.str.fullmatch(_NUMBER).to_numpy(bool)).all():
-                row = int(plain.argmin())
-                msg = (
-                    f'"{name}" on line {self.lines[row]} is "{cells.iloc[row]}", not a plain '
-                    "number. Write 0 for no count, and use no thousands separator"
-                )
-                raise ValueError(msg)
-            out[:, k] = cells.str.replace(",", ".").to_numpy(float)
-            if not decimals:
-                grouped = cells.str.fullmatch(_THOUSANDS).to_numpy(bool)
-                decimals = not (grouped | cells.str.isdigit().to_numpy(bool)).all()
-                if grouped.any():
-                    doubtful = doubtful or (
-                        cells.iloc[grouped.argmax()],
-                        self.lines[grouped.argmax()],
-                    )
-        if doubtful and not decimals:
-            msg = (
-                f'"{doubtful[0]}" on line {doubtful[1]} may or may not have a thousands separator. '
-                "Save the numbers without one"
+        def read(text_columns: list[int]) -> pd.DataFrame:
+            return pd.read_csv(
+                io.StringIO(text),
+                sep=self.delimiter,
+                header=None,
+                dtype=dict.fromkeys(text_columns, object),
+                na_filter=False,
+                skipinitialspace=True,
+                low_memory=False,
             )
-            raise ValueError(msg)
-        return out
 
-    def _cells(self, line: str) -> list[str]:
-        return _cells(line, self.delimiter)
+        table = read([0])
+        text_columns = [k for k, cells in table.items() if not is_integer_column(cells)]
+        return table if text_columns == [0] else read(text_columns)
+
+    def _with_n_cells(self, row: Line, n_columns: int) -> str:
+        """Trim the empty cells at the end of a row to the table's width, or refuse the row."""
+        text = row.text.rstrip(f"{self.delimiter} ")
+        n_empty = row.text.count(self.delimiter, len(text))
+        if '"' in text or self.delimiter == " ":
+            n_filled = len(_split(text, self.delimiter))
+        else:
+            n_filled = text.count(self.delimiter) + 1  # the same, and much quicker
+        if not n_filled <= n_columns <= n_filled + n_empty:
+            msg = (
+                f"line {row.number} has {n_filled} cells and the header {n_columns}. Give every "
+                "row a count in each column, and remove notes below the table"
+            )
+            raise RefusalError(msg)
+        return text + self.delimiter * (n_columns - n_filled)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def read_text(path: Path) -> str:
+    """Read a text file, which is compressed if its name ends in .gz."""
+    raw = path.read_bytes()
+    return decode(gzip.decompress(raw) if path.suffix.lower() == ".gz" else raw)
+
+
+def find_table(text: str) -> TableText:
+    """Find the delimiter, and the line on which the table begins."""
+    lines = [line for line in _lines(text) if line.text.strip(f'"{_DELIMITERS}')]
+    n_comments = next((k for k, line in enumerate(lines) if not _COMMENT.match(line.text)), 0)
+    sample = lines[max(n_comments - 1, 0) :][:_LINES_SAMPLED]  # the last comment may be the header
+    shapes = {delimiter: _shape(sample, delimiter) for delimiter in _DELIMITERS}
+    delimiter = max(shapes, key=shapes.__getitem__)
+    n_full_rows, width = shapes[delimiter]
+    if not n_full_rows:
+        msg = "it has no columns of numbers. Save the counts with commas, semicolons or tabs"
+        raise RefusalError(msg)
+    start = _first_full_row(lines, n_comments, delimiter, width)
+    titles = "\n".join(line.text for line in lines[:start])
+    return TableText(lines[start:], delimiter, width, titles)
+
+
+def _lines(text: str) -> list[Line]:
+    """Split at line breaks, except at those inside a quoted cell."""
+    texts = re.split(r"\r\n?|\n", text)
+    lines, start = [], 0
+    while start < len(texts):
+        n_lines = _lines_in_row(texts[start : start + _MAX_LINES_PER_ROW])
+        lines.append(Line(start + 1, "\n".join(texts[start : start + n_lines])))
+        start += n_lines
+    return lines
+
+
+def _lines_in_row(texts: list[str]) -> int:
+    """Count the lines of the row that begins on the first of these."""
+    n_quotes = texts[0].count('"')
+    if n_quotes % 2 == 0 or not _OPEN_QUOTE.search(texts[0]):
+        return 1
+    for n_lines, text in enumerate(texts[1:], start=2):
+        n_quotes += text.count('"')
+        if n_quotes % 2 == 0:
+            return n_lines
+    return 1  # the quote is never closed
+
+
+def _shape(lines: list[Line], delimiter: str) -> tuple[int, int]:
+    """Give how many lines this delimiter cuts into full rows, and how many cells such a row has."""
+    rows = [_split(line.text, delimiter) for line in lines]
+    # Later rows come first, so that they win a tie against titles.
+    widths = Counter(len(row) for row in reversed(rows) if any(map(is_number, row[1:])))
+    if not widths:
+        return 0, 0
+    width = widths.most_common(1)[0][0]
+    return sum(_min_header_width(width) <= len(row) <= width for row in rows), width
+
+
+def _first_full_row(lines: list[Line], n_comments: int, delimiter: str, width: int) -> int:
+    """Give the position of the header, or of the first counts if there is none."""
+    rows = [_split(line.text, delimiter) for line in lines[: n_comments + _LINES_SAMPLED]]
+    if n_comments and delimiter != " ":
+        last_comment, next_row = rows[n_comments - 1], rows[n_comments]
+        if len(last_comment) == width and any(map(is_number, next_row[-1:])):
+            return n_comments - 1  # the header itself is marked as a comment
+    return next(k for k in range(n_comments, len(rows)) if len(rows[k]) >= _min_header_width(width))
+
+
+def _min_header_width(width: int) -> int:
+    """R writes no cell above the names of the rows. A line with a single cell is a title."""
+    return max(width - 1, 2)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    """Give the cells of a line, without the empty ones at its end."""
     try:
         rows = split_rows(line.rstrip(f"{delimiter} "), delimiter)
     except csv.Error:
         return []
     return [cell.strip() for cell in rows[0][1]] if rows else []
-
-
-def _evenness(lines: list[str], delimiter: str) -> tuple[int, int]:
-    """Give how many lines have the usual width of those with a number, and that width."""
-    rows = [_cells(line, delimiter) for line in lines]
-    widths = Counter(len(row) for row in rows[::-1] if any(map(is_number, row[1:])))
-    if not widths:
-        return 0, 0
-    width = widths.most_common(1)[0][0]
-    return sum(max(width - 1, 2) <= len(row) <= width for row in rows), width

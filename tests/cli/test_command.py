@@ -1,6 +1,10 @@
 """The command line."""
 
 import gzip
+import subprocess
+import sys
+from contextlib import redirect_stdout
+from io import BytesIO, TextIOWrapper
 from pathlib import Path
 
 import anndata
@@ -13,6 +17,8 @@ from scipy import io, sparse
 
 from scanpy_lag._cli.command import main
 from scanpy_lag._cli.count_table import read_count_table
+from scanpy_lag._cli.destination import check_destination
+from scanpy_lag._cli.files import read_counts
 from tests.checks import close
 
 
@@ -202,3 +208,79 @@ def test_advice_names_flags_that_work(adata, expected, error):
     close(result("in.h5ad", "--layer", "umis").layers["lag"], expected)
     assert '--depth-key: there is no "dept"' in error("in.h5ad", "--depth-key", "dept")
     assert "--values rates needs --depth-key" in error("in.h5ad", "--raw", "--values", "rates")
+
+
+@pytest.mark.parametrize("name", ["counts.RData", "notes", "old.h5", "script.py"])
+def test_out_spares_any_other_file(error, name):
+    Path(name).write_text("my work")
+    assert "something other than one AnnData" in error("--out", name)
+    assert Path(name).read_text() == "my work"
+
+
+def test_out_spares_other_hdf5_content_whatever_its_name(adata, error):
+    write_10x_h5(adata, "10x.h5ad")
+    assert "something other than one AnnData" in error("--out", "10x.h5ad")
+
+
+def test_out_may_replace_an_anndata_an_empty_file_or_a_damaged_h5ad(adata, error):
+    adata.write_h5ad("earlier.h5")
+    Path("empty.dat").touch()
+    Path("empty.zarr").mkdir()
+    for name in ("cut.h5ad", "cut.h5"):
+        Path(name).write_bytes(Path("earlier.h5").read_bytes()[:3000])
+    with h5py.File("begun.h5ad", "w") as file:
+        file["X"] = [1]
+    for name in ("earlier.h5", "empty.dat", "empty.zarr", "begun.h5ad"):
+        check_destination(Path(name), None, keeps_whole_input=True)
+    assert "something other" in error("--out", "cut.h5")
+    main(["earlier.h5", "--out", "cut.h5ad"])
+    assert "lag" in anndata.read_h5ad("cut.h5ad").layers
+
+
+def test_a_file_that_another_program_is_writing_is_not_taken_for_damaged(adata, error, monkeypatch):
+    monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
+    adata.write_h5ad("busy.h5ad")
+    code = "import h5py; file = h5py.File('busy.h5ad', 'r+'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as writer:
+        writer.stdout.readline()
+        message = error("--out", "busy.h5ad")
+        writer.communicate(b"\n")
+    assert "Close any program" in message
+
+
+def read(name):
+    return read_counts(Path(name), transpose=False, raw=False, depth_key=None)
+
+
+def test_a_10x_folder_with_two_samples_is_refused(adata, error):
+    write_10x_folder(adata, "raw")
+    for path in list(Path("raw").iterdir()):
+        path.with_name(f"GSM2_{path.name}").write_bytes(path.read_bytes())
+        path.rename(path.with_name(f"GSM1_{path.name}"))
+    assert '2 samples ("GSM1_matrix.mtx", "GSM2_matrix.mtx")' in error("raw")
+
+
+def test_files_that_are_no_second_sample(adata, capsys):
+    write_10x_folder(adata, "raw")
+    for name in ("._matrix.mtx", "._barcodes.tsv", "._genes.tsv", "matrix.mtx.gz"):
+        Path("raw", name).write_bytes(b"\0\5\26\7")
+    close(read("raw").X, adata.X, 0)
+    Path("raw", "log_matrix.mtx").touch()
+    close(read("raw").X, adata.X, 0)
+    assert 'and not "log_matrix.mtx"' in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["quant.sf", "a.genes.results", "a.counts.gz"])
+def test_the_names_that_tools_give_their_tables(name):
+    raw = b"gene\tA\tB\nx\t1\t2\n"
+    Path(name).write_bytes(gzip.compress(raw) if name.endswith(".gz") else raw)
+    close(read(name).X, [[1, 2]], 0)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_output_in_a_code_page_that_lacks_a_letter(adata, encoding):
+    adata.to_df().rename(columns={"gene0": "IL-1β"}).to_csv("in.csv")
+    with redirect_stdout(TextIOWrapper(BytesIO(), encoding, write_through=True)) as output:
+        assert result("in.csv").var_names[0] == "IL-1β"
+    assert rb"IL-1\u03b2" in output.buffer.getvalue()

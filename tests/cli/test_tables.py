@@ -1,5 +1,7 @@
 """The tables that RNA-seq tools write."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -111,3 +113,181 @@ def test_features_that_were_edited_by_hand(tmp_path):
     (tmp_path / "features.tsv").write_text(text.replace("\t", ","))
     with pytest.raises(ValueError, match="must be by tabs"):
         read_10x_folder(matrix)
+
+
+def tsv(*frames, **options):
+    """Put tables side by side."""
+    return pd.concat(frames, axis=1).to_csv(sep="\t", **options)
+
+
+def paste(*texts):
+    """Join lines as the Unix command does."""
+    return "\n".join(map("\t".join, zip(*(text.splitlines() for text in texts), strict=True)))
+
+
+def has_the_counts(adata, counts=COUNTS):
+    """Tell whether the genes are those of `counts`, and the samples its columns."""
+    same_genes = list(adata.var_names) == list(counts.index)
+    return same_genes and np.array_equal(adata.X.toarray(), counts.T)
+
+
+@pytest.mark.parametrize("header", [False, True])
+@pytest.mark.parametrize("n_attributes", range(5))
+def test_htseq_with_any_additional_attributes(read, capsys, n_attributes, header):
+    values = ["TSPAN6", "gene", "7105", "X"][:n_attributes]
+    lines = ["\t".join(["", *[""] * n_attributes, *COUNTS])] * header
+    lines += ["\t".join([gene, *values, *map(str, row)]) for gene, row in COUNTS.iterrows()]
+    lines += ["\t".join([name, *[""] * n_attributes, "9", "8", "7"]) for name in HTSEQ]
+    adata = read("\n".join(lines))
+    assert has_the_counts(adata)
+    assert adata.var.iloc[0].astype(str).tolist() == values
+    assert adata.var.columns.is_unique
+    assert "table of HTSeq" in capsys.readouterr().out
+
+
+def test_htseq_whose_first_counts_look_like_a_numbering(read):
+    counts = COUNTS.copy()
+    counts.iloc[0] = [1, 2, 3]
+    assert has_the_counts(read(tsv(pd.concat([counts, tallies(HTSEQ)]), header=False)), counts)
+
+
+@pytest.mark.parametrize("n_tallies", [2, 4])
+def test_htseq_before_its_tallies_had_underscores(read, n_tallies):
+    names = [name.strip("_") for name in HTSEQ[:n_tallies]]
+    assert has_the_counts(read(tsv(pd.concat([COUNTS, tallies(names)]), header=False)))
+
+
+def test_tallies_in_a_table_that_was_turned(read):
+    assert has_the_counts(read(tsv(TABLES["HTSeq"][0].T)))
+
+
+def star_file(sample, kind):
+    counts = COUNTS[sample]
+    columns = {
+        "unstranded": [counts, counts // 2, counts - counts // 2],
+        "forward": [counts + 1, counts, counts // 20],
+        "reverse": [counts + 1, counts // 20, counts],
+    }
+    genes = pd.concat(columns[kind], axis=1)
+    return pd.concat([pd.DataFrame(counts.sum(), STAR, genes.columns), genes])
+
+
+@pytest.mark.parametrize("repeats_ids", [True, False])
+@pytest.mark.parametrize("kind", ["unstranded", "forward", "reverse"])
+def test_pasted_star_files_give_one_column_each(read, capsys, kind, repeats_ids):
+    files = [star_file(sample, kind) for sample in COUNTS]
+    pasted = paste(*(tsv(each, header=False) for each in files))
+    adata = read(pasted if repeats_ids else tsv(*files, header=False))
+    assert has_the_counts(adata)
+    assert adata.var.empty
+    assert f"Read the {kind} one of each" in capsys.readouterr().out
+
+
+def test_six_star_samples_with_equal_tallies_are_not_two_files(read):
+    assert read(tsv(TABLES["STAR"][0], TABLES["STAR"][0].add_suffix("b"))).n_obs == 6
+
+
+def test_pasted_files_must_have_the_same_genes(read):
+    first, second = star_file("s1", "forward"), star_file("s2", "forward").rename({"g3": "other"})
+    with pytest.raises(ValueError, match='line 8 has "g3" in one and "other" in another'):
+        read(paste(tsv(first, header=False), tsv(second, header=False)))
+
+
+def test_featurecounts_with_an_extra_attribute_of_numbers(read):
+    command = (
+        '# Program:featureCounts v2.0.6; Command:"featureCounts" "--extraAttributes" "level"\n'
+    )
+    assert has_the_counts(read(command + tsv(annotated(**EXONS, Length=700, level=2))))
+
+
+@pytest.mark.parametrize(
+    ("tool", "header"),
+    [
+        ("RSEM", "gene_id length effective_length expected_count TPM FPKM"),
+        ("RSEM", "transcript_id length effective_length expected_count TPM FPKM IsoPct pme_TPM"),
+        ("salmon", "Name Length EffectiveLength TPM NumReads"),
+        ("kallisto", "target_id length eff_length est_counts tpm"),
+    ],
+)
+def test_estimates_of_one_sample_and_of_several_pasted(read, capsys, tool, header):
+    corner, *columns = header.split()
+    (counts,) = {"expected_count", "NumReads", "est_counts"} & set(columns)
+    table = pd.DataFrame(50.0, COUNTS.index.rename(corner), columns)
+    files = [tsv(table.assign(**{counts: COUNTS[s] * 1.0}), float_format="%.3f") for s in COUNTS]
+    assert has_the_counts(read(files[0]), COUNTS[["s1"]])
+    assert has_the_counts(read(paste(*files)))
+    assert f"table of {tool}" in capsys.readouterr().out
+
+
+def test_merged_rsem(read):
+    assert has_the_counts(read(tsv(annotated(**{"transcript_id(s)": "ENST1,ENST2"}))))
+    assert has_the_counts(read(tsv(COUNTS.add_suffix(".genes.results").rename_axis(None))))
+
+
+def test_tximport(read):
+    parts = {"abundance.": COUNTS / 7, "counts.": COUNTS, "length.": COUNTS + 900}
+    table = pd.concat([part.add_prefix(name) for name, part in parts.items()], axis=1)
+    adata = read(table.assign(countsFromAbundance="no").rename_axis(None).to_csv())
+    assert has_the_counts(adata)
+    assert list(adata.obs_names) == list(COUNTS)
+
+
+ORDINARY_NAMES = "ambiguous not_aligned N_ambiguous start end type name CHR strand TPM counts ref"
+
+
+@pytest.mark.parametrize("name", ORDINARY_NAMES.split())
+def test_a_name_that_a_sample_could_have_changes_nothing(read, name):
+    counts = (4 * COUNTS).rename(columns={"s1": name}).rename_axis(None)
+    assert has_the_counts(read(tsv(counts), transpose=True), counts)
+    assert has_the_counts(read(tsv(counts.T)), counts)
+    assert has_the_counts(read(tsv(counts)), counts.T)
+    assert read(tsv(counts, index=False)).shape == counts.shape
+
+
+def test_start_and_end_are_positions_only_if_their_numbers_are(read, capsys):
+    time_course = COUNTS.set_axis(["start", "middle", "end"], axis=1)
+    assert has_the_counts(read(tsv(time_course), transpose=True))
+    assert 'Read "start", "end" as counts' in capsys.readouterr().out
+    assert has_the_counts(read(tsv(annotated(start=100, end=900)), transpose=True))
+    assert has_the_counts(read(tsv(annotated(start=5_000_000)), transpose=True))
+
+
+def test_a_length_is_never_zero(read):
+    assert has_the_counts(read(tsv(annotated(length=np.arange(40) + 1))))
+    assert read(tsv(annotated(length=np.arange(40)))).shape == (40, 4)
+
+
+def test_a_gene_name_turns_the_table_unless_its_rows_are_called_cells(read):
+    assert has_the_counts(read(tsv(annotated(gene_name="A"))))
+    perturbed = read(tsv(COUNTS.T.assign(gene_name="KLF1").rename_axis("cell_barcode")))
+    assert has_the_counts(perturbed)
+    assert list(perturbed.obs) == ["gene_name"]
+
+
+def test_a_sample_called_total(read):
+    with pytest.warns(UserWarning, match="not the sum of the others"):
+        assert has_the_counts(read(tsv(COUNTS.rename(columns={"s3": "total"})), transpose=True))
+
+
+@pytest.mark.filterwarnings("ignore:Line 1 was read as a header")
+@pytest.mark.parametrize(
+    ("corner", "samples"),
+    [("miRNA", [7, 7, 5]), ("Taxon", [205, 101, 102]), ("marker", [101, 102, 205])],
+)
+def test_samples_named_by_numbers(read, corner, samples):
+    counts = COUNTS.rename({"g1": "albumin"}).set_axis(samples, axis=1).rename_axis(corner)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*names are not unique")
+        assert has_the_counts(read(tsv(counts), transpose=True), counts)
+
+
+def test_ids_that_are_numbers_under_an_unknown_heading(read):
+    counts = COUNTS.set_axis(pd.Index(np.arange(40).astype(str), name="Accession"))
+    with pytest.warns(UserWarning, match="read as the names of the rows"):
+        assert has_the_counts(read(tsv(counts), transpose=True), counts)
+
+
+def test_a_line_break_in_a_quoted_cell(read):
+    adata = read(annotated(note=["two\nlines", *["x"] * 39]).to_csv(), transpose=True)
+    assert has_the_counts(adata)
+    assert adata.var["note"].iloc[0] == "two\nlines"

@@ -1,0 +1,211 @@
+"""Recognise the tables of RNA-seq tools, each by its whole signature. Their rows are genes.
+
+Each function in `_TOOLS` gives the layout of its tool's table, or None for any other table.
+"""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._messages import RefusalError
+from .._model.types import Floats, Mask
+from .table_cells import numbers_or_nan
+from .table_names import Table
+from .tallies import find_tallies
+
+_FEATURECOUNTS_COLUMNS = ["Chr", "Start", "End", "Strand", "Length"]
+_EXTRA_ATTRIBUTES = re.compile(r'--extraAttributes"?[ =]"?([^"\s]+)')
+#: For tools that estimate one sample's counts: the column of counts, and the ones beside it.
+_ESTIMATES = {
+    "RSEM": ("expected_count", {"length", "effective_length", "TPM", "FPKM"}),
+    "salmon": ("NumReads", {"Length", "EffectiveLength", "TPM"}),
+    "kallisto": ("est_counts", {"length", "eff_length", "tpm"}),
+}
+_RSEM_TRANSCRIPTS = ["transcript_id(s)", "transcript_id.s."]  # the second is how R renames it
+_RSEM_FILES = (".genes.results", ".isoforms.results")
+#: STAR counts each sample three times, once for each kind of library.
+_STAR_COLUMNS = ["unstranded", "forward", "reverse"]
+#: The Genomic Data Commons adds these to STAR's three columns.
+_STAR_ABUNDANCES = ["tpm_unstranded", "fpkm_unstranded", "fpkm_uq_unstranded"]
+#: A stranded library has at least this share of its reads on one strand, and any other about half.
+_STRANDED_SHARE = 0.8
+
+
+class Layout(NamedTuple):
+    """Which columns of a table are not counts."""
+
+    #: The tool that wrote the table, or "" if none was recognised.
+    tool: str
+    #: The columns that describe the genes. Columns of text do too, and need not be marked.
+    annotations: Mask
+    #: The columns that are left out.
+    unused: Mask | None = None
+    #: The names of the samples, if they differ from the headings.
+    sample_names: list[str] | None = None
+    #: Whether the only counts are estimates, which the tool writes with decimals.
+    has_decimals: bool = False
+    #: What else the user should be told.
+    note: str = ""
+
+
+def recognise_tool(table: Table) -> Layout | None:
+    for tool in _TOOLS:
+        layout = tool(table)
+        if layout is not None:
+            _require_same_genes(table)
+            return layout
+    return None
+
+
+def _featurecounts(table: Table) -> Layout | None:
+    """Geneid, Chr, Start, End, Strand, Length, any extra attributes, and then the samples."""
+    headings = table.cells.columns
+    if not set(_FEATURECOUNTS_COLUMNS) <= set(headings):
+        return None
+    # Extra attributes can be numbers. The command line above the table names them.
+    command = _EXTRA_ATTRIBUTES.search(table.titles)
+    extra = command[1].split(",") if command else []
+    return Layout("featureCounts", headings.isin(["Geneid", *_FEATURECOUNTS_COLUMNS, *extra]))
+
+
+def _one_samples_estimates(table: Table) -> Layout | None:
+    """A file of RSEM, salmon or kallisto, or several pasted together. One column is counts."""
+    headings = table.cells.columns
+    for tool, (counts, others) in _ESTIMATES.items():
+        if {counts, *others} <= set(headings):
+            n_samples = list(headings).count(counts)
+            names = [f"{counts}_{k + 1}" for k in range(n_samples)] if n_samples > 1 else None
+            return Layout(tool, headings != counts, sample_names=names, has_decimals=True)
+    return None
+
+
+def _merged_rsem(table: Table) -> Layout | None:
+    """RSEM's two columns of ids and then the samples, or what rsem-generate-data-matrix writes."""
+    headings = table.cells.columns
+    is_transcripts = headings.isin(_RSEM_TRANSCRIPTS)
+    if is_transcripts.any() or all(heading.endswith(_RSEM_FILES) for heading in headings):
+        return Layout("RSEM", is_transcripts)
+    return None
+
+
+def _tximport(table: Table) -> Layout | None:
+    """The list that tximport returns, saved by R: abundance.A, counts.A and length.A for each A."""
+    headings = table.cells.columns
+    is_counts = np.array([bool(re.fullmatch(r"counts(\..+)?", each)) for each in headings], bool)
+    suffixes = [heading.removeprefix("counts") for heading in headings[is_counts]]
+    others = {part + suffix for part in ("abundance", "length") for suffix in suffixes}
+    if not suffixes or not others <= set(headings):
+        return None
+    names = [suffix.removeprefix(".") or "counts" for suffix in suffixes]
+    return Layout("tximport", ~is_counts, sample_names=names, has_decimals=True)
+
+
+def _star(table: Table) -> Layout | None:
+    """Tallies such as N_unmapped, and either three columns for each sample or a chosen one."""
+    cells = table.cells
+    if not any(name.startswith("N_") for name in cells.index[find_tallies(cells.index)]):
+        return None
+    is_gene_ids = _repeated_gene_ids(table)
+    annotations = is_gene_ids | _blank_in_tallies(table) | cells.columns.isin(_STAR_ABUNDANCES)
+    n_files = _count_whole_star_files(table, annotations)
+    if n_files == 1 and not table.has_header:
+        note = "STAR's three columns are one sample, counted for each kind of library."
+        return Layout("STAR", annotations, sample_names=_STAR_COLUMNS, note=note)
+    if n_files <= 1:
+        return Layout("STAR", annotations)
+    return _one_column_of_each_star_file(table, ~annotations, is_gene_ids)
+
+
+def _htseq(table: Table) -> Layout | None:
+    """Gene ids, any additional attributes, the samples, and tallies such as __no_feature."""
+    if not find_tallies(table.cells.index).any():
+        return None
+    return Layout("HTSeq", _blank_in_tallies(table) | _repeated_gene_ids(table))
+
+
+_TOOLS: tuple[Callable[[Table], Layout | None], ...] = (
+    _featurecounts,
+    _one_samples_estimates,
+    _merged_rsem,
+    _tximport,
+    _star,
+    _htseq,  # after STAR, as it accepts any tallies
+)
+
+
+def _blank_in_tallies(table: Table) -> Mask:
+    """Mark the attributes that follow the gene ids. The tallies have nothing in those columns."""
+    tallies = table.cells[find_tallies(table.cells.index)].to_numpy(str)
+    is_blank = np.isin(np.char.strip(tallies), ["", "NA"]).all(axis=0)  # R fills blanks with NA
+    return np.logical_and.accumulate(is_blank)
+
+
+def _repeated_gene_ids(table: Table) -> Mask:
+    """Mark the columns of gene ids that the second and later of several pasted files bring."""
+    cells = table.cells
+    tallies = cells[find_tallies(cells.index)]
+    if len(tallies):
+        is_ids = np.isin(tallies.to_numpy(str), tallies.index).any(axis=0)
+    else:
+        is_ids = (cells.columns == table.corner) & bool(table.corner)
+    is_ids[:1] = False  # the column right after the ids is of the first file
+    return is_ids
+
+
+def _require_same_genes(table: Table) -> None:
+    """Refuse pasted files whose rows do not line up."""
+    for _, ids in table.cells.loc[:, _repeated_gene_ids(table)].items():
+        differs = ids.astype(str).str.strip().to_numpy(object) != ids.index.to_numpy(object)
+        if differs.any():
+            row = int(differs.argmax())
+            msg = (
+                f'it is several files side by side, and line {table.lines[row]} has "'
+                f'{ids.index[row]}" in one and "{ids.iloc[row]}" in another. Join them by gene id'
+            )
+            raise RefusalError(msg)
+
+
+def _count_whole_star_files(table: Table, annotations: Mask) -> int:
+    """Count the files that have all three columns, or give 0 if each column is a sample.
+
+    A file's three columns agree on how many reads are unmapped, or mapped to several places.
+    """
+    cells = table.cells
+    rows = cells.loc[cells.index.isin(["N_unmapped", "N_multimapping"]), ~annotations]
+    if not rows.size or rows.shape[1] % len(_STAR_COLUMNS):
+        return 0
+    by_file = rows.to_numpy(str).reshape(len(rows), -1, len(_STAR_COLUMNS))
+    if not (by_file == by_file[:, :, :1]).all():
+        return 0
+    n_files = by_file.shape[1]
+    # Tallies that are the same in every column, such as zeros, do not show where a file ends.
+    has_own_tallies = (by_file != by_file[:, :1]).any()
+    has_own_ids = _repeated_gene_ids(table).sum() == n_files - 1
+    return n_files if has_own_tallies or has_own_ids else 0
+
+
+def _one_column_of_each_star_file(table: Table, is_counts: Mask, is_gene_ids: Mask) -> Layout:
+    """Keep the column that suits the libraries, as STAR's manual says to."""
+    genes = table.cells.loc[~find_tallies(table.cells.index), is_counts]
+    totals = np.array([np.nansum(numbers_or_nan(cells)) for _, cells in genes.items()])
+    _, forward, reverse = totals.reshape(-1, len(_STAR_COLUMNS)).T
+    kind = _kind_of_libraries(forward, reverse)
+    unused = is_counts | is_gene_ids
+    unused[np.flatnonzero(is_counts)[_STAR_COLUMNS.index(kind) :: len(_STAR_COLUMNS)]] = False
+    note = (
+        f"It has three columns for each of {forward.size} samples. Read the {kind} one of each, "
+        f"since {forward.sum() / max((forward + reverse).sum(), 1):.0%} of the reads are on the "
+        "forward strand. To choose another, keep only that column of each sample."
+    )
+    names = None if table.has_header else [str(k) for k in range(forward.size)]
+    return Layout("STAR", ~is_counts & ~is_gene_ids, unused, sample_names=names, note=note)
+
+
+def _kind_of_libraries(forward: Floats, reverse: Floats) -> str:
+    """Name a strand if every sample has nearly all its reads there. Unstranded suits any mix."""
+    for kind, reads in (("forward", forward), ("reverse", reverse)):
+        if (reads >= _STRANDED_SHARE * (forward + reverse)).all():
+            return kind
+    return "unstranded"

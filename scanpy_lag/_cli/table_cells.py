@@ -1,0 +1,105 @@
+"""Tell the numbers of a table from its words, and convert them.
+
+A column that pandas has parsed holds either integers or the text of each cell as it was written.
+"""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._messages import RefusalError
+from .._model.types import Floats
+
+#: A plain number, with a decimal point or a decimal comma.
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+#: A number such as 1.200, whose mark may separate either decimals or thousands.
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+#: A cell that is no word: a number however it is formatted, a mark for a missing one, or nothing.
+_NOT_A_WORD = re.compile(r"(?=.*\d)[\d\W_eE]*|#?n/?a|nan|null|none|-?inf|", re.IGNORECASE)
+#: Text may have one number for this many words: a few names are numbers, or have been made dates.
+_WORDS_PER_NUMBER = 9
+_CELLS_SAMPLED = 500
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.strip()))
+
+
+def is_integer_column(cells: pd.Series) -> bool:
+    return cells.dtype.kind in "iu"
+
+
+def is_number_column(cells: pd.Series) -> bool:
+    return is_integer_column(cells) or all(map(is_number, cells))
+
+
+def is_text_column(cells: pd.Series) -> bool:
+    """Tell whether a column holds words. A few bad cells among counts do not make it text."""
+    if is_integer_column(cells):
+        return False
+    sample = cells.iloc[:: 1 + len(cells) // _CELLS_SAMPLED].str.strip()
+    n_words = (~sample.str.fullmatch(_NOT_A_WORD)).sum()
+    return bool(n_words > _WORDS_PER_NUMBER * sum(map(is_number, sample)))
+
+
+def numbers_or_nan(cells: pd.Series) -> Floats:
+    """Convert a column, with NaN for each cell that is no number."""
+    if not is_integer_column(cells):
+        cells = pd.to_numeric(cells.str.strip().str.replace(",", "."), errors="coerce")
+    return cells.to_numpy(float)
+
+
+def as_counts(table: pd.DataFrame, lines: Sequence[int], *, has_decimals: bool = False) -> Floats:
+    """Convert the cells, or name one that is no plain number, with its line from `lines`.
+
+    `has_decimals` says that the table's tool writes decimals, so that 1.200 is not in doubt.
+    """
+    counts = np.empty(table.shape)
+    written = []  # the columns that are not plain integers
+    for k, (name, cells) in enumerate(table.items()):
+        if not is_integer_column(cells):
+            cells = cells.str.strip()
+            _require_numbers(cells, name, lines)
+            written.append(cells)
+            cells = cells.str.replace(",", ".")
+        counts[:, k] = cells.to_numpy(float)
+    if not has_decimals:
+        _require_clear_marks(written, lines)
+    return counts
+
+
+def as_annotation(cells: pd.Series) -> pd.Series:
+    """Give a column for obs or var: numbers if every cell is one, and otherwise text."""
+    numbers = pd.to_numeric(cells, errors="coerce")
+    return numbers if numbers.notna().all() else cells.astype(str).str.strip().astype(object)
+
+
+def _require_numbers(cells: pd.Series, name: str, lines: Sequence[int]) -> None:
+    is_plain = cells.str.fullmatch(_NUMBER).to_numpy(bool)
+    if not is_plain.all():
+        row = int(is_plain.argmin())
+        msg = (
+            f'"{name}" on line {lines[row]} is "{cells.iloc[row]}", not a plain number. Write 0 '
+            "for no count, and use no thousands separator"
+        )
+        raise RefusalError(msg)
+
+
+def _require_clear_marks(columns: list[pd.Series], lines: Sequence[int]) -> None:
+    """Refuse numbers in which every point or comma could be a thousands separator."""
+    examples = []
+    for cells in columns:
+        in_doubt = cells.str.fullmatch(_MAYBE_THOUSANDS).to_numpy(bool)
+        is_whole = cells.str.isdigit().to_numpy(bool)
+        if not (in_doubt | is_whole).all():
+            return  # a number such as 2.5 shows that the marks separate decimals
+        if in_doubt.any():
+            row = int(in_doubt.argmax())
+            examples.append(f'"{cells.iloc[row]}" on line {lines[row]}')
+    if examples:
+        msg = (
+            f"{examples[0]} may or may not have a thousands separator. Save the numbers without one"
+        )
+        raise RefusalError(msg)
