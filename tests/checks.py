@@ -38,3 +38,9 @@ def round_trip(adata, folder, kind):
     path = folder / f"stored.{kind}"
     getattr(adata, f"write_{kind}")(path)
     return {"h5ad": read_h5ad, "zarr": read_zarr}[kind](path)
+
+
+def last_case(log, decision):
+    """Name the case that the log gives for the last decision on "counts", "depths" or "prior"."""
+    line = [each for each in log["debug"] if each.startswith(f"scanpy_lag: the {decision} of")][-1]
+    return line.rpartition(": ")[2]

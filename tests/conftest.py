@@ -51,7 +51,7 @@ def log(monkeypatch):
 
     A test fails if one tells of an internal error that made the import fall back.
     """
-    lines = {"warning": [], "info": []}
+    lines = {"warning": [], "info": [], "debug": []}
     for level, found in lines.items():
         monkeypatch.setattr(
             sc.logging, level, functools.partial(_record, found, getattr(sc.logging, level))
