@@ -99,5 +99,6 @@ def _weighted_sums(block: Block) -> Floats:
 
 
 def _share_memory(first: Matrix, second: Matrix) -> bool:
-    values = [each.data if sparse.issparse(each) else each for each in (first, second)]
-    return all(isinstance(each, np.ndarray) for each in values) and np.may_share_memory(*values)
+    one, other = (each.data if sparse.issparse(each) else each for each in (first, second))
+    both_in_memory = isinstance(one, np.ndarray) and isinstance(other, np.ndarray)
+    return both_in_memory and np.may_share_memory(one, other)

@@ -1,12 +1,13 @@
 """What the user passed, as a matrix with names: an AnnData, a DataFrame or a bare matrix."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._matrix.types import Matrix
+from .._matrix.types import DaskArray, Matrix
 from .._messages import RefusalError, WrongTypeError, require_key
 from .._model.types import Ints
 
@@ -72,8 +73,9 @@ def genes_in_raw(adata: AnnData) -> Ints | None:
 
 def with_known_shape(matrix: Matrix) -> Matrix:
     """Count the rows and columns of a Dask array that a lazy filter has left unknown."""
-    unknown = hasattr(matrix, "compute_chunk_sizes") and np.isnan(matrix.shape).any()
-    return matrix.copy().compute_chunk_sizes() if unknown else matrix
+    if hasattr(matrix, "compute_chunk_sizes") and np.isnan(matrix.shape).any():
+        return cast("DaskArray", matrix).copy().compute_chunk_sizes()
+    return matrix
 
 
 def require_anndata(adata: object) -> None:

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from anndata import AnnData
@@ -186,7 +187,8 @@ def _find(data: AnnData | Matrix, layer: str | None, obsm: str | None) -> Source
         msg = "Both layer and obsm were given. Name one matrix to transform."
         raise RefusalError(msg)
     require_anndata(data)
-    require_key(obsm, data.obsm, "adata.obsm", "obsm")
+    adata = cast("AnnData", data)
+    require_key(obsm, adata.obsm, "adata.obsm", "obsm")
     return replace(
-        find_source(data.obsm[obsm]), name=f'adata.obsm["{obsm}"]', obs_names=data.obs_names
+        find_source(adata.obsm[obsm]), name=f'adata.obsm["{obsm}"]', obs_names=adata.obs_names
     )

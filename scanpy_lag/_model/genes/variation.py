@@ -15,7 +15,7 @@ from ..types import Floats, Ints
 from ..values.posterior import at_points, mode
 
 
-class Variation(NamedTuple):
+class ModeVariation(NamedTuple):
     mean_count: Floats
     sigma2: Floats
     #: Batches × genes of the variance of the modes.
@@ -24,7 +24,7 @@ class Variation(NamedTuple):
 
 def latent_variation(
     data: Observations, batch_of_pattern: Ints, hyperprior: tuple[float, float]
-) -> Variation:
+) -> ModeVariation:
     """Fit a prior to these cells, and measure each gene's variation within each batch.
 
     The batches must be among the covariates: `batch_of_pattern` gives that of each row of the
@@ -45,4 +45,4 @@ def latent_variation(
 
     parts = data.map_genes(summarise, label="Measuring variation")
     table = np.maximum(np.hstack(parts), 0)
-    return Variation(mean_count=table[0], sigma2=table[1], variance=table[2:])
+    return ModeVariation(mean_count=table[0], sigma2=table[1], variance=table[2:])
