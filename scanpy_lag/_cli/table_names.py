@@ -44,11 +44,12 @@ def name_rows_and_columns(text: TableText) -> Table:
     first = text.first_row
     if len(first) == text.width - 1:  # R writes no corner
         first = ["", *first]
-    if len(text.rows) == 1:
+    is_one_line = len(text.rows) == 1
+    if is_one_line and not all(map(is_number, first)):
         msg = "it has only one line. Give it a header, and a line for each cell or gene"
         raise RefusalError(msg)
-    body = text.parse(text.rows[1:])
-    has_header = _is_header(first, body, line=text.rows[0].number)
+    body = text.parse(text.rows if is_one_line else text.rows[1:])
+    has_header = not is_one_line and _is_header(first, body, line=text.rows[0].number)
 
     if has_header:
         rows, header, body = text.rows[1:], *_with_names_first(first, body)

@@ -287,6 +287,12 @@ def test_ids_that_are_numbers_under_an_unknown_heading(read):
         assert has_the_counts(read(tsv(counts), transpose=True), counts)
 
 
+def test_a_single_line(read):
+    close(read("1,2,3").X, [[1, 2, 3]], 0)
+    with pytest.raises(ValueError, match="only one line"):
+        read("cell,1,2,3")
+
+
 def test_a_line_break_in_a_quoted_cell(read):
     adata = read(annotated(note=["two\nlines", *["x"] * 39]).to_csv(), transpose=True)
     assert has_the_counts(adata)
