@@ -1,4 +1,14 @@
-"""Find the step of which all values in a row are multiples: one count, after normalising."""
+"""Find the value that stands for one count in each row of a normalised matrix.
+
+Normalising divides a row of whole counts by one number d, so all its values are multiples of
+1 / d. We call 1 / d the row's *step*. To find it, we suppose that the row's smallest value stands
+for a count of k = 1, 2, 3, …, and take the first k for which every value x passes the test
+
+    |x / step - round(x / step)| <= tolerance × round(x / step),   where step = smallest / k.
+
+An arbitrary value near the count c passes with probability 2 × tolerance × c. A row's *evidence*
+adds up minus the log of that probability over distinct counts, less a penalty for trying many k.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,38 +19,44 @@ from .._model.compress.count_grid import MAX_COUNT
 from .._model.kernels.jit import strict_kernel
 from .._model.types import Block, Floats, Ints
 
-#: Relative error allowed in a count: a few roundings in float32.
+#: The relative error allowed in a count. It covers a few roundings in float32.
 TOLERANCE = 6e-7
 #: The same after undoing a log, which magnifies the rounding by the size of the log.
 LOGGED_TOLERANCE = 4e-6
-#: Values pass as multiples of a step only if chance would do that less than once in e**this.
+#: We believe in the steps only if chance would produce them less than once in e**MIN_EVIDENCE.
 MIN_EVIDENCE = 20.0
-_MAX_SMALLEST_COUNT = 1000  # a row's smallest count is looked for up to here
+#: The largest k that is tried.
+_MAX_SMALLEST_COUNT = 1000
 
 
 class Steps(NamedTuple):
-    """One entry for each row."""
+    """The result of the search. Each field has one entry for each row."""
 
-    #: The largest common step; 0 if there is none.
+    #: The largest number of which all the row's values are multiples, or 0 if there is none.
     step: Floats
-    #: The log odds against chance.
+    #: The log odds that the step is real, and not chance.
     evidence: Floats
-    #: The sum and the least of the counts that the step gives.
+    #: The sum of the counts that dividing by the step gives.
     total: Floats
+    #: The smallest of those counts.
     smallest: Floats
+    #: The number of values that are not zero.
     n_detected: Floats
 
     @property
     def found(self) -> bool:
+        """Whether every row that is not empty has a step."""
         return bool((self.step > 0).all(where=self.n_detected > 0))
 
 
 def find_steps(block: Block, tolerance: float) -> Steps:
+    """Find the step of each row, allowing each value this relative error."""
     return Steps(*_find_steps(block.indptr, block.data, tolerance))
 
 
 @strict_kernel
 def _find_steps(indptr: Ints, data: Floats, tolerance: float) -> Floats:
+    """Give the fields of `Steps` as the rows of one array."""
     out = np.zeros((5, indptr.size - 1))
     for row in range(indptr.size - 1):
         values = data[indptr[row] : indptr[row + 1]]

@@ -1,4 +1,8 @@
-"""How coarsely values were stored: as float16, or rounded to a few decimals."""
+"""Find out how coarsely values were stored: as float16, or rounded to a few decimals.
+
+A stored value x may be off by `relative × x + absolute`. Counts that are recovered from such values
+need to be whole only within that error.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,48 +14,72 @@ from .._model.types import Block, Floats
 from .common_step import TOLERANCE
 from .summary import scan_block
 
+#: The error of storage is widened by this factor, because the target sum is only estimated.
+SLACK = 1.3
+#: Rounding to more decimals than this cannot be told from the error of float32.
 _MAX_DECIMALS = 6
+#: The relative error of a decimal number that was stored in float32.
 _FLOAT32_ERROR = 2e-7
-SLACK = 1.3  # on the error of storage, for that of an estimated target
-_MANY_GENES = 20  # in a row with this many, real counts include ones
+#: If a cell has this many genes, some of its real counts are 1.
+_MANY_GENES = 20
+#: A row's smallest value stands for a count of 1 if over this share of its genes have that value.
+_SHARE_OF_ONES = 0.2
+#: A matrix looks rounded if over this share of its rows do.
+_ROUNDED_ROWS = 0.05
 
 
 class Precision(NamedTuple):
+    """The error of stored values. The default is that of float32."""
+
     relative: float = TOLERANCE
     absolute: float = 0.0
 
     @property
     def coarse(self) -> bool:
+        """Whether the values are less precise than float32."""
         return self != Precision()
 
     def error(self, values: Floats) -> Floats:
+        """Give the largest error that each of these values may have."""
         return self.relative * values + self.absolute
 
-    def undone_error(self, values: Floats, base: float | None) -> Floats:
-        """Give the error of values after their log is undone."""
+    def error_after_undoing_log(self, values: Floats, base: float | None) -> Floats:
+        """Give the error to allow in each value once a log1p in `base`, if any, is undone."""
         error = SLACK * self.error(values)
-        return error if base is None else (error * math.log(base) + TOLERANCE) * base**values
+        if base is None:
+            return error
+        return (error * math.log(base) + TOLERANCE) * base**values
 
 
 def find_precision(values: Floats) -> Precision:
-    """Judge from a sample of positive values."""
+    """Find the precision at which a sample of positive values was stored."""
     for decimals in range(_MAX_DECIMALS + 1):
-        shifted = values * 10.0**decimals
-        error = _FLOAT32_ERROR * shifted
-        if np.median(error) < 0.1 and (np.abs(shifted - np.rint(shifted)) <= error).all():
+        if _has_decimals(values, decimals):
             return Precision(absolute=0.5 / 10**decimals)
-    half = np.finfo(np.float16)
-    if values.max() <= float(half.max) and (values.astype(np.float16) == values).all():
-        # Twice the error of one rounding: a step may have been computed in float16.
-        return Precision(float(half.eps), float(half.smallest_subnormal))
+    float16 = np.finfo(np.float16)
+    if values.max() <= float(float16.max) and (values.astype(np.float16) == values).all():
+        # This is twice the error of one rounding, as the values may have been computed in float16.
+        return Precision(relative=float(float16.eps), absolute=float(float16.smallest_subnormal))
     return Precision()
 
 
+def _has_decimals(values: Floats, decimals: int) -> bool:
+    """Tell whether the values were rounded to this many decimals."""
+    shifted = values * 10.0**decimals
+    error = _FLOAT32_ERROR * shifted
+    can_tell = np.median(error) < 0.1  # with a larger error, any value would pass
+    return bool(can_tell and (np.abs(shifted - np.rint(shifted)) <= error).all())
+
+
 def looks_rounded(sample: Block) -> bool:
-    """Tell whether whole numbers are normalised counts: a row's commonest value is not 1."""
+    """Tell whether whole numbers are in fact counts that were normalised and then rounded.
+
+    Many of a cell's real counts are 1. After normalising, as many share a smallest value above 1.
+    """
     rows = scan_block(sample)
-    tested = rows.n_detected >= _MANY_GENES
-    least = sample.data == per_entry(sample, rows.smallest)
-    n_least = np.bincount(per_entry(sample, np.arange(tested.size)), least, tested.size)
-    stretched = (rows.smallest > 1) & (n_least > 0.2 * rows.n_detected) & tested
-    return bool(stretched.sum() > 0.05 * tested.sum())
+    n_rows = sample.shape[0]
+    is_smallest = sample.data == per_entry(sample, rows.smallest)
+    n_smallest = np.bincount(per_entry(sample, np.arange(n_rows)), is_smallest, n_rows)
+    ones_were_scaled = (rows.smallest > 1) & (n_smallest > _SHARE_OF_ONES * rows.n_detected)
+    is_tested = rows.n_detected >= _MANY_GENES
+    return bool((ones_were_scaled & is_tested).sum() > _ROUNDED_ROWS * is_tested.sum())

@@ -1,151 +1,236 @@
-"""Undo `normalize_total` and `log1p`, and check that the counts come out whole."""
+"""Recover counts by undoing `normalize_total` and `log1p`.
 
-from collections.abc import Iterator, Sequence
+Those steps give value = log1p(count / factor), with one factor for each row. There are three ways
+to find the factors:
+
+1. From the values alone, which are all multiples of 1 / factor (see `common_step.py`).
+2. From a column of depths, as factor = depth / target sum. This also works for values that were
+   stored as float16 or rounded.
+3. From library sizes, if all rows have the same sum. This also works for fractional counts.
+
+`recover` tries the first two, and accepts them only if all counts come out whole. Nothing can
+verify the third, `by_library_size`, so its caller decides when to trust it.
+"""
+
+from collections.abc import Sequence
 from functools import partial
-from itertools import chain
 
 import numpy as np
 
 from .._model.block_matrix import per_entry
 from .._model.row_scaling import RowScaling
-from .._model.types import Block, Floats
+from .._model.types import Block, Floats, Mask
 from .candidate import CountsCandidate, undone
 from .common_step import LOGGED_TOLERANCE, MIN_EVIDENCE, TOLERANCE, Steps, find_steps
 from .detect_transforms import MAX_LOGGED, undo_log
 from .precision import SLACK, Precision, find_precision
 from .summary import MatrixSummary, Sample, common_total, row_sums, scan_block
 
-_FEW_GENES = 3  # in a row with so few counts, all may share a divisor
+#: If a cell has no more genes than this, its counts may all share a divisor by chance.
+_FEW_GENES = 3
+#: A column is taken for what the rows were divided by if it agrees with this share of their steps.
+_ROWS_THAT_AGREE = 0.9
+#: A step that is at most this many times the error of storage is the last decimal place itself.
+_STEP_OF_ROUNDING = 2.001
+#: In normalised counts, the smallest value of a typical row is no more steps than this.
+_MAX_USUAL_SMALLEST_COUNT = 20
 _USUAL_TARGETS = (1e6, 1e4)
-_RESOLVED = 0.9  # the share of rows in which coarse values must tell one count from two
+#: A known target sum is tried before the estimated one, unless that is larger by this factor.
+_PREFERENCE_FOR_KNOWN_TARGET = 1.05
+#: In this share of the rows, the values must be precise enough to tell one count from two.
+_RESOLVED_ROWS = 0.9
 
 
 def recover(
-    survey: MatrixSummary, bases: Sequence[float | None], depths: Sequence[Floats]
+    summary: MatrixSummary, bases: Sequence[float | None], depths: Sequence[Floats]
 ) -> CountsCandidate | None:
-    """Try each base of a log1p, or None for no log. Each of `depths` may have divided the rows."""
-    precision = find_precision(survey.sample.block.data)
-    by_steps = (_by_steps(survey, base, precision, depths) for base in bases)
-    by_depth = (_by_depth(survey, base, precision, depth) for base in bases for depth in depths)
-    return next(filter(None, chain(by_steps, by_depth)), None)
+    """Give the whole counts behind a matrix, or None if there are none.
+
+    `bases` are the bases of the log1p to try, where None stands for no log. `depths` are columns
+    by which the rows may have been divided.
+    """
+    precision = find_precision(summary.sample.block.data)
+    for base in bases:
+        candidate = _from_steps(summary, base, precision, depths)
+        if candidate is not None:
+            return candidate
+    for base in bases:
+        for depth in depths:
+            candidate = _from_depths(summary, base, precision, depth)
+            if candidate is not None:
+                return candidate
+    return None
 
 
 def by_library_size(
-    survey: MatrixSummary, base: float | None, depth: Floats
+    summary: MatrixSummary, base: float | None, depth: Floats
 ) -> CountsCandidate | None:
-    """Give rows that all have one sum their library sizes back, whether whole or not."""
-    summary, own = scan_block(undo_log(survey.sample.block, base)), depth[survey.sample.rows]
-    # A column that was computed after normalising holds the common sum.
-    if not summary.common_total or common_total(own) or not own.all(where=summary.total > 0):
+    """Scale rows that all have the same sum back to the library sizes in `depth`.
+
+    The counts need not come out whole. The result is None if the sums differ, or if `depth` cannot
+    be the library sizes.
+    """
+    sampled = scan_block(undo_log(summary.sample.block, base))
+    sampled_depth = depth[summary.sample.rows]
+    if not sampled.common_total or not sampled_depth.all(where=sampled.total > 0):
         return None
-    if (summary.largest * own).max() / summary.common_total < MAX_LOGGED:
+    if common_total(sampled_depth):  # the column was computed after normalising
         return None
-    sums = row_sums(survey.matrix.scaled_by(RowScaling(log_base=base)))
-    if not (total := common_total(sums)):
+    largest_count = (sampled.largest * sampled_depth).max() / sampled.common_total
+    if largest_count < MAX_LOGGED:
         return None
-    factor = np.where(depth > 0, depth, np.median(depth)) / total
-    return undone(survey, RowScaling(factor, False, base), sums * factor)
+    sums = row_sums(summary.matrix.scaled_by(RowScaling(log_base=base)))
+    target_sum = common_total(sums)
+    if not target_sum:
+        return None
+    factor = np.where(depth > 0, depth, np.median(depth)) / target_sum
+    return undone(summary, RowScaling(factor=factor, whole=False, log_base=base), sums * factor)
 
 
-def _by_steps(
-    survey: MatrixSummary, base: float | None, precision: Precision, depths: Sequence[Floats]
+def _from_steps(
+    summary: MatrixSummary, base: float | None, precision: Precision, depths: Sequence[Floats]
 ) -> CountsCandidate | None:
-    """Take each row's common step for one count."""
+    """Recover counts from the values alone, by taking each row's common step for one count."""
+    steps = _steps_of_all_rows(summary, base)
+    if steps is None or (base is None and _steps_come_from_rounding(steps, precision)):
+        return None
+    has_counts = steps.n_detected > 0
+    factor: Floats = 1 / np.where(has_counts, steps.step, np.median(steps.step[has_counts]))
+    multiple, is_settled = _multiples_from_depths(factor, has_counts, depths)
+    were_divided = not np.allclose(factor, 1)
+    is_unsure = has_counts & (steps.n_detected <= _FEW_GENES) & ~is_settled
+    unsure_rows = np.flatnonzero(is_unsure) if were_divided and is_unsure.any() else None
+    scaling = RowScaling(factor=multiple * factor, whole=True, log_base=base)
+    return undone(summary, scaling, multiple * steps.total, unsure_rows)
+
+
+def _steps_of_all_rows(summary: MatrixSummary, base: float | None) -> Steps | None:
+    """Give each row's step after undoing the log, if all have one and it is beyond chance."""
     find = partial(find_steps, tolerance=TOLERANCE if base is None else LOGGED_TOLERANCE)
-    if not find(undo_log(survey.sample.block, base)).found:
+    if not find(undo_log(summary.sample.block, base)).found:  # the sample spares a full pass
         return None
-    values = survey.matrix.scaled_by(RowScaling(log_base=base))
-    steps = Steps(*np.hstack(list(values.map(find, label="Recovering counts"))))
+    unlogged = summary.matrix.scaled_by(RowScaling(log_base=base))
+    steps = Steps(*np.hstack(list(unlogged.map(find, label="Recovering counts"))))
     if not steps.found or steps.evidence.sum() < MIN_EVIDENCE:
         return None
-    if base is None and _are_decimals(steps, precision):
-        return None
-    filled = steps.n_detected > 0
-    factor: Floats = 1 / np.where(filled, steps.step, np.median(steps.step[filled]))
-    totals = steps.total
-    unsure = filled & (steps.n_detected <= _FEW_GENES) & (not np.allclose(factor, 1))
-    # A step cannot tell the counts (2, 4) from (1, 2). A depth can, and so can a divisor of 1.
+    return steps
+
+
+def _multiples_from_depths(
+    factor: Floats, has_counts: Mask, depths: Sequence[Floats]
+) -> tuple[Floats, Mask]:
+    """Give the number of counts that each row's step stands for, and the rows where that is sure.
+
+    The counts (2, 4) and (1, 2) have the same step. A column of depths that is proportional to the
+    factors of most rows tells them apart. So does a factor that is the same for most rows.
+    """
     for depth in (*depths, np.ones(factor.size)):
-        multiple = depth / factor / (np.median((depth / factor)[filled]) or 1)
-        whole = np.rint(multiple)
-        settled = filled & (whole >= 1) & np.isclose(multiple, whole, rtol=1e-4, atol=0)
-        if settled.sum() > 0.9 * filled.sum():
-            factor, totals = (np.where(settled, whole, 1) * each for each in (factor, totals))
-            unsure &= ~settled
-            break
-    doubt = np.flatnonzero(unsure) if unsure.any() else None
-    return undone(survey, RowScaling(factor, True, base), totals, doubt)
+        ratio = depth / factor
+        ratio = ratio / (np.median(ratio[has_counts]) or 1)
+        multiple = np.rint(ratio)
+        is_settled = has_counts & (multiple >= 1) & np.isclose(ratio, multiple, rtol=1e-4, atol=0)
+        if is_settled.sum() > _ROWS_THAT_AGREE * has_counts.sum():
+            return np.where(is_settled, multiple, 1), is_settled
+    return np.ones(factor.size), np.zeros(factor.size, bool)
 
 
-def _are_decimals(steps: Steps, precision: Precision) -> bool:
-    """Tell whether rows have a step because they were rounded, not normalised."""
-    filled = steps.n_detected > 0
-    step = steps.step[filled]
-    if precision.coarse and np.median(step / precision.error(step)) <= 2.001:
-        return True
-    if precision.coarse and np.median(steps.smallest[filled]) > 20:
-        return True
-    multiple = step / step.min()
-    if step.size > 1 and np.allclose(multiple, np.rint(multiple), rtol=1e-5, atol=0):
-        return common_total(steps.total * steps.step) is None
-    return False
+def _steps_come_from_rounding(steps: Steps, precision: Precision) -> bool:
+    """Tell whether the rows have steps only because they were rounded to some decimals."""
+    has_counts = steps.n_detected > 0
+    step = steps.step[has_counts]
+    if precision.coarse:
+        step_is_last_decimal = np.median(step / precision.error(step)) <= _STEP_OF_ROUNDING
+        counts_lack_ones = np.median(steps.smallest[has_counts]) > _MAX_USUAL_SMALLEST_COUNT
+        if step_is_last_decimal or counts_lack_ones:
+            return True
+    # Rounding puts all rows on one grid. Normalising may do so by chance, but gives equal sums.
+    ratio = step / step.min()
+    share_one_grid = step.size > 1 and np.allclose(ratio, np.rint(ratio), rtol=1e-5, atol=0)
+    return share_one_grid and common_total(steps.total * steps.step) is None
 
 
-def _by_depth(
-    survey: MatrixSummary, base: float | None, precision: Precision, depth: Floats
+def _from_depths(
+    summary: MatrixSummary, base: float | None, precision: Precision, depth: Floats
 ) -> CountsCandidate | None:
-    """Take each row to be counts / depth × some target, within the precision of its values."""
-    sample = survey.sample
+    """Recover counts by finding a target sum for which value × depth / target is always whole."""
+    sample = summary.sample
     if not (depth[sample.rows][sample.summary.n_detected > 0] > 0).all():
         return None
     depth = np.where(depth > 0, depth, np.median(depth[depth > 0]))
     totals_if_whole = partial(_totals_if_whole, base, precision)
-    values = undo_log(sample.block, base)
-    error = precision.undone_error(sample.block.data, base)
-    for target in _targets(values, error, depth[sample.rows], float(np.median(depth))):
-        factor = depth / target
-        if not _can_tell(sample, base, precision, factor[sample.rows]):
+    for target_sum in _possible_targets(sample, base, precision, depth):
+        factor = depth / target_sum
+        if not _can_tell_whole_from_fractional(sample, base, precision, factor[sample.rows]):
             continue
         if np.isnan(totals_if_whole(sample.block, factor[sample.rows])).any():
             continue
-        parts = survey.matrix.map(totals_if_whole, factor, label="Recovering counts")
-        if not np.isnan(totals := np.concatenate(list(parts))).any():
-            return undone(survey, RowScaling(factor, True, base), totals)
+        parts = summary.matrix.map(totals_if_whole, factor, label="Recovering counts")
+        totals = np.concatenate(list(parts))
+        if not np.isnan(totals).any():
+            return undone(summary, RowScaling(factor=factor, whole=True, log_base=base), totals)
     return None
 
 
-def _targets(values: Block, error: Floats, depth: Floats, median_depth: float) -> Iterator[float]:
-    """Give targets from the largest down: half the true one would give whole counts too."""
-    rows, scaled = scan_block(values), values.data * per_entry(values, depth)
-    known = [*_USUAL_TARGETS, median_depth, *filter(None, [rows.common_total])]
-    # Most rows' smallest count is 1. Ever larger counts are then safe to round, and refine that.
+def _possible_targets(
+    sample: Sample, base: float | None, precision: Precision, depth: Floats
+) -> list[float]:
+    """List the target sums to try. The largest is first, as half of it gives whole counts too."""
+    unlogged = undo_log(sample.block, base)
+    known = [*_USUAL_TARGETS, float(np.median(depth))]
+    sum_of_rows = scan_block(unlogged).common_total
+    if sum_of_rows:
+        known.append(sum_of_rows)
+    error = precision.error_after_undoing_log(sample.block.data, base)
+    estimate = _estimate_target(unlogged, error, depth[sample.rows])
+    ranked = [(_PREFERENCE_FOR_KNOWN_TARGET * target, target) for target in known]
+    ranked.append((estimate, estimate))
+    return [target for _, target in sorted(ranked, reverse=True)]
+
+
+def _estimate_target(unlogged: Block, error: Floats, depth: Floats) -> float:
+    """Estimate the target sum by weighted least squares of value × depth = target × count.
+
+    The first estimate takes each row's smallest count to be 1. Each round then makes it precise
+    enough to round larger counts safely, and those refine it further.
+    """
+    rows = scan_block(unlogged)
+    entry_depth = per_entry(unlogged, depth)
+    value_times_depth = unlogged.data * entry_depth
+    weight = (error * entry_depth) ** -2
     estimate = np.median((rows.smallest * depth)[rows.n_detected > 0])
-    weight = (error * per_entry(values, depth)) ** -2
-    for most in (3, 30, 300):
-        counts = np.rint(scaled / estimate)
-        used = weight * counts * (counts <= most)
-        estimate = (used @ scaled) / (used @ counts)
-    ranked = [(1.05 * target, target) for target in known] + [(estimate, estimate)]
-    yield from (target for _, target in sorted(ranked, reverse=True))
+    for largest_safe_count in (3, 30, 300):
+        counts = np.rint(value_times_depth / estimate)
+        weighted_counts = weight * counts * (counts <= largest_safe_count)
+        estimate = (weighted_counts @ value_times_depth) / (weighted_counts @ counts)
+    return estimate
 
 
-def _can_tell(sample: Sample, base: float | None, precision: Precision, factor: Floats) -> bool:
-    """Coarse or huge values always look whole. Most rows must have one that need not."""
-    filled = sample.summary.n_detected > 0
-    chance = 2 * precision.undone_error(sample.summary.smallest[filled], base) * factor[filled]
-    evidence = -np.log(np.minimum(chance, 1)).sum()
-    return bool(np.mean(chance < SLACK) >= _RESOLVED and evidence >= MIN_EVIDENCE / 2)
+def _can_tell_whole_from_fractional(
+    sample: Sample, base: float | None, precision: Precision, factor: Floats
+) -> bool:
+    """Tell whether it would mean anything if the counts came out whole.
+
+    A count with an error of 0.5 or more is always whole within that error. So in most rows, the
+    smallest value must be more precise than that.
+    """
+    has_counts = sample.summary.n_detected > 0
+    error = precision.error_after_undoing_log(sample.summary.smallest[has_counts], base)
+    chance_of_passing = 2 * error * factor[has_counts]
+    evidence = -np.log(np.minimum(chance_of_passing, 1)).sum()
+    most_rows_resolve = np.mean(chance_of_passing < SLACK) >= _RESOLVED_ROWS
+    return bool(most_rows_resolve and evidence >= MIN_EVIDENCE / 2)
 
 
 def _totals_if_whole(
     base: float | None, precision: Precision, block: Block, factor: Floats
 ) -> Floats:
-    """Give the counts' row sums, or NaN if any value is not a count."""
-    factors = per_entry(block, factor)
+    """Give the row sums of the recovered counts, or all NaN if any count is not whole."""
+    entry_factor = per_entry(block, factor)
     with np.errstate(invalid="ignore", over="ignore"):
-        counts = undo_log(block, base).data * factors
-        whole = np.rint(counts)
-        fits = np.abs(counts - whole) <= precision.undone_error(block.data, base) * factors
-    if not (fits & (whole >= 1)).all():
+        counts = undo_log(block, base).data * entry_factor
+        rounded = np.rint(counts)
+        allowed_error = precision.error_after_undoing_log(block.data, base) * entry_factor
+        is_integer = np.abs(counts - rounded) <= allowed_error
+    if not (is_integer & (rounded >= 1)).all():
         return np.full(factor.size, np.nan)
-    return np.bincount(per_entry(block, np.arange(factor.size)), whole, factor.size)
+    return np.bincount(per_entry(block, np.arange(factor.size)), rounded, factor.size)

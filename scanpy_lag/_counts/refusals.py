@@ -1,4 +1,6 @@
-"""Say what values are, if they are not counts, and where the counts still are."""
+"""Refuse a matrix that does not hold counts, saying what it holds and where the counts are."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,86 +12,134 @@ from .detect_transforms import MAX_LOGGED, is_log1p, is_scaled, looks_logged
 from .precision import looks_rounded
 from .summary import MatrixSummary
 
-_AS_RATES = 'call latent_log with values="rates" and the library sizes as depth_key.'
+_PASS_AS_RATES = 'call latent_log with values="rates" and the library sizes as depth_key.'
+#: A layer with more empty cells than this was probably filled with zeros by `anndata.concat`.
+_MIN_SHARE_WITH_COUNTS = 0.9
 
 
-def require_counts(survey: MatrixSummary, given: Depth | None, values: str, *, guess: bool) -> None:
-    """Refuse values that cannot be counts as they are, and warn of doubtful ones if `guess`."""
-    hint = CountsHint(survey.source) if guess else ""
-    if not (guess or survey.sample.summary.plausible):  # which spares a pass
-        msg = f"{survey.source.name} has negative or missing values."
-        raise RefusalError(msg)
-    require_in_range(survey, hint)
-    if not survey.rows.whole:
-        _check_fractions(survey, given, values, hint, guess=guess)
-    elif values in ("auto", "reads") and looks_rounded(survey.sample.block):
-        msg = (
-            f"{survey.source.name} looks normalised and then rounded to whole numbers: in many "
-            "cells the commonest value is not 1. Taken as counts, it gives far too large a sigma². "
-            f"Pass the raw counts, or give the library sizes as depth_key to recover them.{hint}"
-        )
-        if not guess:
-            raise RefusalError(msg)
-        warn(msg)
+class _Objection(NamedTuple):
+    """A reason not to take a matrix for counts."""
+
+    #: The message of the refusal.
+    message: str
+    #: If the values may be counts all the same: the warning with which they can be used.
+    warning: str | None = None
 
 
-def require_in_range(survey: MatrixSummary, hint: object = "") -> None:
-    rows, raw = survey.rows, "Pass the raw counts."
-    for bad, found, remedy in (
-        (~np.isfinite(rows.total), "NaN or infinite values", "Replace them, or drop those cells."),
-        (rows.smallest < 0, "negative values", f"It may be scaled, logged or regressed. {raw}"),
-        (rows.largest > MAX_COUNT, f"values above {MAX_COUNT:g}", f"That is too large. {raw}"),
-    ):
-        if bad.any():
-            cells = some_cells(bad, survey.source.obs_names)
-            msg = f"{survey.source.name} has {found} in {cells}. {remedy}{hint}"
-            raise RefusalError(msg)
-
-
-def _check_fractions(
-    survey: MatrixSummary, given: Depth | None, values: str, hint: object, *, guess: bool
+def require_counts(
+    summary: MatrixSummary, user_depth: Depth | None, values: str, *, guess: bool
 ) -> None:
-    matrix, sample, rows = survey.matrix, survey.sample, survey.rows
-    name, total = survey.source.name, rows.common_total
-    if not looks_logged(rows):
-        total = total or rows.rough_total
-    if is_log1p(sample.block):
-        msg = f"{name} is already log-transformed. Pass the values from before log1p.{hint}"
-    elif values == "rates" or (values in ("counts", "reads") and not total):
+    """Refuse a matrix that cannot be used as counts as it stands.
+
+    `user_depth` and `values` are the user's `depth_key` and `values`. With `guess`, a matrix that
+    is only doubtful is accepted with a warning, and a refusal says where else the counts are.
+    """
+    hint = CountsHint(summary.source) if guess else ""
+    if not guess and not summary.sample.summary.plausible:  # the sample spares a full pass
+        msg = f"{summary.source.name} has negative or missing values."
+        raise RefusalError(msg)
+    require_in_range(summary, hint)
+    if summary.rows.whole:
+        objection = _objection_to_integers(summary, values, hint)
+    else:
+        objection = _objection_to_fractions(summary, user_depth, values, hint)
+    if objection is None:
         return
-    elif total:
-        msg = (
-            f"The rows of {name} all add up to about {total:,.5g}, so they are normalised, and "
-            f"whole counts could not be recovered. Pass the counts from before that, or "
-            f"{_AS_RATES} That is right for TPM, and for counts that are not whole.{hint}"
+    if not guess or objection.warning is None:
+        raise RefusalError(objection.message)
+    warn(objection.warning)
+
+
+def require_in_range(summary: MatrixSummary, hint: object = "") -> None:
+    """Refuse values that are missing, negative or huge. `hint` is added to the message."""
+    rows = summary.rows
+    faults = (
+        (~np.isfinite(rows.total), "NaN or infinite values", "Replace them, or drop those cells."),
+        (
+            rows.smallest < 0,
+            "negative values",
+            "It may be scaled, logged or regressed. Pass the raw counts.",
+        ),
+        (
+            rows.largest > MAX_COUNT,
+            f"values above {MAX_COUNT:g}",
+            "That is too large. Pass the raw counts.",
+        ),
+    )
+    for has_fault, fault, remedy in faults:
+        if has_fault.any():
+            cells = some_cells(has_fault, summary.source.obs_names)
+            msg = f"{summary.source.name} has {fault} in {cells}. {remedy}{hint}"
+            raise RefusalError(msg)
+
+
+def _objection_to_integers(summary: MatrixSummary, values: str, hint: object) -> _Objection | None:
+    """Whole numbers are counts, unless they look like normalised values that were rounded."""
+    if values not in ("auto", "reads") or not looks_rounded(summary.sample.block):
+        return None
+    message = (
+        f"{summary.source.name} looks normalised and then rounded to whole numbers: in many "
+        "cells the commonest value is not 1. Taken as counts, it gives far too large a sigma². "
+        f"Pass the raw counts, or give the library sizes as depth_key to recover them.{hint}"
+    )
+    return _Objection(message, warning=message)
+
+
+def _objection_to_fractions(
+    summary: MatrixSummary, user_depth: Depth | None, values: str, hint: object
+) -> _Objection | None:
+    """Object to fractions that are logged or normalised, or that the user has not vouched for."""
+    name, rows = summary.source.name, summary.rows
+    if is_log1p(summary.sample.block):
+        return _Objection(
+            f"{name} is already log-transformed. Pass the values from before log1p.{hint}"
         )
-        if values == "counts" and guess:
-            warn(f"{msg} They were taken as counts, as asked.")
-            return
-    elif looks_logged(rows) and not is_scaled(matrix):
-        msg = (
+    if values == "rates":
+        return None
+    sum_of_rows = rows.common_total
+    if sum_of_rows is None and not looks_logged(rows):  # sums of logs are roughly equal anyway
+        sum_of_rows = rows.rough_total
+    if sum_of_rows:
+        message = (
+            f"The rows of {name} all add up to about {sum_of_rows:,.5g}, so they are normalised, "
+            "and whole counts could not be recovered. Pass the counts from before that, or "
+            f"{_PASS_AS_RATES} That is right for TPM, and for counts that are not whole.{hint}"
+        )
+        warning = f'{message} They were taken as counts, because of values="counts".'
+        return _Objection(message, warning=warning if values == "counts" else None)
+    if values in ("counts", "reads"):
+        return None
+    return _objection_to_unknown_fractions(summary, user_depth, hint)
+
+
+def _objection_to_unknown_fractions(
+    summary: MatrixSummary, user_depth: Depth | None, hint: object
+) -> _Objection | None:
+    """Guess what fractions are when neither `values` nor their row sums tell."""
+    name, rows = summary.source.name, summary.rows
+    if looks_logged(rows) and not is_scaled(summary.matrix):
+        return _Objection(
             f"{name} looks log-transformed or scaled: its values are fractional and all below "
             f"{MAX_LOGGED:g}. Pass the raw counts.{hint} If it is counts normalised and logged at "
-            f"low precision, give the library sizes as depth_key. If it is real-valued counts, "
-            f'pass values="counts" to latent_log.'
+            "low precision, give the library sizes as depth_key. If it is real-valued counts, "
+            'pass values="counts" to latent_log.'
         )
-    elif given is not None and np.allclose(given.values, rows.total, rtol=1e-3):
-        return
-    elif is_scaled(matrix):
-        msg = f"{name} is scaled: its genes have unit variance. Pass the raw counts.{hint}"
-    else:
-        msg = (
-            f"{name} is not whole numbers, and was taken as real-valued counts. Call latent_log "
-            f'with values="counts" to confirm that. If it is normalised, or rates such as TPM, '
-            f"{_AS_RATES}"
+    if user_depth is not None and np.allclose(user_depth.values, rows.total, rtol=1e-3):
+        return None  # the user calls the row sums library sizes, so the values are counts
+    if is_scaled(summary.matrix):
+        return _Objection(
+            f"{name} is scaled: its genes have unit variance. Pass the raw counts.{hint}"
         )
-        if guess:
-            warn(msg)
-            return
-    raise RefusalError(msg)
+    message = (
+        f"{name} is not whole numbers, and was taken as real-valued counts. Call latent_log "
+        'with values="counts" to confirm that. If it is normalised, or rates such as TPM, '
+        f"{_PASS_AS_RATES}"
+    )
+    return _Objection(message, warning=message)
 
 
 def refuse_logging_twice(source: Source, *, logged: bool) -> None:
+    """Refuse to apply `sl.pp.log1p` to a matrix that is already `logged`."""
     if logged:
         msg = (
             f"{source.name} is already log-transformed. Pass the values from before log1p, or call "
@@ -99,15 +149,20 @@ def refuse_logging_twice(source: Source, *, logged: bool) -> None:
 
 
 class CountsHint:
-    """A sentence on where else the AnnData has counts. It reads them only if it is printed."""
+    """A sentence that names another matrix of the AnnData that holds counts, if there is one.
+
+    The search takes time, so it runs only when the hint is put into a message.
+    """
 
     def __init__(self, source: Source) -> None:
         self.source = source
 
     def __str__(self) -> str:
-        if (adata := self.source.adata) is None:
+        adata = self.source.adata
+        if adata is None:
             return ""
-        layers = sorted(filter(None, adata.layers), key=lambda key: key != "counts")
+        layers = [key for key in adata.layers if key]
+        layers.sort(key=lambda key: key != "counts")  # try the usual name first
         places = [(find_source(adata, key), f'pass layer="{key}"') for key in layers]
         if adata.X is not None:
             places.append((find_source(adata), "omit layer"))
@@ -121,8 +176,12 @@ class CountsHint:
 
 def _holds_counts(source: Source) -> bool:
     """Judge by a sample whether a matrix holds whole numbers, or their normalised logs."""
-    if getattr(getattr(source.matrix, "dtype", None), "kind", "O") not in "iuf":
+    dtype = getattr(source.matrix, "dtype", None)
+    if getattr(dtype, "kind", "O") not in "iuf":
         return False
-    _, block, rows = MatrixSummary(source, None).sample
-    filled = bool((rows.total > 0).mean() > 0.9)  # a join fills a missing layer with zeros
-    return filled and rows.plausible and (rows.whole or is_log1p(block, whole_counts=True))
+    sample = MatrixSummary(source, n_jobs=None).sample
+    rows = sample.summary
+    covers_the_cells = (rows.total > 0).mean() > _MIN_SHARE_WITH_COUNTS
+    if not (covers_the_cells and rows.plausible):
+        return False
+    return rows.whole or is_log1p(sample.block, whole_counts=True)

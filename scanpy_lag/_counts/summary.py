@@ -1,4 +1,7 @@
-"""One look at a matrix: a summary of every row, and a sample of rows from all over it."""
+"""Summarise a matrix: a few numbers for every row, and all values of a random sample of rows.
+
+Every decision on what a matrix holds is made from these two, so that a matrix on disk is read once.
+"""
 
 import math
 from functools import cached_property
@@ -15,122 +18,173 @@ from .._model.kernels.jit import strict_kernel
 from .._model.types import Block, Floats, Ints, Mask
 from .._store.fingerprints import fingerprint_genes
 
-_EQUAL_TOTALS = 1e-3  # covers float32 sums and tables rounded to two decimals
-_ROUGHLY_EQUAL = 0.05  # covers coarser rounding, and a few dropped genes
+#: The number of rows that are sampled, and the smaller number that most checks look at.
 MANY_ROWS, FEW_ROWS = 2048, 256
+
+#: Row sums within this share of each other are equal. It covers sums in float32, and tables that
+#: were rounded to two decimals.
+_EQUAL_TOTALS = 1e-3
+#: Row sums within this share are roughly equal. It covers coarser rounding and a few dropped genes.
+_ROUGHLY_EQUAL = 0.05
+#: Fewer rows than this may have roughly equal depths by chance.
+_MIN_ROWS_FOR_ROUGH_TOTAL = 20
 
 
 class RowSummary(NamedTuple):
-    """One entry for each row."""
+    """A few numbers that describe each row. Each field has one entry for each row."""
 
+    #: The sum of the row.
     total: Floats
-    #: Of the non-zeros; infinite in an empty row.
+    #: The smallest value that is not zero. It is infinite in an empty row.
     smallest: Floats
     largest: Floats
+    #: The number of values that are not whole numbers.
     n_fractional: Floats
+    #: The number of values that are not zero.
     n_detected: Floats
-    #: One non-zero and its gene, which is chosen by the row's pattern alone.
+    #: One value that is not zero, and the position of its gene. Which one is picked depends only on
+    #: where the row's zeros are, so it is the same in the counts and in their normalised logs.
     picked: Floats
     picked_gene: Floats
-    #: The value of the gene that the stored spot check names.
+    #: The value of the gene that the cell's stored fingerprint names (`_store/fingerprints.py`).
     spotted: Floats
 
     @property
     def whole(self) -> bool:
+        """Whether all values are whole numbers."""
         return not self.n_fractional.any()
 
     @property
     def plausible(self) -> bool:
-        """Whether all values could be counts at some scale."""
+        """Whether the values could be counts at some scale: none is negative, missing or huge."""
         return bool((self.smallest > 0).all() and (self.total <= MAX_COUNT).all())
 
     @property
     def common_total(self) -> float | None:
+        """The sum that all rows share, as they do after `normalize_total`, or else None."""
         return common_total(self.total)
 
     @property
     def rough_total(self) -> float | None:
-        """The sum that nearly all of many rows are close to. Depths never agree so well."""
+        """The sum that nine in ten rows are close to, or else None. Real depths vary far more."""
         totals = self.total[self.total > 0]
-        if totals.size < 20:
+        if totals.size < _MIN_ROWS_FOR_ROUGH_TOTAL:
             return None
         low, middle, high = np.percentile(totals, [5, 50, 95])
         return float(middle) if high - low < _ROUGHLY_EQUAL * middle else None
 
 
 class Sample(NamedTuple):
+    """Some randomly chosen rows of a matrix."""
+
+    #: Their positions in the matrix, in ascending order.
     rows: Ints
+    #: Their values.
     block: Block
     summary: RowSummary
 
 
-class MatrixSummary:
-    """What is known of one matrix. Out of core, all of it comes from a single pass."""
+class _FullPass(NamedTuple):
+    """What is kept of one pass over the whole matrix."""
 
-    def __init__(self, source: Source, n_jobs: int | None, spots: Ints | None = None) -> None:
-        self.source, self._spots = source, spots
+    rows: RowSummary
+    #: The values of the sampled rows. It has no rows if the matrix is in memory.
+    sampled: Block
+
+
+class MatrixSummary:
+    """The summary of every row of one matrix, and a sample of its rows. Both are read on demand.
+
+    `fingerprints` are those of a stored fit. Each names one gene of a cell, whose value is then
+    recorded in `rows.spotted`.
+    """
+
+    def __init__(
+        self, source: Source, n_jobs: int | None, fingerprints: Ints | None = None
+    ) -> None:
+        self.source = source
         self.matrix: BlockMatrix = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
+        self._fingerprints = fingerprints
         n_cells = self.matrix.shape[0]
-        self._drawn = np.random.default_rng(0).choice(n_cells, min(n_cells, MANY_ROWS), False)
+        rng = np.random.default_rng(0)
+        self._sampled_rows = rng.choice(n_cells, min(n_cells, MANY_ROWS), replace=False)
 
     @cached_property
     def spotted(self) -> Ints:
-        return fingerprint_genes(self.source.var_names, self._spots, self.matrix.shape[0])
+        """The position of the gene that each cell's fingerprint names, or -1 if there is none."""
+        return fingerprint_genes(self.source.var_names, self._fingerprints, self.matrix.shape[0])
 
     @property
     def rows(self) -> RowSummary:
-        return self._pass[0]
+        """The summary of every row. The first use takes a pass over the matrix."""
+        return self._full_pass.rows
 
     @cached_property
     def sample(self) -> Sample:
+        """The small sample of rows that most checks look at."""
         rows, block = self.take(FEW_ROWS)
-        return Sample(rows, block, scan_block(block))
+        return Sample(rows=rows, block=block, summary=scan_block(block))
 
     def take(self, n: int, genes: Ints | None = None) -> tuple[Ints, Block]:
-        """Read `n` sampled rows. They are the same rows for every matrix of an object."""
-        rows = np.sort(self._drawn[:n])
+        """Give the positions and the values of `n` sampled rows, in all genes or in `genes`.
+
+        The rows are the same for every matrix of an AnnData, so their samples can be compared.
+        """
+        rows = np.sort(self._sampled_rows[:n])
         if self.matrix.in_memory:
-            return rows, (self.matrix if genes is None else self.matrix.select(genes)).gather(rows)
-        block = self._pass[1][np.searchsorted(np.sort(self._drawn), rows)]
+            matrix = self.matrix if genes is None else self.matrix.select(genes)
+            return rows, matrix.gather(rows)
+        block = self._full_pass.sampled[np.searchsorted(np.sort(self._sampled_rows), rows)]
         return rows, block if genes is None else block[:, genes]
 
     @cached_property
-    def _pass(self) -> tuple[RowSummary, Block]:
-        kept = np.zeros(self.matrix.shape[0], bool)
-        kept[self._drawn] = not self.matrix.in_memory
-        parts = self.matrix.map(_look, self.spotted, kept, label="Checking counts")
+    def _full_pass(self) -> _FullPass:
+        """Summarise every row. If the matrix is costly to read again, keep the sampled rows too."""
+        is_kept = np.zeros(self.matrix.shape[0], bool)
+        if not self.matrix.in_memory:
+            is_kept[self._sampled_rows] = True
+        parts = self.matrix.map(_summarise_and_keep, self.spotted, is_kept, label="Checking counts")
         summaries, blocks = zip(*parts, strict=True)
-        return RowSummary(*np.hstack(summaries)), sparse.vstack(blocks, format="csr")
-
-
-def _look(block: Block, spotted: Ints, kept: Mask) -> tuple[Floats, Block]:
-    return _summary(block, spotted), block[np.flatnonzero(kept)]
+        return _FullPass(
+            rows=RowSummary(*np.hstack(summaries)), sampled=sparse.vstack(blocks, format="csr")
+        )
 
 
 def common_total(totals: Floats) -> float | None:
-    """Give the sum that all non-empty rows share, if there are several and they do."""
+    """Give the sum that all non-empty rows share. Give None if they differ or only one exists."""
     totals = totals[totals > 0]
-    if totals.size < 2 or not np.ptp(totals) <= _EQUAL_TOTALS * totals.max():
-        return None
-    return float(np.median(totals))
+    if totals.size >= 2 and np.ptp(totals) <= _EQUAL_TOTALS * totals.max():
+        return float(np.median(totals))
+    return None
 
 
 def scan_block(block: Block) -> RowSummary:
-    return RowSummary(*_summary(block, np.full(block.shape[0], -1)))
-
-
-def _summary(block: Block, spotted: Ints) -> Floats:
-    indptr, indices = (each.astype(np.int32, copy=False) for each in (block.indptr, block.indices))
-    _scan(indptr, indices, block.data, spotted, out := np.zeros((8, block.shape[0])))
-    return out
+    """Summarise each row of a block."""
+    no_genes = np.full(block.shape[0], -1)
+    return RowSummary(*_summarise(block, spotted=no_genes))
 
 
 def row_sums(counts: BlockMatrix) -> Floats:
+    """Sum each row, in one pass over the matrix."""
     return np.concatenate([rows.total for rows in counts.map(scan_block, label="Summing counts")])
+
+
+def _summarise_and_keep(block: Block, spotted: Ints, is_kept: Mask) -> tuple[Floats, Block]:
+    return _summarise(block, spotted), block[np.flatnonzero(is_kept)]
+
+
+def _summarise(block: Block, spotted: Ints) -> Floats:
+    """Give the fields of `RowSummary` as the rows of one array."""
+    indptr = block.indptr.astype(np.int32, copy=False)
+    indices = block.indices.astype(np.int32, copy=False)
+    fields = np.zeros((len(RowSummary._fields), block.shape[0]))
+    _scan(indptr, indices, block.data, spotted, fields)
+    return fields
 
 
 @strict_kernel
 def _scan(indptr: Ints, indices: Ints, data: Floats, spotted: Ints, out: Floats) -> None:
+    """Write the fields of `RowSummary` to the rows of `out`."""
     for row in range(indptr.size - 1):
         start, stop = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
         size = indptr[row + 1] - indptr[row]

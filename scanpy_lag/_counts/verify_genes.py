@@ -1,10 +1,16 @@
-"""Is a matrix what scanpy's steps make of some counts, gene by gene?
+"""Verify, gene by gene, that a matrix is some counts after scanpy's scaling or corrections.
 
-On a sample, each gene must be a rising linear function of its log-normalised counts: within each
-batch after `combat`, and together with the covariates after `regress_out`.
+`scale`, `regress_out` and `combat` leave each gene a rising linear function of its logs:
+
+    value = intercept + slope × log1p(target × count / divisor) + effects of covariates.
+
+After `combat`, each batch has an intercept and a slope of its own. We try each possible divisor and
+each set of corrections, search for the target, and accept if the model leaves no residual on a
+sample of the matrix. Values that `scale(max_value=...)` may have clipped are left out.
 """
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
@@ -16,165 +22,244 @@ from scipy import optimize
 
 from .._input.source import column
 from .._model.types import Floats, Ints, Mask
-from .._store.corrections import read_corrections
+from .._store.corrections import Correction, read_corrections
 from .candidate import CountsCandidate, Removed
 from .summary import MANY_ROWS, MatrixSummary
 
-# Two samples: many cells in some genes, and some cells in all genes.
+#: The first sample has many cells in this many genes. The second has this many cells in all genes.
 _SOME_GENES, _SOME_CELLS = 400, 100
-_TELLING_GENES = 10  # the best detected, on which the target of the normalisation is found
-_LOG_TARGETS = np.arange(-8.0, 17.0, 2.0)  # of the median cell's value for a count of 1
-_TOLERANCE = 5e-3  # on values of order 1
+#: The target is searched for on this many genes, which are the most often detected.
+_GENES_FOR_TARGET = 10
+#: The search starts from the best of these logs of the target. Divisors have a median of 1, so the
+#: target is what a count of 1 becomes in the median cell.
+_GRID_STEP = 2.0
+_LOG_TARGETS = np.arange(-8.0, 17.0, _GRID_STEP)
+#: At so small a target log1p is linear, so this stands for values that were not logged.
+_NOT_LOGGED = 1e-12
+#: The residual allowed in values up to 10. It grows in proportion for larger values.
+_TOLERANCE = 5e-3
+#: Every subset of the last so many noted corrections is tried.
+_MAX_CORRECTIONS = 4
+#: Slopes that differ by less than this share are equal.
+_EQUAL_SLOPES = 0.02
+#: A gene's variance can be judged from a sample if over this share of the cells have a count.
+_WELL_DETECTED = 0.1
+#: A matrix is scaled if over this share of the well-detected genes have unit variance.
+_GENES_AT_UNIT_VARIANCE = 0.8
 
-_NOT_LOGGED = 1e-12  # a target at which log1p is linear
-_MOST_NOTES = 4  # every subset of the last so many is tried
 
+class _DenseSample(NamedTuple):
+    """The values of the matrix and the counts, in the same rows and genes."""
 
-class _Sample(NamedTuple):
     rows: Ints
     genes: Ints
     values: Floats
     counts: Floats
 
 
+class _LinearFit(NamedTuple):
+    #: Cells × genes.
+    residuals: Floats
+    #: Groups of cells × genes. A slope is NaN where the gene's logs do not vary in the group.
+    slopes: Floats
+
+
 def by_genes(
-    survey: MatrixSummary,
-    reading: CountsCandidate,
+    summary: MatrixSummary,
+    candidate: CountsCandidate,
     divisors: Iterable[Floats],
     genes: Ints | None,
     *,
     any_rise: bool,
 ) -> CountsCandidate | None:
-    """Find the divisor and the corrections. `any_rise` allows for the values of `sl.pp.log1p`."""
-    adata = survey.source.adata
-    samples = list(_samples(survey, reading, genes))
-    if not all(np.isfinite(each.values).all() for each in samples):
+    """Give `candidate` with the divisor and corrections that reproduce the matrix, or else None.
+
+    `divisors` are what the rows may have been divided by, up to a common factor. Only `genes` are
+    verified, if they are given. With `any_rise`, each gene may also be any rising function of its
+    normalised counts that is not 0 at 0, as it is after `sl.pp.log1p`.
+    """
+    adata = summary.source.adata
+    samples = _take_samples(summary, candidate, genes)
+    if not all(np.isfinite(sample.values).all() for sample in samples):
         return None
-    tried: list[Floats] = []
-    for divisor in divisors:
-        usable = np.where(divisor > 0, divisor, 1) / np.median(divisor[divisor > 0])
-        if any(np.allclose(usable, each, rtol=1e-4) for each in tried):
-            continue
-        tried.append(usable)
-        for removed in _corrections(adata):
-            if target := _linear_target(adata, samples, usable, removed):
+    for divisor, relative_divisor in _distinct_divisors(divisors):
+        for removed in _possible_corrections(adata):
+            target = _target_if_linear(adata, samples, relative_divisor, removed)
+            if target is not None:
                 logged = target > _NOT_LOGGED
-                return replace(reading, divisor=divisor, logged=logged, removed=removed)
-        if any_rise and all(_rises(each, usable) for each in samples):
-            return replace(reading, divisor=divisor, logged=True)
+                return replace(candidate, divisor=divisor, logged=logged, removed=removed)
+        if any_rise and all(_rises_with_rate(sample, relative_divisor) for sample in samples):
+            return replace(candidate, divisor=divisor, logged=True)
     return None
 
 
-def _samples(
-    survey: MatrixSummary, reading: CountsCandidate, genes: Ints | None
-) -> Iterator[_Sample]:
-    genes = np.arange(survey.matrix.shape[1]) if genes is None else genes
-    some = genes[:: -(-genes.size // _SOME_GENES)]
-    for n_rows, chosen in ((MANY_ROWS, some), (_SOME_CELLS, genes))[: 1 + (some.size < genes.size)]:
-        rows, values = survey.take(n_rows, chosen)
-        yield _Sample(rows, chosen, values.toarray(), reading.take(n_rows, chosen).toarray())
+def _take_samples(
+    summary: MatrixSummary, candidate: CountsCandidate, genes: Ints | None
+) -> list[_DenseSample]:
+    """Sample many cells in some genes and, if that leaves genes out, some cells in all genes."""
+
+    def take(n_rows: int, columns: Ints) -> _DenseSample:
+        rows, values = summary.take(n_rows, columns)
+        counts = candidate.take(n_rows, columns)
+        return _DenseSample(rows, columns, values=values.toarray(), counts=counts.toarray())
+
+    if genes is None:
+        genes = np.arange(summary.matrix.shape[1])
+    some_genes = genes[:: math.ceil(genes.size / _SOME_GENES)]
+    samples = [take(MANY_ROWS, some_genes)]
+    if some_genes.size < genes.size:
+        samples.append(take(_SOME_CELLS, genes))
+    return samples
 
 
-def _corrections(adata: AnnData) -> Iterator[Removed]:
-    """Any of the noted calls may have been on another matrix, or undone since. Fewest go first."""
-    notes = [each for each in read_corrections(adata) if {*each.keys} <= {*adata.obs.columns}]
-    for size in range(min(len(notes), _MOST_NOTES) + 1):
-        for chosen in combinations(notes[-_MOST_NOTES:], size):
-            keys = {key: step for step, each in chosen for key in each}
-            batches = tuple(key for key in keys if keys[key] == "combat")
-            others = [key for key in keys if key not in batches]
-            numbers = tuple(key for key in others if column(adata.obs, key).dtype.kind in "biuf")
-            yield Removed(tuple(key for key in others if key not in numbers), numbers, batches)
+def _distinct_divisors(divisors: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
+    """Give each divisor, and the same relative to its median. Skip multiples of earlier ones."""
+    earlier: list[Floats] = []
+    for divisor in divisors:
+        relative = np.where(divisor > 0, divisor, 1) / np.median(divisor[divisor > 0])
+        if not any(np.allclose(relative, other, rtol=1e-4) for other in earlier):
+            earlier.append(relative)
+            yield divisor, relative
 
 
-def _rises(sample: _Sample, divisor: Floats) -> bool:
+def _possible_corrections(adata: AnnData) -> Iterator[Removed]:
+    """Give what each subset of the noted `regress_out` and `combat` calls removes, smallest first.
+
+    Any of those calls may have been made on another matrix, or have been undone since.
+    """
+    columns = set(adata.obs.columns)
+    noted = [call for call in read_corrections(adata) if columns.issuperset(call.keys)]
+    recent = noted[-_MAX_CORRECTIONS:]
+    for size in range(len(recent) + 1):
+        for calls in combinations(recent, size):
+            yield _removed_by(adata, calls)
+
+
+def _removed_by(adata: AnnData, calls: Sequence[Correction]) -> Removed:
+    """Sort the columns of obs that these calls name into batches, numbers and labels."""
+    last_step = {key: call.step for call in calls for key in call.keys}
+    batches, numbers, labels = [], [], []
+    for key, step in last_step.items():
+        if step == "combat":
+            batches.append(key)
+        elif column(adata.obs, key).dtype.kind in "biuf":
+            numbers.append(key)
+        else:
+            labels.append(key)
+    return Removed(labels=tuple(labels), numbers=tuple(numbers), batches=tuple(batches))
+
+
+def _rises_with_rate(sample: _DenseSample, divisor: Floats) -> bool:
+    """Tell whether each gene's values rise with count / divisor, and are not 0 for a count of 0."""
     order = np.argsort(sample.counts / divisor[sample.rows, None], axis=0)
-    steps = np.diff(np.take_along_axis(sample.values, order, axis=0), axis=0)
-    return bool(steps.min(initial=0) > -_TOLERANCE and sample.values[sample.counts == 0].all())
+    rises = np.diff(np.take_along_axis(sample.values, order, axis=0), axis=0)
+    return bool(rises.min(initial=0) > -_TOLERANCE and sample.values[sample.counts == 0].all())
 
 
-def _linear_target(
-    adata: AnnData, samples: list[_Sample], divisor: Floats, removed: Removed
+def _target_if_linear(
+    adata: AnnData, samples: list[_DenseSample], divisor: Floats, removed: Removed
 ) -> float | None:
-    """Give the target of the normalisation if these account for the samples."""
+    """Give the target with which the linear model reproduces all samples, or None if none does."""
     target = None
     for sample in samples:
-        size = np.abs(sample.values)
-        unclipped = size < size.max() * (1 - 1e-6)
-        if 2 * unclipped[sample.counts > 0].sum() <= np.count_nonzero(sample.counts):
-            return None
-        keys = [key for keys in removed for key in keys]
-        obs = {key: column(adata.obs, key).array[sample.rows] for key in keys}
-        model = _LinearModel(pd.DataFrame(obs, range(sample.rows.size)), removed)
+        magnitude = np.abs(sample.values)
+        is_unclipped = magnitude < magnitude.max() * (1 - 1e-6)
+        if is_unclipped[sample.counts > 0].sum() <= np.count_nonzero(sample.counts) / 2:
+            return None  # most counts were clipped, so too little is left to verify
+        model = _LinearModel(adata, sample.rows, removed)
         rates = sample.counts / divisor[sample.rows, None]
-        target = target or _best_target(model, sample.values, rates, unclipped)
-        logs = np.log1p(target * rates) / min(target, 1)
-        residual, slope = model.fit(sample.values, logs, unclipped)
-        if not np.abs(residual).max() <= _TOLERANCE * max(1.0, size.max() / 10):
+        if target is None:
+            target = _best_target(model, sample.values, rates, is_unclipped)
+        logs = np.log1p(target * rates) / min(target, 1)  # a tiny target leaves the rates
+        fit = model.fit(sample.values, logs, is_unclipped)
+        is_linear = np.abs(fit.residuals).max() <= _TOLERANCE * max(1.0, magnitude.max() / 10)
+        if not is_linear or (fit.slopes <= 0).any():
             return None
-        if (slope <= 0).any() or not (removed.batches or _is_scanpys_scaling(adata, sample, slope)):
+        if not removed.batches and not _is_scanpys_scaling(adata, sample, fit.slopes):
             return None
     return target
 
 
 class _LinearModel:
-    """Each gene on its own logs and the numeric covariates, within each combination of labels."""
+    """Regresses each gene on its own logs and the numeric covariates, in each group of cells.
 
-    def __init__(self, obs: pd.DataFrame, removed: Removed) -> None:
+    A group is one combination of the labels and batches that were removed.
+    """
+
+    def __init__(self, adata: AnnData, rows: Ints, removed: Removed) -> None:
+        labels = [*removed.labels, *removed.batches]
+        columns = {key: column(adata.obs, key).array[rows] for key in (*labels, *removed.numbers)}
+        obs = pd.DataFrame(columns, index=range(rows.size))
         numbers = obs[list(removed.numbers)].to_numpy(float)
         numbers = (numbers - numbers.mean(axis=0)) / np.maximum(numbers.std(axis=0), 1e-300)
-        self.design = np.column_stack([np.ones(len(obs)), numbers])
-        self.groups = [np.arange(len(obs))]
-        if labels := [*removed.labels, *removed.batches]:
+        self.design = np.column_stack([np.ones(rows.size), numbers])
+        if labels:
             self.groups = list(obs.groupby(labels, observed=True).indices.values())
+        else:
+            self.groups = [np.arange(rows.size)]
 
-    def fit(self, values: Floats, logs: Floats, used: Mask) -> tuple[Floats, Floats]:
-        """Give the residuals, and each group's slopes: NaN where its logs do not vary."""
-        residual, slopes = np.zeros(values.shape), []
+    def fit(self, values: Floats, logs: Floats, is_used: Mask) -> _LinearFit:
+        """Fit by least squares, to the entries that `is_used` marks."""
+        residuals, slopes = np.zeros(values.shape), []
         for rows in self.groups:
-            design, weight = self.design[rows], used[rows].astype(float)
-            pairs = (design[:, :, None] * design[:, None]).reshape(rows.size, -1)
-            gram = (weight.T @ pairs).reshape(-1, design.shape[1], design.shape[1])
-            inverse = np.linalg.inv(gram + 1e-9 * np.eye(design.shape[1]))
-            y, x = (
-                weight
-                * (each - design @ np.einsum("gij,jg->ig", inverse, design.T @ (weight * each)))
-                for each in (values[rows], logs[rows])
-            )
-            spread = (x * x).sum(axis=0)
-            varies = spread > 1e-6 * (weight * logs[rows] ** 2).sum(axis=0) + 1e-30
-            slope = np.divide((x * y).sum(axis=0), spread, out=np.zeros(varies.size), where=varies)
-            residual[rows] = y - slope * x
+            weight = is_used[rows].astype(float)
+            # With the covariates taken out of both sides, what is left is a line y = slope × x.
+            y, x = _regress_out(self.design[rows], weight, values[rows], logs[rows])
+            squares = (x * x).sum(axis=0)
+            varies = squares > 1e-6 * (weight * logs[rows] ** 2).sum(axis=0) + 1e-30
+            slope = np.divide((x * y).sum(axis=0), squares, out=np.zeros(varies.size), where=varies)
+            residuals[rows] = y - slope * x
             slopes.append(np.where(varies, slope, np.nan))
-        return residual, np.array(slopes)
+        return _LinearFit(residuals, np.array(slopes))
 
 
-def _best_target(model: _LinearModel, values: Floats, rates: Floats, used: Mask) -> float:
-    genes = np.argsort(-(rates > 0).sum(axis=0))[:_TELLING_GENES]
-    values, rates, used = values[:, genes], rates[:, genes], used[:, genes]
+def _regress_out(design: Floats, weight: Floats, *matrices: Floats) -> list[Floats]:
+    """Give the residuals of each gene of each matrix on `design`. They are 0 where `weight` is."""
+    n_cells, n_terms = design.shape
+    products = (design[:, :, None] * design[:, None]).reshape(n_cells, -1)
+    gram = (weight.T @ products).reshape(-1, n_terms, n_terms)  # one matrix for each gene
+    inverse = np.linalg.inv(gram + 1e-9 * np.eye(n_terms))
+    residuals = []
+    for matrix in matrices:
+        coefficients = np.einsum("gij,jg->ig", inverse, design.T @ (weight * matrix))
+        residuals.append(weight * (matrix - design @ coefficients))
+    return residuals
 
-    def misfit(log_target: float) -> float:
-        return float((model.fit(values, np.log1p(np.exp(log_target) * rates), used)[0] ** 2).sum())
 
-    start = min(_LOG_TARGETS, key=misfit)
+def _best_target(model: _LinearModel, values: Floats, rates: Floats, is_used: Mask) -> float:
+    """Find the target that leaves the smallest residuals in the most often detected genes."""
+    genes = np.argsort(-(rates > 0).sum(axis=0))[:_GENES_FOR_TARGET]
+    values, rates, is_used = values[:, genes], rates[:, genes], is_used[:, genes]
+
+    def squared_error(log_target: float) -> float:
+        logs = np.log1p(np.exp(log_target) * rates)
+        return float((model.fit(values, logs, is_used).residuals ** 2).sum())
+
+    start = min(_LOG_TARGETS, key=squared_error)
     if start == _LOG_TARGETS[0]:
         return _NOT_LOGGED
-    best = optimize.minimize_scalar(misfit, bounds=(start - 2, start + 2), options={"xatol": 1e-5})
+    bounds = (start - _GRID_STEP, start + _GRID_STEP)
+    best = optimize.minimize_scalar(squared_error, bounds=bounds, options={"xatol": 1e-5})
     return float(np.exp(best.x))
 
 
-def _is_scanpys_scaling(adata: AnnData, sample: _Sample, slope: Floats) -> bool:
-    """Genes may all be on one scale, or each at unit variance. Any other weights are the user's."""
-    for scale in (
-        1.0,
-        *(
-            [column(adata.var, "std").to_numpy()[sample.genes]]
-            if "std" in adata.var.columns
-            else []
-        ),
-    ):
-        scaled = (slope * scale)[np.isfinite(slope)]
-        if not scaled.size or np.ptp(scaled) < 0.02 * np.median(scaled):
+def _is_scanpys_scaling(adata: AnnData, sample: _DenseSample, slopes: Floats) -> bool:
+    """Tell whether the genes were either not scaled, or scaled to unit variance.
+
+    Any other slopes are weights that the user gave to the genes, which our steps would ignore.
+    """
+    if _are_equal(slopes, np.isfinite(slopes)):
+        return True
+    if "std" in adata.var.columns:  # `sc.pp.scale` stores there what it divided by
+        std = column(adata.var, "std").to_numpy()[sample.genes]
+        if _are_equal(slopes * std, np.isfinite(slopes)):
             return True
-    spread = sample.values[:, (sample.counts > 0).mean(axis=0) > 0.1].std(axis=0)
-    return bool(spread.size and np.mean(np.abs(spread - 1) < 3 / np.sqrt(len(sample.rows))) > 0.8)
+    is_well_detected = (sample.counts > 0).mean(axis=0) > _WELL_DETECTED
+    sampled_std = sample.values[:, is_well_detected].std(axis=0)
+    has_unit_variance = np.abs(sampled_std - 1) < 3 / np.sqrt(sample.rows.size)
+    return bool(sampled_std.size and np.mean(has_unit_variance) > _GENES_AT_UNIT_VARIANCE)
+
+
+def _are_equal(slopes: Floats, is_known: Mask) -> bool:
+    slopes = slopes[is_known]
+    return bool(not slopes.size or np.ptp(slopes) < _EQUAL_SLOPES * np.median(slopes))

@@ -1,45 +1,104 @@
-"""Is each row of a matrix that of some counts, divided by one number and perhaps logged?"""
+"""Verify, row by row, that a matrix is some counts after normalising and perhaps `log1p`.
+
+That is so if value = log1p(count / divisor), with one divisor for each row. One value of each row
+gives the divisor, and other values test it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._model.block_matrix import per_entry
 from .._model.row_scaling import RowScaling
+from .._model.types import Floats, Ints
 from .candidate import CountsCandidate
-from .precision import find_precision
+from .precision import Precision, find_precision
 from .summary import FEW_ROWS, MatrixSummary
 
-_SLACK = 1e-5  # for the arithmetic of other tools, in float32
+#: The relative error allowed for the arithmetic of other tools, in float32.
+_ARITHMETIC_ERROR = 1e-5
+
+
+class _Entries(NamedTuple):
+    """Some entries of the matrix, each with its row and the count in the same place."""
+
+    rows: Ints
+    values: Floats
+    counts: Floats
 
 
 def by_rows(
-    survey: MatrixSummary, reading: CountsCandidate, bases: Sequence[float | None]
+    summary: MatrixSummary, candidate: CountsCandidate, bases: Sequence[float | None]
 ) -> CountsCandidate | None:
-    """Compare three values of every row and all of a sample; give the divisors that they show."""
-    ours, theirs, sample = survey.rows, reading.place.rows, survey.sample
-    kept, filled = reading.take(FEW_ROWS), ours.n_detected > 0
-    if not (kept.nnz and np.array_equal(ours.n_detected, theirs.n_detected)):
+    """Give `candidate` with each row's divisor if its counts reproduce the matrix, or else None.
+
+    `bases` are the bases of the log1p to try, where None stands for no log. We compare three
+    values of every row, and all values of the sampled rows.
+    """
+    has_counts = summary.rows.n_detected > 0
+    values, counts = summary.sample.block, candidate.take(FEW_ROWS)
+    have_the_same_zeros = np.array_equal(
+        summary.rows.n_detected, candidate.place.rows.n_detected
+    ) and np.array_equal(values.indices, counts.indices)
+    if not (counts.nnz and have_the_same_zeros):
         return None
-    if not np.array_equal(sample.block.indices, kept.indices):
-        return None
-    precision = find_precision(sample.block.data)
-    # The first of these gives the divisor: a log magnifies relative errors, and damps rounding.
-    fields = (*("largest", "smallest")[:: 1 if precision.coarse else -1], "picked")
-    values = [np.where(filled, getattr(ours, name), 1) for name in fields]
-    counts = [reading.scaling.of_each_row(np.where(filled, getattr(theirs, n), 1)) for n in fields]
-    cells = [np.flatnonzero(filled)] * 3 + [per_entry(sample.block, sample.rows)]
-    cell = np.concatenate(cells)
-    value = np.concatenate([*(each[filled] for each in values), sample.block.data])
-    count = np.concatenate([*(each[filled] for each in counts), kept.data])
+
+    precision = find_precision(values.data)
+    smallest = _one_entry_per_row(summary, candidate, "smallest")
+    largest = _one_entry_per_row(summary, candidate, "largest")
+    picked = _one_entry_per_row(summary, candidate, "picked")
+    sampled = _Entries(per_entry(values, summary.sample.rows), values.data, counts.data)
+    # The most precise value gives the divisor. Rounding to decimals harms large values least, while
+    # undoing a log magnifies their relative error most.
+    anchor = largest if precision.coarse else smallest
+
     for base in bases:
-        undo = RowScaling(log_base=base).of_each_row
-        divisor = counts[0] / undo(values[0])
-        doubt = precision.undone_error(values[0], base) / undo(values[0]) + _SLACK
-        allowed = precision.undone_error(value, base) * divisor[cell] + count * doubt[cell]
-        if (np.abs(undo(value) * divisor[cell] - count) <= allowed).all():
-            divisor = np.where(filled, divisor, np.median(divisor[filled]))
-            same = base is None and np.allclose(divisor, 1)
-            return replace(reading, divisor=None if same else divisor, logged=base is not None)
+        divisor = np.ones(has_counts.size)
+        divisor[has_counts] = anchor.counts / _undo_log(anchor.values, base)
+        divisor_error = np.zeros(has_counts.size)
+        divisor_error[has_counts] = _relative_error(anchor.values, base, precision)
+        if all(
+            _are_reproduced(entries, base, precision, divisor, divisor_error)
+            for entries in (smallest, largest, picked, sampled)
+        ):
+            divisor[~has_counts] = np.median(divisor[has_counts])
+            is_unchanged = base is None and np.allclose(divisor, 1)
+            return replace(
+                candidate, divisor=None if is_unchanged else divisor, logged=base is not None
+            )
     return None
+
+
+def _one_entry_per_row(summary: MatrixSummary, candidate: CountsCandidate, field: str) -> _Entries:
+    """Give the entry that a `field` of `RowSummary` records, for each row that is not empty."""
+    has_counts = summary.rows.n_detected > 0
+    values = getattr(summary.rows, field)
+    stored_counts = np.where(has_counts, getattr(candidate.place.rows, field), 1)
+    counts = candidate.scaling.of_each_row(stored_counts)
+    return _Entries(np.flatnonzero(has_counts), values[has_counts], counts[has_counts])
+
+
+def _are_reproduced(
+    entries: _Entries,
+    base: float | None,
+    precision: Precision,
+    divisor: Floats,
+    divisor_error: Floats,
+) -> bool:
+    """Tell whether the values give back their counts, within the errors of value and divisor."""
+    divisor, divisor_error = divisor[entries.rows], divisor_error[entries.rows]
+    recovered = _undo_log(entries.values, base) * divisor
+    value_error = precision.error_after_undoing_log(entries.values, base)
+    allowed_error = value_error * divisor + entries.counts * divisor_error
+    return bool((np.abs(recovered - entries.counts) <= allowed_error).all())
+
+
+def _relative_error(values: Floats, base: float | None, precision: Precision) -> Floats:
+    error = precision.error_after_undoing_log(values, base)
+    return error / _undo_log(values, base) + _ARITHMETIC_ERROR
+
+
+def _undo_log(values: Floats, base: float | None) -> Floats:
+    return RowScaling(log_base=base).of_each_row(values)

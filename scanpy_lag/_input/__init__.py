@@ -1,1 +1,4 @@
-"""What the user passed, and whether it will do. It may import `_matrix` and all below that."""
+"""Read and check what the user passed: the matrix, columns of obs and var, and plain arguments.
+
+Start with `source.py`. This folder may import `_matrix`, `_messages` and `_model`.
+"""

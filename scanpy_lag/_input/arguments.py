@@ -1,4 +1,7 @@
-"""Checks of the plain arguments that several functions share."""
+"""Check the plain arguments that several functions share.
+
+`argument` is always the name by which the error message calls the value.
+"""
 
 import math
 from numbers import Integral, Real
@@ -11,6 +14,7 @@ from .._model.fit.marginal import LOG_VARIANCE_RANGE
 
 
 def positive(value: object, argument: str) -> float:
+    """Give the value as a float, or refuse it unless it is positive and finite."""
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         msg = f"{argument} is {value!r}. Give a positive, finite number."
         raise RefusalError(msg)
@@ -18,6 +22,7 @@ def positive(value: object, argument: str) -> float:
 
 
 def positive_integer(value: object, argument: str) -> int:
+    """Give the value as an int, or refuse it unless it is a whole number of at least 1."""
     if not isinstance(value, Integral) or isinstance(value, bool) or value < 1:
         msg = f"{argument} is {value!r}. Give a whole number of at least 1."
         raise RefusalError(msg)
@@ -25,14 +30,17 @@ def positive_integer(value: object, argument: str) -> int:
 
 
 def log_scale(base: float | None) -> float:
-    """Give the factor from natural logs to logs in `base`."""
-    if base is not None and positive(base, "base") == 1:
+    """Give the factor that turns natural logs into logs in `base`."""
+    if base is None:
+        return 1.0
+    if positive(base, "base") == 1:
         msg = "base is 1, which has no logarithm. Give another, or None for natural logs."
         raise RefusalError(msg)
-    return 1.0 if base is None else 1 / math.log(base)
+    return 1 / math.log(base)
 
 
 def float_type(dtype: DTypeLike) -> type[np.floating]:
+    """Give `np.float32` or `np.float64`, however the user spelled it, and refuse other types."""
     for candidate in (np.float32, np.float64):
         if np.dtype(dtype) == candidate:
             return candidate
@@ -41,6 +49,7 @@ def float_type(dtype: DTypeLike) -> type[np.floating]:
 
 
 def check_hyperprior(hyperprior: tuple[float, float]) -> tuple[float, float]:
+    """Check the mean and SD of the normal prior that all genes' log σ² share."""
     low, high = LOG_VARIANCE_RANGE
     if np.shape(hyperprior) != (2,) or not low <= hyperprior[0] <= high:
         msg = (
@@ -52,6 +61,7 @@ def check_hyperprior(hyperprior: tuple[float, float]) -> tuple[float, float]:
 
 
 def check_key(key: object, argument: str) -> None:
+    """Refuse a key under which results could not be saved."""
     if not isinstance(key, str) or not key or "/" in key:
-        msg = f'{argument} is {key!r}. Give a name without "/", which h5ad and zarr cannot store.'
+        msg = f'{argument} is {key!r}. Give a name without "/", as h5ad and zarr cannot store that.'
         raise RefusalError(msg)

@@ -1,4 +1,9 @@
-"""Turn columns of obs into the design of the prior mean."""
+"""Turn columns of obs into the design matrix of the prior mean.
+
+`learn_covariates` describes the columns as the cells of a fit have them: their levels, or their
+mean and SD. `encode` applies that description to the same cells or to new ones, so that a stored
+prior's coefficients mean the same for both.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,19 +15,25 @@ from anndata import AnnData
 
 from .._messages import RefusalError, WrongTypeError, listing, some_cells
 from .._model.design import Design
-from .._model.types import Floats, Ints
+from .._model.types import Floats, Ints, Mask
 from .source import obs_column
 
-# SD of the Gaussian prior on effects, in natural logs per level or per SD of a numeric column.
-# It leaves measured effects alone and keeps a gene that is absent from one level finite.
+#: The SD of the normal prior on effects, in natural logs per level or per SD of a numeric column.
+#: It is wide enough to leave measured effects alone, and keeps the effect finite for a gene that
+#: has no counts in one level.
 _EFFECT_SD = 3.0
+#: The name of the one batch of cells that have no column of batches.
 _UNNAMED_BATCH = "(no label)"
-_COLLINEAR = 1e-8  # share of a column's variance that the others leave unexplained
+#: Columns are collinear if the others leave less than this share of one's variance unexplained.
+_COLLINEAR = 1e-8
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """One column of obs, as the training cells had it."""
+    """One column of obs, as it was in the cells that the prior was fitted to.
+
+    Pickles of earlier releases hold this class, so its fields must keep their names.
+    """
 
     name: str
     #: Empty for a numeric column. The first level is the baseline and has no coefficient.
@@ -34,9 +45,10 @@ class Covariate:
 
     @property
     def terms(self) -> list[str]:
-        return (
-            [f"{self.name}[{level}]" for level in self.levels[1:]] if self.levels else [self.name]
-        )
+        """The names of the columns that this covariate adds to the design matrix."""
+        if not self.levels:
+            return [self.name]
+        return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
     def to_dict(self) -> dict[str, Any]:
         levels = {"levels": list(self.levels)} if self.levels else {}
@@ -44,32 +56,34 @@ class Covariate:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
-        levels = tuple(map(str, stored.get("levels", ())))
         return cls(
-            str(stored["name"]), levels, tuple(map(float, stored["centre"])), float(stored["scale"])
+            name=str(stored["name"]),
+            levels=tuple(map(str, stored.get("levels", ()))),
+            centre=tuple(map(float, stored["centre"])),
+            scale=float(stored["scale"]),
         )
 
 
 Covariates = tuple[Covariate, ...]
 
 
-def as_names(covariates: str | Sequence[str] | None) -> list[str]:
-    return (
-        []
-        if covariates is None
-        else [covariates]
-        if isinstance(covariates, str)
-        else list(covariates)
-    )
+def as_names(names: str | Sequence[str] | None) -> list[str]:
+    """Give a list for an argument that takes one name, several, or None."""
+    if names is None:
+        return []
+    if isinstance(names, str):
+        return [names]
+    return list(names)
 
 
 def read_labels(adata: AnnData, key: str, argument: str) -> pd.Categorical:
-    """Read a column as the categories that occur in it, named by text."""
+    """Read a column of obs as the categories that occur in it, with their names as strings."""
     labels = pd.Categorical(obs_column(adata, key, argument)).remove_unused_categories()
     return labels.rename_categories(str)
 
 
 def read_complete_labels(adata: AnnData, key: str, argument: str) -> pd.Categorical:
+    """Read labels as `read_labels` does, and refuse a column in which any is missing."""
     labels = read_labels(adata, key, argument)
     _require_complete(labels.codes < 0, adata, key)
     return labels
@@ -78,7 +92,10 @@ def read_complete_labels(adata: AnnData, key: str, argument: str) -> pd.Categori
 def read_batches(
     adata: AnnData | None, key: str, *, optional: bool = False
 ) -> tuple[tuple[str, ...], Ints]:
-    """Give the batches' names, and each cell's. Without an `optional` column, all are one."""
+    """Give the names of the batches, and each cell's position among those names.
+
+    If the column is `optional` and absent, all cells are one batch.
+    """
     if adata is None:
         msg = "Batches are a column of obs, so they need an AnnData. Wrap the matrix in one."
         raise WrongTypeError(msg)
@@ -91,79 +108,95 @@ def read_batches(
 def learn_covariate(
     adata: AnnData, name: str, argument: str, *, as_labels: bool = False
 ) -> Covariate:
+    """Describe one column of obs. With `as_labels`, numbers are taken for categories."""
     if as_labels or obs_column(adata, name, argument).dtype.kind not in "iuf":
         labels = read_complete_labels(adata, name, argument)
         shares = np.bincount(labels.codes) / len(labels)
-        return Covariate(name, tuple(labels.categories), tuple(shares[1:].tolist()))
+        return Covariate(name, levels=tuple(labels.categories), centre=tuple(shares[1:].tolist()))
     values = _read_numbers(adata, name)
-    return Covariate(
-        name, (), (float(values.mean()),), float(values.std()) if np.ptp(values) else 0.0
-    )
+    std = float(values.std()) if np.ptp(values) else 0.0  # exactly 0 for a constant column
+    return Covariate(name, levels=(), centre=(float(values.mean()),), scale=std)
 
 
 def learn_covariates(adata: AnnData, names: Sequence[str]) -> Covariates:
     """Describe the named columns, and refuse those whose effects cannot be told apart."""
     covariates = tuple(learn_covariate(adata, name, "covariates") for name in names)
-    for each in covariates:
-        if len(each.levels) == 1 or each.scale == 0:
-            msg = (
-                f'Covariate "{each.name}" is the same for all cells, so it is collinear with the '
-                "intercept. Leave it out."
-            )
-            raise RefusalError(msg)
-        if len(each.levels) > adata.n_obs / 2 + 1:
-            msg = (
-                f'Covariate "{each.name}" has {len(each.levels):,} levels for {adata.n_obs:,} '
-                "cells. If it holds numbers, convert it with pandas.to_numeric; otherwise leave "
-                "it out."
-            )
-            raise RefusalError(msg)
+    for covariate in covariates:
+        _require_estimable(covariate, adata.n_obs)
     if len(covariates) > 1:
-        _require_independent(covariates, encode(adata, covariates)[0])
+        design, _ = encode(adata, covariates)
+        _require_independent(covariates, design)
     return covariates
 
 
 def encode(adata: AnnData | None, covariates: Covariates) -> tuple[Design, Ints | None]:
-    """Give the design, and each cell's pattern in it. Numeric columns are centred."""
+    """Give the distinct rows of the design matrix, and the position of each cell's row among them.
+
+    The positions are None if there are no covariates. Numeric columns are standardised.
+    """
     if adata is None or not covariates:
         return Design.intercept(), None
-    raw = pd.DataFrame(
-        {
-            k: _read_codes(adata, each) if each.levels else _read_numbers(adata, each.name)
-            for k, each in enumerate(covariates)
-        }
-    )
-    pattern = raw.groupby(list(raw.columns)).ngroup().to_numpy()
-    distinct = raw.to_numpy(float)[np.unique(pattern, return_index=True)[1]]
-    size = 1 + sum(len(each.terms) for each in covariates)
-    centre, penalty = np.eye(1, size)[0], np.zeros((size, size))
-    columns = np.zeros((len(distinct), 1 + len(covariates)), np.int64)
-    values = np.ones(columns.shape)
-    first = 1
-    for k, each in enumerate(covariates):
-        span = slice(first, first + len(each.terms))
-        if each.levels:
-            code = distinct[:, k].astype(np.int64)
-            columns[:, k + 1], values[:, k + 1] = np.where(code > 0, first + code - 1, 0), code > 0
-            centre[span] = each.centre
-            # Penalise the spread of all levels, so that the choice of baseline does not matter.
-            penalty[span, span] = np.eye(len(each.terms)) - 1 / len(each.levels)
-        else:
-            columns[:, k + 1], values[:, k + 1] = (
-                first,
-                (distinct[:, k] - each.centre[0]) / each.scale,
-            )
-            penalty[span, span] = 1
-        first = span.stop
-    return Design(columns, values, centre, penalty / _EFFECT_SD**2), pattern
+    table = pd.DataFrame({k: _read_column(adata, each) for k, each in enumerate(covariates)})
+    pattern = table.groupby(list(table.columns)).ngroup().to_numpy()
+    _, first_cells = np.unique(pattern, return_index=True)
+    return _design_of(table.to_numpy(float)[first_cells], covariates), pattern
 
 
 def term_scales(covariates: Covariates) -> Floats:
-    """Divide by these to turn coefficients per SD of a numeric column into ones per unit."""
+    """Give the numbers by which coefficients per SD are divided to give coefficients per unit."""
     return np.array([each.scale for each in covariates for _ in each.terms])
 
 
-def _require_complete(missing: np.ndarray, adata: AnnData, name: str) -> None:
+def _design_of(patterns: Floats, covariates: Covariates) -> Design:
+    """Build the design from distinct rows, which hold a level's code or a number per covariate."""
+    n_terms = 1 + sum(len(covariate.terms) for covariate in covariates)
+    centre, penalty = np.zeros(n_terms), np.zeros((n_terms, n_terms))
+    centre[0] = 1
+    # Slot 0 is the intercept. Every covariate has one more slot, which names a term and its value.
+    columns = np.zeros((len(patterns), 1 + len(covariates)), np.int64)
+    values = np.ones(columns.shape)
+    first_term = 1
+    for slot, covariate in enumerate(covariates, start=1):
+        terms = slice(first_term, first_term + len(covariate.terms))
+        if covariate.levels:
+            code = patterns[:, slot - 1].astype(np.int64)
+            is_baseline = code == 0
+            columns[:, slot] = np.where(is_baseline, 0, first_term + code - 1)
+            values[:, slot] = np.where(is_baseline, 0.0, 1.0)
+            centre[terms] = covariate.centre
+            # Penalise the spread of all levels, so that the choice of baseline does not matter.
+            penalty[terms, terms] = np.eye(len(covariate.terms)) - 1 / len(covariate.levels)
+        else:
+            columns[:, slot] = first_term
+            values[:, slot] = (patterns[:, slot - 1] - covariate.centre[0]) / covariate.scale
+            penalty[terms, terms] = 1
+        first_term = terms.stop
+    return Design(columns=columns, values=values, centre=centre, penalty=penalty / _EFFECT_SD**2)
+
+
+def _require_estimable(covariate: Covariate, n_cells: int) -> None:
+    """Refuse a column that is constant, or that has nearly as many levels as there are cells."""
+    if len(covariate.levels) == 1 or covariate.scale == 0:
+        msg = (
+            f'Covariate "{covariate.name}" is the same for all cells, so it is collinear with the '
+            "intercept. Leave it out."
+        )
+        raise RefusalError(msg)
+    if len(covariate.levels) > n_cells / 2 + 1:
+        msg = (
+            f'Covariate "{covariate.name}" has {len(covariate.levels):,} levels for {n_cells:,} '
+            "cells. If it holds numbers, convert it with pandas.to_numeric; otherwise leave it out."
+        )
+        raise RefusalError(msg)
+
+
+def _read_column(adata: AnnData, covariate: Covariate) -> Floats | Ints:
+    if covariate.levels:
+        return _read_codes(adata, covariate)
+    return _read_numbers(adata, covariate.name)
+
+
+def _require_complete(missing: Mask, adata: AnnData, name: str) -> None:
     if missing.any():
         msg = (
             f'adata.obs["{name}"] is missing or not finite for '
@@ -173,19 +206,20 @@ def _require_complete(missing: np.ndarray, adata: AnnData, name: str) -> None:
 
 
 def _read_numbers(adata: AnnData, name: str) -> Floats:
-    given = obs_column(adata, name, "covariates")
-    if given.dtype.kind not in "iuf":
+    series = obs_column(adata, name, "covariates")
+    if series.dtype.kind not in "iuf":
         msg = (
             f'adata.obs["{name}"] was numeric when the prior was fitted. Convert it with '
             "pandas.to_numeric."
         )
         raise RefusalError(msg)
-    values = given.to_numpy(dtype=np.float64, na_value=np.nan)
+    values = series.to_numpy(dtype=np.float64, na_value=np.nan)
     _require_complete(~np.isfinite(values), adata, name)
     return values
 
 
 def _read_codes(adata: AnnData, covariate: Covariate) -> Ints:
+    """Give each cell's position among the covariate's levels, and refuse a level that it lacks."""
     labels = read_complete_labels(adata, covariate.name, "covariates")
     codes = pd.Index(covariate.levels).get_indexer(labels.categories)
     if (codes < 0).any():
@@ -199,16 +233,19 @@ def _read_codes(adata: AnnData, covariate: Covariate) -> Ints:
 
 
 def _require_independent(covariates: Covariates, design: Design) -> None:
+    """Refuse the first covariate whose terms are collinear with those of the earlier ones."""
     matrix = design.matrix(np.arange(design.n_patterns))
     gram = (matrix.T @ matrix).toarray()
     gram /= np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
-    stop = 1
+    n_terms = 1
     for k, each in enumerate(covariates):
-        stop += len(each.terms)
-        if np.linalg.eigvalsh(gram[:stop, :stop])[0] < _COLLINEAR:
+        n_terms += len(each.terms)
+        smallest_eigenvalue = np.linalg.eigvalsh(gram[:n_terms, :n_terms])[0]
+        if smallest_eigenvalue < _COLLINEAR:
             earlier = listing((other.name for other in covariates[:k]), k)
             msg = (
                 f'Covariate "{each.name}" is collinear with {earlier}: their effects cannot be '
-                "told apart. Leave one out; of nested columns, keep the finer."
+                "told apart. Leave one out. If one subdivides the other, as samples do donors, "
+                "keep the one with more levels."
             )
             raise RefusalError(msg)

@@ -28,7 +28,7 @@ UNSET = Unset.UNSET
 def with_highly_variable(
     mask_var: ArrayLike | str | Unset | None, use_highly_variable: bool | None
 ) -> ArrayLike | str | Unset | None:
-    """Put scanpy's older argument in terms of `mask_var`."""
+    """Translate scanpy's older argument `use_highly_variable` into a value of `mask_var`."""
     if use_highly_variable is None:
         return mask_var
     if mask_var is not UNSET:
@@ -40,25 +40,39 @@ def with_highly_variable(
 def read_mask(
     adata: AnnData, mask_var: ArrayLike | str | Unset | None, *, of_raw: bool = False
 ) -> tuple[object, Ints]:
-    """Resolve scanpy's `mask_var`: give what to record of it, and the genes' positions."""
-    if of_raw and mask_var is not None and not _masks_raw(adata, mask_var):
-        named, genes = read_mask(adata, mask_var)
-        return named, np.flatnonzero(adata.raw.var_names.isin(adata.var_names[genes]))
-    adata = adata.raw if of_raw else adata
+    """Resolve scanpy's `mask_var` into what to record of it in `uns`, and the genes' positions.
+
+    With `of_raw`, the positions are in `adata.raw`. The mask may then be of either set of genes.
+    """
+    if not of_raw:
+        return _read_own_mask(adata, mask_var)
+    if mask_var is None or _masks_raw(adata, mask_var):
+        return _read_own_mask(adata.raw, mask_var)
+    recorded, genes = _read_own_mask(adata, mask_var)
+    return recorded, np.flatnonzero(adata.raw.var_names.isin(adata.var_names[genes]))
+
+
+def _read_own_mask(adata: AnnData, mask_var: ArrayLike | str | Unset | None) -> tuple[object, Ints]:
+    """Resolve a mask of the genes of `adata`, which may be the `.raw` of an AnnData."""
     if mask_var is UNSET:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
     if mask_var is None:
         return None, np.arange(adata.n_vars)
+    recorded: object
     if isinstance(mask_var, str):
         require_key(mask_var, adata.var.columns, "adata.var", "mask_var")
-    mask = np.array(column(adata.var, mask_var) if isinstance(mask_var, str) else mask_var)
+        mask = np.array(column(adata.var, mask_var))
+        recorded = mask_var
+    else:
+        mask = np.array(mask_var)
+        recorded = mask
     if mask.dtype != bool or mask.shape != (adata.n_vars,) or not mask.any():
         msg = (
             f"mask_var has dtype {mask.dtype} and shape {mask.shape}, or selects nothing. "
             f"Give {adata.n_vars} booleans, at least one of them true."
         )
         raise RefusalError(msg)
-    return mask_var if isinstance(mask_var, str) else mask, np.flatnonzero(mask)
+    return recorded, np.flatnonzero(mask)
 
 
 def _masks_raw(adata: AnnData, mask_var: ArrayLike | str | Unset) -> bool:
@@ -77,12 +91,13 @@ def gene_names(adata: AnnData, gene_symbols: str | None) -> pd.Index:
 
 
 def find_genes(adata: AnnData, names: Sequence[str], gene_symbols: str | None = None) -> Ints:
-    """Give the position of each named gene."""
+    """Give the position of each named gene, and refuse a name that is unknown or not unique."""
     known = gene_names(adata, gene_symbols)
     where = "adata.var_names" if gene_symbols is None else f'adata.var["{gene_symbols}"]'
     positions = []
     for name in names:
-        if (found := np.flatnonzero(known == name)).size == 0:
+        found = np.flatnonzero(known == name)
+        if found.size == 0:
             require_key(name, known, where, "Gene")
         if found.size > 1:
             msg = (

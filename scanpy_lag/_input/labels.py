@@ -1,4 +1,4 @@
-"""Columns of obs as groups of cells."""
+"""Read columns of obs as groups of cells, in the order in which scanpy would list them."""
 
 import pandas as pd
 from anndata import AnnData
@@ -8,6 +8,7 @@ from .source import obs_column
 
 
 def is_text(column: pd.Series) -> bool:
+    """Tell whether a column holds strings that have not yet been made categorical."""
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     return not categorical and pd.api.types.infer_dtype(column) == "string"
 
@@ -19,5 +20,5 @@ def as_categories(column: pd.Series) -> pd.Categorical:
 
 
 def read_groups(adata: AnnData, key: str, argument: str) -> pd.Categorical:
-    """Read a column as groups that are named by text."""
+    """Read a column of obs as groups, with their names as strings."""
     return as_categories(obs_column(adata, key, argument)).rename_categories(str)

@@ -1,4 +1,7 @@
-"""scanpy's arguments that our functions of the same names do not have."""
+"""Handle arguments that a scanpy function has, and that ours of the same name lacks.
+
+A call that was copied from a scanpy notebook should run if such an argument changes nothing.
+"""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -11,17 +14,19 @@ class UnsupportedArgumentError(WrongTypeError):
 
 
 class Rule(NamedTuple):
-    """An argument that is harmless only with some values."""
+    """What to do with an argument that we can accept only with some values."""
 
+    #: The values that ask for what we do anyway.
     harmless: Collection[object]
+    #: A sentence for the error message, on what to do in place of any other value.
     remedy: str
 
 
 def check_scanpy_arguments(
-    function: str, given: Mapping[str, Any], ignored: Collection[str], rules: Mapping[str, Rule]
+    function: str, arguments: Mapping[str, Any], ignored: Collection[str], rules: Mapping[str, Rule]
 ) -> None:
-    """Accept what changes nothing, and name the remedy for the rest."""
-    for name, value in given.items():
+    """Refuse each of these keyword arguments, unless it is `ignored` or harmless by its rule."""
+    for name, value in arguments.items():
         if name in ignored:
             continue
         if name not in rules:

@@ -1,4 +1,15 @@
-"""What the user passed, as a matrix with names: an AnnData, a DataFrame or a bare matrix."""
+"""Turn what the user passed into a `Source`: one matrix, with the names of its cells and genes.
+
+The rest of the package sees only the `Source`. To accept a new kind of input:
+
+- For a new container of a matrix and its names, as a DataFrame is, add a case to `find_source`. If
+  results should come back in the same container, add one to `like_input` too.
+- For a new way to store the matrix itself, as a Dask array is, write a subclass of `BlockMatrix` in
+  `_matrix/`, and choose it in `open_matrix` (`_matrix/open.py`).
+- For a new kind of values, as rates are, see the list of cases in `_counts/cases.py`.
+
+Then add the input to `tests/matrix/test_containers.py` and to docs/input.md.
+"""
 
 from dataclasses import dataclass
 from typing import cast
@@ -14,60 +25,92 @@ from .._model.types import Ints
 
 @dataclass(frozen=True)
 class Source:
+    """The matrix that a call is about, and where it came from."""
+
     matrix: Matrix
     #: What to call the matrix in a message.
     name: str
     obs_names: pd.Index
     #: None for a bare matrix.
     var_names: pd.Index | None
+    #: None unless the matrix is part of an AnnData.
     adata: AnnData | None = None
-    #: Where in `adata` the matrix is: X, unless one of these says otherwise.
+    #: The matrix is `adata.X`, unless one of these two says otherwise.
     layer: str | None = None
     is_raw: bool = False
 
 
 def find_source(data: AnnData | Matrix, layer: str | None = None) -> Source:
-    """Pick the matrix to work on."""
-    if isinstance(data, AnnData):
-        require_anndata(data)
-        if layer is not None:
-            require_key(layer, data.layers, "adata.layers", "layer")
-        matrix = data.X if layer is None else data.layers[layer]
-        if matrix is None:
-            msg = "adata.X is None. Name the layer that holds the counts with layer=."
-            raise RefusalError(msg)
-        name = "adata.X" if layer is None else f'adata.layers["{layer}"]'
-        return Source(matrix, name, data.obs_names, data.var_names, data, layer)
-    if hasattr(data, "mod") and hasattr(data, "obs"):
-        require_anndata(data)
+    """Pick the matrix to work on from an AnnData, a DataFrame or a bare matrix."""
+    is_mudata = hasattr(data, "mod") and hasattr(data, "obs")
+    if isinstance(data, AnnData) or is_mudata:
+        require_anndata(data)  # which tells the user of a MuData to pass one modality
+        return _anndata_source(data, layer)
     if layer is not None:
         msg = f"layer needs an AnnData, and got a {type(data).__name__}. Omit layer."
         raise WrongTypeError(msg)
     if isinstance(data, pd.DataFrame):
-        return Source(_frame_values(data), "The DataFrame", data.index, data.columns.astype(str))
-    matrix = (
-        data if hasattr(data, "dtype") and not isinstance(data, pd.Series) else np.asarray(data)
-    )
-    matrix = with_known_shape(matrix)
-    n_rows = matrix.shape[0] if matrix.shape else 0
-    return Source(matrix, "The matrix", pd.RangeIndex(n_rows), None)
+        return _frame_source(data)
+    return _matrix_source(data)
 
 
 def raw_source(adata: AnnData) -> Source:
-    raw = adata.raw
-    return Source(raw.X, "adata.raw", adata.obs_names, raw.var_names, adata, is_raw=True)
+    """Pick the matrix of `adata.raw`."""
+    return Source(
+        matrix=adata.raw.X,
+        name="adata.raw",
+        obs_names=adata.obs_names,
+        var_names=adata.raw.var_names,
+        adata=adata,
+        is_raw=True,
+    )
+
+
+def _anndata_source(adata: AnnData, layer: str | None) -> Source:
+    if layer is None:
+        matrix, name = adata.X, "adata.X"
+    else:
+        require_key(layer, adata.layers, "adata.layers", "layer")
+        matrix, name = adata.layers[layer], f'adata.layers["{layer}"]'
+    if matrix is None:
+        msg = "adata.X is None. Name the layer that holds the counts with layer=."
+        raise RefusalError(msg)
+    return Source(
+        matrix=matrix,
+        name=name,
+        obs_names=adata.obs_names,
+        var_names=adata.var_names,
+        adata=adata,
+        layer=layer,
+    )
+
+
+def _frame_source(frame: pd.DataFrame) -> Source:
+    return Source(
+        matrix=_frame_values(frame),
+        name="The DataFrame",
+        obs_names=frame.index,
+        var_names=frame.columns.astype(str),
+    )
+
+
+def _matrix_source(data: Matrix) -> Source:
+    is_array = hasattr(data, "dtype") and not isinstance(data, pd.Series)
+    matrix = with_known_shape(data if is_array else np.asarray(data))
+    n_rows = matrix.shape[0] if matrix.shape else 0
+    return Source(matrix=matrix, name="The matrix", obs_names=pd.RangeIndex(n_rows), var_names=None)
 
 
 def genes_in_raw(adata: AnnData) -> Ints | None:
-    """Give the position of each gene in `.raw`, if that has them all."""
+    """Give the position in `.raw` of each gene of `adata`, or None unless it has them all."""
     if adata.raw is None or adata.raw.X is None:
         return None
-    known = adata.raw.var_names
-    if known.equals(adata.var_names):
+    raw_names = adata.raw.var_names
+    if raw_names.equals(adata.var_names):
         return np.arange(adata.n_vars)
-    if not (known.is_unique and adata.var_names.is_unique):
+    if not (raw_names.is_unique and adata.var_names.is_unique):
         return None
-    genes = known.get_indexer(adata.var_names)
+    genes = raw_names.get_indexer(adata.var_names)
     return genes if (genes >= 0).all() else None
 
 
@@ -79,7 +122,7 @@ def with_known_shape(matrix: Matrix) -> Matrix:
 
 
 def require_anndata(adata: object) -> None:
-    """Raise unless results can be written to `adata`."""
+    """Refuse anything but an AnnData to which results can be written."""
     if not isinstance(adata, AnnData):
         hint = (
             'Pass one modality, such as mdata["rna"].'
@@ -97,28 +140,31 @@ def require_anndata(adata: object) -> None:
 
 
 def like_input(data: Matrix, values: Matrix) -> Matrix:
-    """Give a DataFrame its labels back."""
+    """Return `values` in the kind of container that the user passed as `data`."""
     if isinstance(data, pd.DataFrame):
         return pd.DataFrame(np.asarray(values), index=data.index, columns=data.columns, copy=False)
     return values
 
 
 def column(frame: pd.DataFrame, key: str) -> pd.Series:
-    """Read one column of obs or var, which `read_lazy` leaves on disk."""
+    """Read one column of obs or var, even if `read_lazy` has left it on disk."""
     if not isinstance(frame, pd.DataFrame):
         frame = frame[[key]].to_memory()
     return frame[key]
 
 
 def obs_column(adata: AnnData, key: str, argument: str) -> pd.Series:
+    """Read the column of obs that the user named in `argument`, and refuse an unknown name."""
     require_key(key, adata.obs.columns, "adata.obs", argument)
     return column(adata.obs, key)
 
 
 def _frame_values(frame: pd.DataFrame) -> Matrix:
-    if text := [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
-        msg = f'Column "{text[0]}" of the DataFrame is not numeric. Drop it, or make it the index.'
-        raise WrongTypeError(msg)
+    """Give a DataFrame's numbers as an array, without converting them if NumPy has their type."""
+    for name, dtype in frame.dtypes.items():
+        if dtype.kind not in "biuf":
+            msg = f'Column "{name}" of the DataFrame is not numeric. Drop it, or make it the index.'
+            raise WrongTypeError(msg)
     if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
         values = frame.to_numpy()
         if values.dtype != object:

@@ -1,7 +1,20 @@
-"""The fields that hold a fit in an AnnData. docs/formats.md describes them."""
+"""Write a fit to the layers, obs, var, obsm and varm of an AnnData, and read it back.
+
+Each field is named by the fit's key and a suffix, as `var["lag_mu"]` is. To add a field:
+
+1. If it has one value for each cell, add it to `CellFields`, `_cell_columns` and
+   `read_cell_fields`. If it belongs to the prior, add it to `NamedPrior`, to `_gene_columns` or
+   `_gene_matrices`, and to `read_prior`; and to `prior_table.py` if a saved prior needs it.
+2. Write None where it does not apply. That stores nothing, and deletes an earlier fit's field.
+3. Let the reader do without it, because objects from earlier releases lack it.
+4. Describe it in docs/formats.md.
+
+A single option or number belongs in `uns`: see `fit_record.py`, which also says when a new format
+version is needed.
+"""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,30 +28,29 @@ from .._model.parameters import Parameters
 from .._model.types import Floats, Ints, Mask
 from .batch_effects import BatchEffects
 from .commit import Changes
-from .factor_prior import from_columns
+from .factor_prior import FactorPrior, from_columns
 from .fit_record import FitRecord, fit_keys, read_record
 from .named_prior import NamedPrior
 from .ownership import claim
 
-#: The columns of obs that hold the fields of `CellFields` are named by the key and these.
-_SUFFIXES = ("depth", "factor", "spot_check", "reads_per_molecule")
-
 
 class CellFields(NamedTuple):
-    """The columns of obs, each named by its key and this suffix."""
+    """The columns of obs that a fit stores."""
 
     depth: Floats
-    #: What turns each row of the input into counts.
+    #: What each row of the input is multiplied by to give counts, if it was normalised.
     factor: Floats | None = None
+    #: See `fingerprints.py`.
     fingerprint: Ints | None = None
+    #: What the counts and depths were divided by, if they are reads without UMIs.
     reads_per_molecule: Floats | None = None
 
     @property
     def library_size(self) -> Floats:
         """The depths in the unit of the counts as they were sequenced."""
-        return (
-            self.depth if self.reads_per_molecule is None else self.depth * self.reads_per_molecule
-        )
+        if self.reads_per_molecule is None:
+            return self.depth
+        return self.depth * self.reads_per_molecule
 
 
 def fit_changes(
@@ -48,120 +60,192 @@ def fit_changes(
     prior: NamedPrior,
     cells: CellFields,
     *,
-    values: Matrix = None,
-    sd: Matrix = None,
+    values: Matrix | None = None,
+    sd: Matrix | None = None,
     reused: Mask | None = None,
     factors: Floats | None = None,
 ) -> Changes:
-    """List the fields to write, and to delete those of an earlier fit that no longer apply."""
-    fitted, covariates = prior.layer_parameters, prior.covariates
-    record = replace(record, checksum=checksum(cells, prior))
-    batches, loadings, table = prior.batches, None, None
-    record = replace(record, batches=batches.constants() if batches else None)
-    if prior.factors is not None:
-        columns, loadings = prior.factors.columns(prior.parameters), prior.factors.fitted.loadings
-        table = np.column_stack(list(columns.values()))
-        record = replace(record, factors={**prior.factors.constants(), "columns": list(columns)})
-    changes: Changes = {
-        "layers": {key: values, f"{key}_sd": sd},
-        "obs": {f"{key}_{suffix}": each for suffix, each in zip(_SUFFIXES, cells, strict=True)},
-        "var": {
-            f"{key}_mu": fitted.mu,
-            f"{key}_sigma2": fitted.sigma2,
-            f"{key}_converged": fitted.converged,
-            f"{key}_mu_bias": fitted.mu_bias,
-            f"{key}_mu_se": None if sd is None else fitted.mu_se,
-            f"{key}_from_prior": reused,
-            f"{key}_read_profile": prior.read_profile,
-        },
-        "obsm": {f"{key}_factors": factors},
-        "varm": {
-            f"{key}_beta": fitted.beta / term_scales(covariates) if covariates else None,
-            f"{key}_loadings": loadings,
-            f"{key}_factor_model": table,
-            f"{key}_batch_effects": batches and batches.effects,
-            f"{key}_batch_model": batches and batches.model,
-        },
-        "uns": {key: record.to_dict()},
+    """List the changes that store a fit under `key`, and delete what is left of an earlier one.
+
+    `values` and `sd` are the latent logs and their errors. `reused` marks the genes that the user's
+    prior had, and `factors` are the cells' scores on the prior's factors.
+    """
+    record = _completed(record, prior, cells)
+    fields = {
+        "obs": _cell_columns(cells),
+        "var": _gene_columns(prior, reused, with_errors=sd is not None),
+        "obsm": {"factors": factors},
+        "varm": _gene_matrices(prior),
     }
+    changes: Changes = {"layers": {key: values, f"{key}_sd": sd}}
+    for attribute, by_suffix in fields.items():
+        changes[attribute] = {f"{key}_{suffix}": value for suffix, value in by_suffix.items()}
+    changes["uns"] = {key: record.to_dict()}
     return claim(adata, key, changes)
 
 
+def _completed(record: FitRecord, prior: NamedPrior, cells: CellFields) -> FitRecord:
+    """Fill in the entries of the record that follow from the prior and the cells."""
+    batches = None if prior.batches is None else prior.batches.constants()
+    record = replace(record, checksum=checksum(cells, prior), batches=batches)
+    if prior.factors is None:
+        return record
+    columns = list(prior.factors.columns(prior.parameters))
+    return replace(record, factors={**prior.factors.constants(), "columns": columns})
+
+
+def _cell_columns(cells: CellFields) -> dict[str, Any]:
+    """Give the columns of obs, by suffix."""
+    return {
+        "depth": cells.depth,
+        "factor": cells.factor,
+        "spot_check": cells.fingerprint,
+        "reads_per_molecule": cells.reads_per_molecule,
+    }
+
+
+def _gene_columns(prior: NamedPrior, reused: Mask | None, *, with_errors: bool) -> dict[str, Any]:
+    """Give the columns of var, by suffix."""
+    parameters = prior.layer_parameters
+    return {
+        "mu": parameters.mu,
+        "sigma2": parameters.sigma2,
+        "converged": parameters.converged,
+        "mu_bias": parameters.mu_bias,
+        "mu_se": parameters.mu_se if with_errors else None,
+        "from_prior": reused,
+        "read_profile": prior.read_profile,
+    }
+
+
+def _gene_matrices(prior: NamedPrior) -> dict[str, Any]:
+    """Give the entries of varm, by suffix."""
+    matrices: dict[str, Any] = {}
+    if prior.covariates:
+        matrices["beta"] = prior.layer_parameters.beta / term_scales(prior.covariates)
+    if prior.factors is not None:
+        columns = prior.factors.columns(prior.parameters)
+        matrices["loadings"] = prior.factors.fitted.loadings
+        matrices["factor_model"] = np.column_stack(list(columns.values()))
+    if prior.batches is not None:
+        matrices["batch_effects"] = prior.batches.effects
+        matrices["batch_model"] = prior.batches.model
+    return matrices
+
+
 def checksum(cells: CellFields, prior: NamedPrior) -> str:
-    """Sum up which cells were fitted and what came of it, in any order of cells and genes."""
-    entries = np.zeros(1, np.uint64) if cells.fingerprint is None else cells.fingerprint
-    parts = entries, cells.depth, prior.layer_parameters.mu
-    return "-".join(f"{int(np.ascontiguousarray(p).view(np.uint64).sum()):x}" for p in parts)
+    """Give a checksum of the cells and the prior, which changes if cells or genes are dropped.
+
+    It adds up the bits of each array as integers, so it does not depend on their order.
+    """
+    fingerprints = np.zeros(1, np.uint64) if cells.fingerprint is None else cells.fingerprint
+    arrays = (fingerprints, cells.depth, prior.layer_parameters.mu)
+    sums = [int(np.ascontiguousarray(array).view(np.uint64).sum()) for array in arrays]
+    return "-".join(f"{total:x}" for total in sums)
 
 
 def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
-    """Give None unless every cell has a depth. Any other column with gaps counts as absent."""
-    found = {name: _numbers(adata.obs, f"{key}_{name}") for name in _SUFFIXES}
-    entries = found.pop("spot_check")
-    if (amplification := found["reads_per_molecule"]) is not None:  # UMIs joined to reads
-        found["reads_per_molecule"] = np.nan_to_num(amplification, nan=1.0)
-    whole = {name: each for name, each in found.items() if _is_complete(each)}
-    if "depth" not in whole:
+    """Read the columns of obs, or give None unless every cell has a depth.
+
+    A join leaves gaps in a column that only some of its parts had.
+    """
+    depth = _read_numbers(adata.obs, f"{key}_depth")
+    factor = _read_numbers(adata.obs, f"{key}_factor")
+    fingerprint = _read_numbers(adata.obs, f"{key}_spot_check")
+    reads_per_molecule = _read_numbers(adata.obs, f"{key}_reads_per_molecule")
+    if depth is None or not np.isfinite(depth).all():
         return None
-    entries = None if entries is None else np.nan_to_num(entries).astype(np.int64)
-    return CellFields(**whole, fingerprint=entries)  # type: ignore[arg-type]
+    if factor is not None and not np.isfinite(factor).all():
+        factor = None
+    if reads_per_molecule is not None:  # cells with UMIs have one read per molecule
+        reads_per_molecule = np.nan_to_num(reads_per_molecule, nan=1.0)
+    return CellFields(
+        depth=depth,
+        factor=factor,
+        fingerprint=None if fingerprint is None else np.nan_to_num(fingerprint).astype(np.int64),
+        reads_per_molecule=reads_per_molecule,
+    )
 
 
 def read_prior(adata: AnnData, key: str) -> NamedPrior:
-    """Read the prior of the genes that `adata` has now."""
-    if (record := read_record(adata, key)) is None:
-        keys = [each for each in fit_keys(adata) if each != key]
-        remedy = f"Name one of {listing(keys)}." if keys else "Run sl.pp.latent_log first."
+    """Read the stored prior, for the genes that `adata` has now."""
+    record = _require_record(adata, key)
+    options = record.options
+    parameters = _read_parameters(adata, key, term_scales(options.covariates))
+    factors = batches = None
+    if record.factors is not None:
+        parameters, factors = _read_factors(adata, key, parameters, record.factors)
+    if record.batches is not None:
+        effects = _require_field(adata, "varm", f"{key}_batch_effects")
+        model = _require_field(adata, "varm", f"{key}_batch_model")
+        batches = BatchEffects.from_arrays(effects, model, record.batches)
+    return NamedPrior(
+        parameters=parameters,
+        genes=adata.var_names.copy(),
+        target_sum=options.value_options.target_sum,
+        method=options.method,
+        covariates=options.covariates,
+        read_profile=_read_numbers(adata.var, f"{key}_read_profile") if record.reads else None,
+        factors=factors,
+        batches=batches,
+    )
+
+
+def _require_record(adata: AnnData, key: str) -> FitRecord:
+    record = read_record(adata, key)
+    if record is None:
+        others = [other for other in fit_keys(adata) if other != key]
+        remedy = f"Name one of {listing(others)}." if others else "Run sl.pp.latent_log first."
         msg = f'adata.uns["{key}"] holds no latent-log result. {remedy}'
         raise MissingKeyError(msg)
+    return record
 
-    def field(name: str, suffix: str) -> Floats:
-        full = f"{key}_{suffix}"
-        values = _numbers(adata.var, full) if name == "var" else adata.varm.get(full)
-        if values is None:
-            msg = f'adata.{name}["{full}"] is missing. Run sl.pp.latent_log again.'
-            raise MissingKeyError(msg)
-        if not _is_complete(values := np.array(values, float)):
-            msg = (
-                f'adata.{name}["{full}"] has missing values, as after an outer join. Run '
-                "sl.pp.latent_log again."
-            )
-            raise RefusalError(msg)
-        return values
 
-    options, mu_se = record.options, _numbers(adata.var, f"{key}_mu_se")
-    scales = term_scales(options.covariates)
-    parameters = Parameters(
-        mu=field("var", "mu"),
-        sigma2=field("var", "sigma2"),
-        converged=field("var", "converged") > 0,
-        mu_bias=field("var", "mu_bias"),
+def _read_parameters(adata: AnnData, key: str, scales: Floats) -> Parameters:
+    """Read mu, σ² and the coefficients. `scales` turns the coefficients into ones per SD."""
+    mu_se = _read_numbers(adata.var, f"{key}_mu_se")
+    return Parameters(
+        mu=_require_field(adata, "var", f"{key}_mu"),
+        sigma2=_require_field(adata, "var", f"{key}_sigma2"),
+        converged=_require_field(adata, "var", f"{key}_converged") > 0,
+        mu_bias=_require_field(adata, "var", f"{key}_mu_bias"),
         mu_se=np.full(adata.n_vars, np.nan) if mu_se is None else mu_se,
-        beta=field("varm", "beta") * scales if scales.size else np.zeros((adata.n_vars, 0)),
+        beta=(
+            _require_field(adata, "varm", f"{key}_beta") * scales
+            if scales.size
+            else np.zeros((adata.n_vars, 0))
+        ),
     )
-    profile = _numbers(adata.var, f"{key}_read_profile") if record.reads else None
-    factors = None
-    if record.factors is not None:
-        columns = dict(zip(record.factors["columns"], field("varm", "factor_model").T, strict=True))
-        loadings = field("varm", "loadings")
-        parameters, factors = from_columns(
-            parameters, loadings, columns.__getitem__, record.factors
+
+
+def _read_factors(
+    adata: AnnData, key: str, layer_parameters: Parameters, constants: dict[str, Any]
+) -> tuple[Parameters, FactorPrior]:
+    """Give the prior without factors, and the factors. The columns of var are those with them."""
+    table = _require_field(adata, "varm", f"{key}_factor_model")
+    columns = dict(zip(constants["columns"], table.T, strict=True))
+    loadings = _require_field(adata, "varm", f"{key}_loadings")
+    return from_columns(layer_parameters, loadings, columns.__getitem__, constants)
+
+
+def _require_field(adata: AnnData, attribute: str, name: str) -> Floats:
+    """Read a field of var or varm, and refuse one that is absent or has gaps."""
+    stored = _read_numbers(adata.var, name) if attribute == "var" else adata.varm.get(name)
+    if stored is None:
+        msg = f'adata.{attribute}["{name}"] is missing. Run sl.pp.latent_log again.'
+        raise MissingKeyError(msg)
+    values = np.array(stored, float)
+    if not np.isfinite(values).all():
+        msg = (
+            f'adata.{attribute}["{name}"] has missing values, as after an outer join. Run '
+            "sl.pp.latent_log again."
         )
-    batches = None
-    if record.batches is not None:
-        arrays = field("varm", "batch_effects"), field("varm", "batch_model")
-        batches = BatchEffects.from_arrays(*arrays, record.batches)
-    genes, unit = adata.var_names.copy(), options.value_options.target_sum
-    return NamedPrior(
-        parameters, genes, unit, options.method, options.covariates, profile, factors, batches
-    )
+        raise RefusalError(msg)
+    return values
 
 
-def _numbers(frame: pd.DataFrame, name: str) -> Floats | None:
+def _read_numbers(frame: pd.DataFrame, name: str) -> Floats | None:
+    """Copy a column of obs or var as floats, or give None if there is none."""
     if name not in frame.columns:
         return None
     return column(frame, name).to_numpy(float, na_value=np.nan, copy=True)
-
-
-def _is_complete(values: Floats | None) -> bool:
-    return values is not None and bool(np.isfinite(values).all())

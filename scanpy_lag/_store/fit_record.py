@@ -1,8 +1,19 @@
-"""`uns["lag"]`: the options of a fit, and where its counts are. docs/formats.md describes it."""
+"""The record of a fit in `uns["lag"]`: its options, and where its counts are.
+
+To add an entry:
+
+1. Add a field to `FitRecord`, with a default that is right for fits from earlier releases.
+2. Write it in `FitRecord.to_dict`, and read it with `stored.get` in `FitRecord.from_dict`.
+3. Describe it in docs/formats.md.
+
+Earlier releases ignore entries that they do not know. If one would give a wrong result by ignoring
+yours, it needs a new format version: see `FitRecord.format_version` and `records.LATEST_FORMAT`.
+An array with a value for each cell or gene belongs in obs or var: see `fit_fields.py`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from anndata import AnnData
 
@@ -12,13 +23,13 @@ from .corrections import SIZE_FACTOR
 from .records import in_memory, read_covariates, require_known_format, store_covariates
 from .value_options import ValueOptions
 
-_OF_BATCHES = ("key", "names", "n_states")
-
 
 @dataclass(frozen=True)
 class FitOptions:
+    """The user's choices that define a fit and its values."""
+
     value_options: ValueOptions = ValueOptions()  # noqa: RUF009 (it is frozen)
-    #: None for a prior that was given by hand.
+    #: None for a prior that the user built from numbers.
     method: Method | None = "marginal"
     hyperprior: tuple[float, float] = DEFAULT_HYPERPRIOR
     covariates: Covariates = ()
@@ -26,37 +37,53 @@ class FitOptions:
 
 @dataclass(frozen=True)
 class FitRecord:
+    """All that is stored of a fit apart from its arrays."""
+
     options: FitOptions
-    #: Where the counts are: a layer, or None for X.
+    #: The layer that holds the counts, or None for X.
     layer: str | None
+    #: Whether the counts are whole numbers.
     is_integer: bool
-    #: Whether the rows there are multiplied by a column of obs, after undoing this log.
+    #: Whether the rows of that matrix must be multiplied by `obs["lag_factor"]` to give the counts.
     rescaled: bool
+    #: The base of a log1p that must be undone before that, if there is one.
     log_base: float | None
-    #: The cells that were fitted, and the genes that their depths were taken over; 0 if unknown.
+    #: The number of cells that were fitted, or 0 if that is unknown.
     n_cells: int
+    #: The number of genes that the depths were summed over, or 0 if that is unknown.
     n_genes: int
-    #: Whether the counts are reads, which are divided by a column of obs.
+    #: Whether the counts are reads, which were divided by `obs["lag_reads_per_molecule"]`.
     reads: bool = False
     #: With factors: `FactorPrior.constants`, and the names of its columns.
     factors: dict[str, Any] | None = None
-    #: Whether the user called `latent_log`. Any other fit is a cache.
+    #: Whether the user called `latent_log`. A fit that a later step made for itself is a cache.
     made_by_latent_log: bool = False
+    #: Whether the depths came from the user's `depth_key`.
     depth_given: bool = False
-    #: Of the cells and the prior, to tell whether either is still all that was fitted.
+    #: It tells whether cells or genes were dropped or added since (see `fit_fields.checksum`).
     checksum: str = ""
     #: With batches: `BatchEffects.constants`.
     batches: dict[str, Any] | None = None
 
     @property
     def corrects(self) -> bool:
-        """Whether the values have some effect removed."""
+        """Whether the effects of covariates or batches were removed from the values."""
         return bool(self.options.value_options.remove_covariates or self.batches)
 
+    @property
+    def format_version(self) -> int:
+        """The oldest version that can hold this fit, so that most releases can read it."""
+        if self.batches:
+            return 3
+        if self.reads or self.factors:
+            return 2
+        return 1
+
     def to_dict(self) -> dict[str, Any]:
+        """Give the entries of `uns`. Those that do not apply are left out."""
         options = self.options
-        record = {
-            "format_version": 3 if self.batches else 2 if self.reads or self.factors else 1,
+        stored = {
+            "format_version": self.format_version,
             "method": options.method,
             **options.value_options.to_dict(),
             "hyperprior": list(options.hyperprior),
@@ -75,43 +102,61 @@ class FitRecord:
             "covariates": store_covariates(options.covariates) or None,
             "beta_columns": [term for each in options.covariates for term in each.terms] or None,
         }
-        return {name: value for name, value in record.items() if value is not None}
+        return {name: value for name, value in stored.items() if value is not None}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any], *, made_by_latent_log: bool) -> Self:
+        """Read the entries of `uns`. A KeyError says that one which all releases wrote is absent.
+
+        `made_by_latent_log` is used only if the record does not say who made it.
+        """
+        mean, sd = map(float, stored["hyperprior"])
+        options = FitOptions(
+            value_options=ValueOptions.from_dict(stored),
+            method=stored.get("method"),
+            hyperprior=(mean, sd),
+            covariates=read_covariates(stored),
+        )
+        made_by_latent_log = bool(stored.get("asked", made_by_latent_log))
+        batches = None
+        if "batches" in stored:
+            batches = {name: stored["batches"][name] for name in ("key", "names", "n_states")}
+        return cls(
+            options=options,
+            layer=stored.get("counts_layer"),
+            is_integer=bool(stored["whole_counts"]),
+            rescaled=bool(stored["rescaled"]),
+            log_base=stored.get("input_log_base"),
+            n_cells=int(stored.get("n_cells", 0)),
+            n_genes=int(stored.get("n_genes", 0)),
+            reads=bool(stored.get("reads", False)),
+            factors=stored.get("factors"),
+            made_by_latent_log=made_by_latent_log,
+            depth_given=bool(stored.get("depth_given", made_by_latent_log)),
+            checksum=str(stored.get("checksum", "")),
+            batches=batches,
+        )
 
 
 def fit_keys(adata: AnnData) -> list[str]:
+    """List the keys of `uns` that hold the record of a fit."""
     return [
         key
-        for key, record in adata.uns.items()
-        if isinstance(record, Mapping) and "format_version" in record and "whole_counts" in record
+        for key, entry in adata.uns.items()
+        if isinstance(entry, Mapping) and "format_version" in entry and "whole_counts" in entry
     ]
 
 
 def read_record(adata: AnnData, key: str) -> FitRecord | None:
-    """Give None if there is none, or if a join has left only a part of it."""
+    """Read the record of a fit. Give None if there is none, or if a join has left only a part."""
     if key not in fit_keys(adata):
         return None
-    record = in_memory(adata.uns[key])
-    require_known_format(record["format_version"], f'adata.uns["{key}"]')
-    by_import = SIZE_FACTOR in adata.obs.columns  # all that tells before release 0.3
+    stored = in_memory(adata.uns[key])
+    require_known_format(stored["format_version"], f'adata.uns["{key}"]')
+    # Releases before 0.3 did not note who made a fit. `scanpy_lag.scanpy` then left size factors
+    # and no layer.
+    made_by_import = SIZE_FACTOR in adata.obs.columns and key not in adata.layers
     try:
-        mean, sd = map(float, record["hyperprior"])
-        shown, covariates = ValueOptions.from_dict(record), read_covariates(record)
-        return FitRecord(
-            FitOptions(shown, record.get("method"), (mean, sd), covariates),
-            record.get("counts_layer"),
-            bool(record["whole_counts"]),
-            bool(record["rescaled"]),
-            record.get("input_log_base"),
-            int(record.get("n_cells", 0)),
-            int(record.get("n_genes", 0)),
-            bool(record.get("reads", False)),
-            record.get("factors"),
-            asked := bool(record.get("asked", key in adata.layers or not by_import)),
-            bool(record.get("depth_given", asked)),
-            str(record.get("checksum", "")),
-            {name: record["batches"][name] for name in _OF_BATCHES}
-            if "batches" in record
-            else None,
-        )
+        return FitRecord.from_dict(stored, made_by_latent_log=not made_by_import)
     except KeyError:
         return None

@@ -15,21 +15,28 @@ from .._model.types import Floats, Ints
 from .batch_effects import BatchEffects
 from .factor_prior import FactorPrior
 
-_MIN_OVERLAP = 0.1  # of the shorter list of genes
+#: The data and the prior must have this share of the shorter list of genes in common.
+_MIN_OVERLAP = 0.1
 
 
 @dataclass(frozen=True)
 class NamedPrior:
+    """The genes' parameters, with all that is needed to apply them to other cells.
+
+    The public `Prior` wraps one of these. Pickles of earlier releases hold this class, so its
+    fields must keep their names.
+    """
+
     parameters: Parameters
     #: None if genes are matched by position.
     genes: pd.Index | None = None
-    #: None if mu is in the unit of whatever offsets it meets.
+    #: mu is the log of counts per this many. If it is None, mu suits any unit and is never shifted.
     target_sum: float | None = None
     method: Method | None = None
     covariates: Covariates = ()
     #: If it was fitted to reads as molecules: each gene's mean share of the reads.
     read_profile: Floats | None = None
-    #: If it has factors. `parameters` is still the prior without them.
+    #: With factors, `parameters` is still the prior without them, which PCA and the tests use.
     factors: FactorPrior | None = None
     batches: BatchEffects | None = None
 
@@ -39,62 +46,73 @@ class NamedPrior:
         return self.parameters if self.factors is None else self.factors.fitted.residual
 
     def in_unit(self, target_sum: float) -> Self:
+        """Give the same prior for counts per `target_sum`."""
         shift = 0.0 if self.target_sum is None else math.log(target_sum / self.target_sum)
-        factors = self.factors and self.factors.shifted(shift)
-        parameters = self.parameters.shifted(shift)
         return replace(
             self,
-            parameters=parameters,
+            parameters=self.parameters.shifted(shift),
             target_sum=target_sum,
-            factors=factors,
-            batches=self.batches and self.batches.shifted(shift),
+            factors=None if self.factors is None else self.factors.shifted(shift),
+            batches=None if self.batches is None else self.batches.shifted(shift),
         )
 
     def select(self, rows: Ints) -> Self:
+        """Give the prior of the genes at these positions."""
         return replace(
             self,
             parameters=self.parameters[rows],
             genes=None if self.genes is None else self.genes[rows],
             read_profile=None if self.read_profile is None else self.read_profile[rows],
-            factors=self.factors and self.factors.select(rows),
-            batches=self.batches and self.batches.select(rows),
+            factors=None if self.factors is None else self.factors.select(rows),
+            batches=None if self.batches is None else self.batches.select(rows),
         )
 
     def assign(self, genes: Ints, fitted: Parameters) -> None:
-        """Overwrite some genes with a plain fit. They load on no factor, and tell of none."""
+        """Overwrite the parameters of some genes in place, with a fit that has no factors.
+
+        Those genes then neither depend on the factors nor count toward a cell's scores on them.
+        """
         self.parameters.assign(genes, fitted)
         if self.factors is not None:
-            own = self.factors.fitted
-            own.residual.assign(genes, fitted)
-            own.loadings[genes] = own.loading_se[genes] = self.factors.embedding.loadings[genes] = 0
+            self.factors.fitted.residual.assign(genes, fitted)
+            self.factors.fitted.loadings[genes] = 0
+            self.factors.fitted.loading_se[genes] = 0
+            self.factors.embedding.loadings[genes] = 0
 
     def locate(self, genes: pd.Index | None, n_genes: int) -> Ints:
-        """Give the prior's row for each gene of some data, or -1."""
-        size = self.parameters.mu.size
+        """Give the position in the prior of each gene of some data, or -1 if the prior lacks it."""
         if self.genes is None or genes is None:
-            if size == n_genes or (size == 1 and self.genes is None):
-                return np.arange(n_genes) % size
-            msg = (
-                f"The prior has {size:,} genes and the data has {n_genes:,}. Without names on both "
-                "sides they are matched by position: pass the same genes, or name them."
-            )
-            raise RefusalError(msg)
+            return self._locate_by_position(n_genes)
         if self.genes.equals(genes):
-            return np.arange(size)
+            return np.arange(len(self.genes))
         require_unique(self.genes, "The prior")
         require_unique(genes, "The data")
         rows = self.genes.get_indexer(genes)
-        if (shared := np.count_nonzero(rows >= 0)) < max(1, _MIN_OVERLAP * min(size, n_genes)):
+        n_shared = np.count_nonzero(rows >= 0)
+        if n_shared < max(1, _MIN_OVERLAP * min(len(self.genes), n_genes)):
             msg = (
-                f"The data and the prior have almost no overlap: {shared:,} gene names match. The "
-                f"data has {listing(genes)} and the prior {listing(self.genes)}. Use one kind of "
-                "name on both sides (symbols or Ensembl ids), from one species."
+                f"The data and the prior have almost no overlap: {n_shared:,} gene names match. "
+                f"The data has {listing(genes)} and the prior {listing(self.genes)}. Use one kind "
+                "of name on both sides (symbols or Ensembl ids), from one species."
             )
             raise RefusalError(msg)
         return rows
 
+    def _locate_by_position(self, n_genes: int) -> Ints:
+        size = self.parameters.mu.size
+        if size == n_genes:
+            return np.arange(n_genes)
+        if size == 1 and self.genes is None:  # a single unnamed mu and σ² apply to every gene
+            return np.zeros(n_genes, np.int64)
+        msg = (
+            f"The prior has {size:,} genes and the data has {n_genes:,}. Without names on both "
+            "sides they are matched by position: pass the same genes, or name them."
+        )
+        raise RefusalError(msg)
+
 
 def require_unique(genes: pd.Index, owner: str) -> None:
+    """Refuse duplicate gene names. The message says that `owner` has them."""
     if not genes.is_unique:
         msg = (
             f"{owner} has duplicate gene names ({listing(genes[genes.duplicated()].unique())}), so "

@@ -1,4 +1,8 @@
-"""Which keys of an object a fit wrote. Only those are replaced or deleted."""
+"""Keep a fit and the user's own fields from overwriting each other.
+
+A fit lists the fields that it wrote in `uns["lag"]["written"]`. The next fit under that key
+replaces or deletes those fields, and no others.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -8,15 +12,11 @@ from anndata import AnnData
 from .._input.source import column
 from .._messages import RefusalError
 from .commit import Changes
-from .fit_record import fit_keys, read_record
+from .fit_record import FitRecord, fit_keys, read_record
 from .records import in_memory
 
-#: An attribute of an AnnData, and a key in it.
+#: An attribute of an AnnData and a key in it, such as `("obs", "lag_depth")`.
 Field = tuple[str, str]
-
-_ALWAYS = ("layers/", "obs/_depth", "obs/_spot_check", "var/_mu", "var/_sigma2", "var/_converged")
-_ALWAYS += ("var/_mu_bias", "var/_from_prior")  # type: ignore[assignment]
-_FACTORS = ("obsm/_factors", "varm/_loadings", "varm/_factor_model")
 
 
 class CollisionError(RefusalError):
@@ -24,63 +24,116 @@ class CollisionError(RefusalError):
 
 
 def claim(adata: AnnData, key: str, fields: Changes) -> Changes:
-    """List a fit's fields and delete those that an earlier one leaves over. `uns` notes which."""
-    new = {(name, k): v for name, each in fields.items() for k, v in each.items() if v is not None}
-    ours = _written(adata, key)
-    for (name, field), value in new.items():
-        if (name, field) in ours or not _has(adata, name, field):
-            continue
-        if name == "obs" and np.array_equal(column(adata.obs, field), value):
-            continue
-        msg = (
-            f'adata.{name}["{field}"] is not from latent_log, and would be overwritten. Rename or '
-            "delete it, or choose another key_added."
-        )
-        raise CollisionError(msg)
-    if read_record(adata, key) is None:  # a join keeps obsm, and nothing tells whose it is
-        ours = {each for each in ours if each[0] != "obsm"}
-    new["uns", key]["written"] = ["/".join(each) for each in new]
-    changes: Changes = {"layers": {}}
-    for (name, field), value in (dict.fromkeys(e for e in ours if _has(adata, *e)) | new).items():
-        changes.setdefault(name, {})[field] = value
+    """Give the changes that write `fields`, and delete all else of the last fit under `key`.
+
+    A field whose value is None is not written. The list of the others is added to the fit's record.
+    """
+    new = {
+        (attribute, name): value
+        for attribute, entries in fields.items()
+        for name, value in entries.items()
+        if value is not None
+    }
+    old = _fields_of_fit(adata, key)
+    for field, value in new.items():
+        if field not in old:
+            _require_unused(adata, field, value)
+    new["uns", key]["written"] = ["/".join(field) for field in new]
+
+    changes = _deletions(adata, key, old)
+    for (attribute, name), value in new.items():
+        changes.setdefault(attribute, {})[name] = value
     return changes
 
 
 def require_free(adata: AnnData, fields: Iterable[Field]) -> None:
-    """Refuse to store another result over a fit that the user asked for."""
+    """Refuse to store another result over a fit, unless that fit is only a cache."""
     for key in fit_keys(adata):
         record = read_record(adata, key)
-        if record and (record.made_by_latent_log or record.corrects):
-            for name, field in _written(adata, key).intersection(fields):
-                msg = (
-                    f'adata.{name}["{field}"] belongs to the fit of latent_log, and would be '
-                    "overwritten. Choose another key_added."
-                )
-                raise CollisionError(msg)
+        if record is None or not (record.made_by_latent_log or record.corrects):
+            continue
+        taken = _fields_of_fit(adata, key).intersection(fields)
+        if taken:
+            attribute, name = min(taken)
+            msg = (
+                f'adata.{attribute}["{name}"] belongs to the fit of latent_log, and would be '
+                "overwritten. Choose another key_added."
+            )
+            raise CollisionError(msg)
 
 
-def _has(adata: AnnData, name: str, field: str) -> bool:
-    holder = getattr(adata, name)
-    return field in (holder.columns if name in ("obs", "var") else holder)
+def _require_unused(adata: AnnData, field: Field, value: object) -> None:
+    """Refuse to overwrite a field of the user's. An equal column of obs loses nothing."""
+    attribute, name = field
+    if not _exists(adata, field):
+        return
+    if attribute == "obs" and np.array_equal(column(adata.obs, name), np.asarray(value)):
+        return
+    msg = (
+        f'adata.{attribute}["{name}"] is not from latent_log, and would be overwritten. Rename or '
+        "delete it, or choose another key_added."
+    )
+    raise CollisionError(msg)
 
 
-def _written(adata: AnnData, key: str) -> set[Field]:
-    """Releases before 0.3 kept no list, and a join drops it. The fields then tell."""
+def _deletions(adata: AnnData, key: str, fields: set[Field]) -> Changes:
+    """Give the changes that delete these fields of the fit under `key`."""
+    # A join drops the record and keeps obsm. Nothing then tells whether an entry there is ours.
+    spares_obsm = read_record(adata, key) is None
+    changes: Changes = {"layers": {}}
+    for attribute, name in fields:
+        is_spared = spares_obsm and attribute == "obsm"
+        if _exists(adata, (attribute, name)) and not is_spared:
+            changes.setdefault(attribute, {})[name] = None
+    return changes
+
+
+def _exists(adata: AnnData, field: Field) -> bool:
+    attribute, name = field
+    holder = getattr(adata, attribute)
+    return name in (holder.columns if attribute in ("obs", "var") else holder)
+
+
+def _fields_of_fit(adata: AnnData, key: str) -> set[Field]:
+    """Give the fields that the last fit under `key` wrote, whether or not they still exist."""
     entry, record = adata.uns.get(key), read_record(adata, key)
-    is_record = isinstance(entry, Mapping) and bool({"format_version", "whole_counts"} & {*entry})
-    if record and "written" in entry:
-        return {tuple(str(each).split("/", 1)) for each in in_memory(entry["written"])}  # type: ignore[misc]
-    marked = _has(adata, "obs", f"{key}_spot_check") or _has(adata, "var", f"{key}_mu_bias")
-    if not (is_record or marked or (_has(adata, "obs", f"{key}_depth") and key in adata.layers)):
-        return set()
-    optional = {
-        ("layers/_sd", "var/_mu_se"): _has(adata, "var", f"{key}_mu_se"),
-        ("obs/_factor",): record and record.rescaled,
-        ("obs/_reads_per_molecule", "var/_read_profile"): record and record.reads,
-        ("varm/_beta",): record and record.options.covariates,
-        ("varm/_batch_effects", "varm/_batch_model"): record and record.batches,
-        _FACTORS: record and record.factors,
-    }
-    paths = [*_ALWAYS, *(p for each, had in optional.items() if had or not record for p in each)]
-    fields = {(name, key + suffix) for name, suffix in (path.split("/") for path in paths)}
-    return fields | ({("uns", key)} if is_record else set())
+    if record is not None and "written" in entry:
+        paths = (str(path).partition("/") for path in in_memory(entry["written"]))
+        return {(attribute, name) for attribute, _, name in paths}
+    # Releases before 0.3 kept no list, and a join drops it. We then go by the fields' names.
+    if isinstance(entry, Mapping) and ("format_version" in entry or "whole_counts" in entry):
+        return _usual_fields(adata, key, record) | {("uns", key)}
+    if _has_traces_of_fit(adata, key):
+        return _usual_fields(adata, key, record)
+    return set()
+
+
+def _has_traces_of_fit(adata: AnnData, key: str) -> bool:
+    """Tell whether there are fields that no one but a fit would have named so."""
+    return (
+        f"{key}_spot_check" in adata.obs.columns
+        or f"{key}_mu_bias" in adata.var.columns
+        or (f"{key}_depth" in adata.obs.columns and key in adata.layers)
+    )
+
+
+def _usual_fields(adata: AnnData, key: str, record: FitRecord | None) -> set[Field]:
+    """Give the fields that a fit with this record writes. Without one, give all that it may."""
+    suffixes = [("layers", ""), ("obs", "_depth"), ("obs", "_spot_check"), ("var", "_from_prior")]
+    suffixes += [("var", "_mu"), ("var", "_sigma2"), ("var", "_converged"), ("var", "_mu_bias")]
+    # Each of these is a condition, and the fields that a fit writes only under it.
+    optional: list[tuple[object, list[Field]]] = [
+        (f"{key}_mu_se" in adata.var.columns, [("layers", "_sd"), ("var", "_mu_se")]),
+        (record and record.rescaled, [("obs", "_factor")]),
+        (record and record.reads, [("obs", "_reads_per_molecule"), ("var", "_read_profile")]),
+        (record and record.options.covariates, [("varm", "_beta")]),
+        (record and record.batches, [("varm", "_batch_effects"), ("varm", "_batch_model")]),
+        (
+            record and record.factors,
+            [("obsm", "_factors"), ("varm", "_loadings"), ("varm", "_factor_model")],
+        ),
+    ]
+    for applies, more_suffixes in optional:
+        if applies or record is None:
+            suffixes += more_suffixes
+    return {(attribute, key + suffix) for attribute, suffix in suffixes}

@@ -19,41 +19,58 @@ from .value_options import ValueOptions
 
 
 class ScoreRegression(NamedTuple):
-    """What is subtracted from the scores: `terms(obs[columns]) @ coefficients`."""
+    """The regression of PCA scores on numeric columns of obs, which stands in for `regress_out`.
+
+    `terms(obs[columns]) @ coefficients` is subtracted from the scores.
+    """
 
     columns: list[str]
+    #: The columns' means.
     centre: Floats
+    #: Terms × components.
     coefficients: Floats
-    #: The columns' SDs. With them, there is also a term for each column's square.
+    #: The columns' SDs. If they are set, there is also a term for each column's square.
     scale: Floats | None = None
 
     def terms(self, numbers: Floats) -> Floats:
-        """Give terms whose means over the cells of the PCA are 0."""
+        """Turn cells × columns into cells × terms. Each term has mean 0 in the cells of the PCA."""
         centred = numbers - self.centre
         if self.scale is None:
             return centred
-        standard = np.divide(centred, self.scale, out=0 * centred, where=self.scale > 0)
-        return np.hstack([centred, standard**2 - (self.scale > 0)])
+        varies = self.scale > 0
+        standardised = np.divide(centred, self.scale, out=0 * centred, where=varies)
+        mean_square = np.where(varies, 1.0, 0.0)
+        return np.hstack([centred, standardised**2 - mean_square])
 
     def to_record(self) -> dict[str, Any]:
-        """The squares stand apart, so that the rest is the regression of format version 2."""
-        n, coefficients = len(self.columns), self.coefficients
-        line = {"columns": self.columns, "centre": self.centre, "coefficients": coefficients[:n]}
-        squares = {"squares": {"scale": self.scale, "coefficients": coefficients[n:]}}
-        return {"regression": line} | ({} if self.scale is None else squares)
+        """Store the squares apart from the linear terms, which are all that release 0.2 reads."""
+        n_linear = len(self.columns)
+        record: dict[str, Any] = {
+            "regression": {
+                "columns": self.columns,
+                "centre": self.centre,
+                "coefficients": self.coefficients[:n_linear],
+            }
+        }
+        if self.scale is not None:
+            record["squares"] = {"scale": self.scale, "coefficients": self.coefficients[n_linear:]}
+        return record
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "ScoreRegression":
-        line, squares = cls(**record["regression"]), record.get("squares")
+        linear, squares = cls(**record["regression"]), record.get("squares")
         if squares is None:
-            return line
-        both = np.vstack([line.coefficients, squares["coefficients"]])
-        return line._replace(coefficients=both, scale=squares["scale"])
+            return linear
+        coefficients = np.vstack([linear.coefficients, squares["coefficients"]])
+        return linear._replace(coefficients=coefficients, scale=squares["scale"])
 
 
 @dataclass(frozen=True)
 class PcaSpace:
-    """All that defines a PCA space. It stays whole when the reference is subset."""
+    """All that is needed to give a cell its scores in a PCA.
+
+    It is stored in `uns`, and not in var or varm, so that it stays whole when genes are dropped.
+    """
 
     prior: NamedPrior
     value_options: ValueOptions
@@ -62,54 +79,72 @@ class PcaSpace:
 
 
 def store_space(space: PcaSpace) -> dict[str, Any]:
+    """Give the record of a space, in the oldest format version that can hold it."""
     prior, embedding = space.prior, space.embedding
+    parameters = dict(vars(prior.parameters))
+    if not prior.covariates:
+        del parameters["beta"]  # zarr cannot store an array with no columns
     record = {
         "format_version": 1,
         "genes": np.asarray(prior.genes, dtype=object),
-        "prior": dict(vars(prior.parameters)),
+        "prior": parameters,
         "covariates": store_covariates(prior.covariates),
         "loadings": embedding.loadings.astype(np.float32),
         "centre": embedding.centre,
         "weight": embedding.weight,
         **space.value_options.to_dict(),
     }
-    if (depth := embedding.depth) is not None:
-        record["depth"] = {name: value for name, value in vars(depth).items() if name != "prior"}
+    if embedding.depth is not None:
+        depth_model = vars(embedding.depth)
+        record["depth"] = {name: value for name, value in depth_model.items() if name != "prior"}
     if space.regression is not None:
         record |= {"format_version": 2, **space.regression.to_record()}
-    if (batches := prior.batches) is not None:
-        arrays = {"effects": batches.effects, "model": batches.model}
-        record |= {"format_version": 3, "batches": batches.constants() | arrays}
-    if not prior.covariates:
-        del record["prior"]["beta"]  # zarr cannot store an array with no columns
+    if prior.batches is not None:
+        arrays = {"effects": prior.batches.effects, "model": prior.batches.model}
+        record |= {"format_version": 3, "batches": prior.batches.constants() | arrays}
     return record
 
 
 def pca_keys(key_added: str | None) -> tuple[str, str, str]:
-    """Give scanpy's keys in obsm, varm and uns."""
+    """Give the keys in obsm, varm and uns under which scanpy stores a PCA."""
     return ("X_pca", "PCs", "pca") if key_added is None else (key_added, key_added, key_added)
 
 
 def require_space(adata: AnnData, key: str, name: str) -> None:
+    """Refuse an object without a PCA of ours in `uns[key]`. The message calls the object `name`."""
     if "lag" not in adata.uns.get(key, {}):
         msg = f'{name}.uns["{key}"] holds no PCA from scanpy_lag. Run sl.pp.pca({name}) first.'
         raise MissingKeyError(msg)
 
 
 def read_space(reference: AnnData, key: str) -> PcaSpace:
+    """Read the space of the PCA in `reference.uns[key]`."""
     require_space(reference, key, "reference")
     record = in_memory(reference.uns[key]["lag"])
     require_known_format(record["format_version"], f'reference.uns["{key}"]["lag"]')
-    genes, shown = pd.Index(record["genes"]), ValueOptions.from_dict(record)
-    parameters = Parameters(**{"beta": np.zeros((len(genes), 0)), **record["prior"]})
-    depth = DepthModel(parameters, **record["depth"]) if "depth" in record else None
+    value_options = ValueOptions.from_dict(record)
+    prior = _read_prior(record, value_options.target_sum)
     embedding = Embedding(
-        record["loadings"].astype(float), record["centre"], record["weight"], depth
-    )
-    batches = record.get("batches")
-    batches = batches and BatchEffects.from_arrays(batches["effects"], batches["model"], batches)
-    prior = NamedPrior(
-        parameters, genes, shown.target_sum, None, read_covariates(record), batches=batches
+        loadings=record["loadings"].astype(float),
+        centre=record["centre"],
+        weight=record["weight"],
+        depth=DepthModel(prior.parameters, **record["depth"]) if "depth" in record else None,
     )
     regression = ScoreRegression.from_record(record) if "regression" in record else None
-    return PcaSpace(prior, shown, embedding, regression)
+    return PcaSpace(prior, value_options, embedding, regression)
+
+
+def _read_prior(record: dict[str, Any], target_sum: float) -> NamedPrior:
+    genes = pd.Index(record["genes"])
+    no_coefficients = {"beta": np.zeros((len(genes), 0))}
+    batches = None
+    if record.get("batches"):
+        stored = record["batches"]
+        batches = BatchEffects.from_arrays(stored["effects"], stored["model"], stored)
+    return NamedPrior(
+        parameters=Parameters(**(no_coefficients | record["prior"])),
+        genes=genes,
+        target_sum=target_sum,
+        covariates=read_covariates(record),
+        batches=batches,
+    )

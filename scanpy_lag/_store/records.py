@@ -1,4 +1,4 @@
-"""What our records in `uns` share."""
+"""Helpers for our records in `uns`: that of a fit, and that of a PCA."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from .._input.covariates import Covariate, Covariates
 from .._messages import RefusalError
 
-#: Each thing is written in the oldest version that can hold it.
+#: The newest format version that this release reads. It writes the oldest that can hold a result.
 LATEST_FORMAT = 3
 
 
@@ -25,16 +25,18 @@ def in_memory(record: Any) -> Any:  # noqa: ANN401
 
 
 def store_covariates(covariates: Covariates) -> dict[str, Any]:
-    """Names and levels may contain "/", so they are values and never keys."""
+    """Key the covariates by position. Their names may contain "/", which no stored key can."""
     return {str(k): each.to_dict() for k, each in enumerate(covariates)}
 
 
 def read_covariates(record: Mapping[str, Any]) -> Covariates:
+    """Read what `store_covariates` gave, from the entry "covariates" of a record."""
     stored = record.get("covariates", {})
     return tuple(Covariate.from_dict(stored[str(k)]) for k in range(len(stored)))
 
 
 def require_known_format(version: float, where: str) -> None:
+    """Refuse what a later release has stored in a format that this one cannot read."""
     if version not in range(1, LATEST_FORMAT + 1):
         msg = (
             f"{where} has format version {version:g}, and this scanpy_lag reads up to version "

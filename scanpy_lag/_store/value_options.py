@@ -1,4 +1,4 @@
-"""The options that say which form of the latent log is shown."""
+"""The options that turn posterior modes into the values that the user gets."""
 
 import math
 from collections.abc import Mapping
@@ -18,8 +18,13 @@ Output = Literal["nlag", "lag"]
 
 @dataclass(frozen=True)
 class ValueOptions:
+    """The arguments of `latent_log` that choose the unit and the form of its values."""
+
+    #: Rates are counts per this many.
     target_sum: float = 1e6
+    #: "nlag" is the log of the latent rate, and "lag" that of the latent count.
     output: Output = "nlag"
+    #: None for natural logs.
     base: float | None = None
     remove_covariates: bool = False
 
@@ -30,29 +35,42 @@ class ValueOptions:
 
     @property
     def scale(self) -> float:
-        """The factor from natural logs to those shown."""
+        """The factor that turns natural logs into logs in `base`."""
         return log_scale(self.base)
 
     def latent_logs(
         self, prior: Parameters, data: Observations, dtype: type[np.floating] = np.float32
     ) -> LatentLogs:
-        """Give the recipe for these values."""
-        # The log of an empty cell's latent count is -inf, so it is shown at a depth of one read.
-        empty = -math.log(self.target_sum) if self.output == "lag" else None
-        removed = bool(self.remove_covariates)
+        """Give the object that computes these values for any block of the cells in `data`."""
+        # An empty cell has a latent count of 0, whose log is -inf. We give it a depth of 1 instead.
+        empty_log_offset = -math.log(self.target_sum) if self.output == "lag" else None
         return LatentLogs(
-            prior, data.design, data.strata, removed, empty, self.scale, dtype, data.effects
+            prior=prior,
+            design=data.design,
+            strata=data.strata,
+            remove_covariates=bool(self.remove_covariates),
+            empty_log_offset=empty_log_offset,
+            scale=self.scale,
+            dtype=dtype,
+            effects=data.effects,
         )
 
     def to_dict(self) -> dict[str, Any]:
-        return {
+        """Give the entries that the records of a fit and of a PCA store."""
+        stored = {
             "target_sum": float(self.target_sum),
             "output": self.output,
             "remove_covariates": bool(self.remove_covariates),
-            **({} if self.base is None else {"base": float(self.base)}),
         }
+        if self.base is not None:
+            stored["base"] = float(self.base)
+        return stored
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> Self:
-        removed = bool(record["remove_covariates"])
-        return cls(float(record["target_sum"]), record["output"], record.get("base"), removed)
+        return cls(
+            target_sum=float(record["target_sum"]),
+            output=record["output"],
+            base=record.get("base"),
+            remove_covariates=bool(record["remove_covariates"]),
+        )

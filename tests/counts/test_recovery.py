@@ -1,4 +1,4 @@
-"""Counts and depths from logged, rounded and fractional values."""
+"""Counts and depths are recovered from values that were normalised, logged or rounded."""
 
 import warnings
 
@@ -15,19 +15,20 @@ from tests.checks import close, refused
 
 
 def layer(adata, *arguments, **options):
+    """Give the latent logs, and leave `adata` as it is."""
     return sl.pp.latent_log(adata, *arguments, copy=True, **options).layers["lag"]
 
 
 @pytest.mark.parametrize("base", [None, 2, 10, 3, 1.5])
 @pytest.mark.parametrize("target_sum", [None, 1, 1e4, 1e6])
-def test_any_target_and_base(adata, expected, log, target_sum, base):
+def test_counts_are_recovered_at_any_target_sum_and_base(adata, expected, log, target_sum, base):
     close(sl.pp.latent_log(data.log_normalised(adata, target_sum, base).X), expected, 1e-6)
     assert "is log-normalised; recovered" in log["warning"][0]
 
 
 @pytest.mark.parametrize("name", ["bulk_pasilla", "pollen", "starmap_mpfc", "worm_neuron"])
 @pytest.mark.filterwarnings("ignore:.*(too few genes|amplified)")
-def test_logged_public_data(public, name):
+def test_the_depths_of_logged_public_data_are_recovered(public, name):
     adata = public(name)
     found = sl.pp.latent_log(data.log_normalised(adata), lazy=True, copy=True)
     np.testing.assert_allclose(found.obs["lag_depth"], data.row_sums(adata.X), rtol=1e-5)
@@ -57,14 +58,14 @@ def test_low_precision_needs_a_depth_column(adata, storage, is_logged, target_su
     close(layer(adata), expected, 0.015)
 
 
-def test_scanpys_own_rounded_download():
+def test_counts_are_recovered_from_the_rounded_logs_of_pbmc68k_reduced():
     with warnings.catch_warnings(action="ignore"):
         raw = sc.datasets.pbmc68k_reduced().raw.to_adata()
     close(layer(raw), layer(sl.datasets.pbmc700(), "n_counts"), 1e-3)
 
 
 @pytest.mark.parametrize("target_sum", [1e4, 1e6])
-def test_rounded_to_whole_numbers(adata, expected, target_sum):
+def test_values_rounded_to_whole_numbers_need_a_depth_column(adata, expected, target_sum):
     library = data.row_sums(adata.X)
     sc.pp.normalize_total(adata, target_sum=target_sum)
     adata.X.data = np.rint(adata.X.data)
@@ -74,7 +75,7 @@ def test_rounded_to_whole_numbers(adata, expected, target_sum):
 
 
 @pytest.mark.parametrize("route", ["layer", "logged, layer", "total_counts", "depth_key"])
-def test_fractional_counts_that_were_normalised(adata, route):
+def test_fractional_counts_are_recovered_from_a_layer_or_library_sizes(adata, route):
     adata = data.ambient_corrected(adata)
     expected, library = layer(adata, values="counts"), data.row_sums(adata.X)
     if "layer" in route:
@@ -114,11 +115,14 @@ def test_depths_follow_the_users_size_factors(adata, is_logged):
     factor = data.row_sums(adata.X) * np.random.default_rng(0).lognormal(0, 0.3, adata.n_obs) / 800
     total = adata.X.sum()
     adata.X = sparse.csr_matrix(adata.X.multiply(1 / factor[:, None]), dtype=np.float32)
-    sl.pp.latent_log(adata := sc.pp.log1p(adata, copy=True) if is_logged else adata)
+    if is_logged:
+        sc.pp.log1p(adata)
+    sl.pp.latent_log(adata)
     np.testing.assert_allclose(adata.obs["lag_depth"], factor * total / factor.sum(), rtol=1e-5)
 
 
-def test_a_dominant_gene_makes_no_markers(adata):
+def test_a_dominant_gene_makes_no_markers_if_normalising_left_it_out(adata):
+    """One gene has most of the counts in half of the cells. It is the only true marker."""
     high, library = np.arange(300) % 2 == 0, data.row_sums(adata.X)
     dominant = np.random.default_rng(0).poisson(library * np.where(high, 1.5, 0.001))
     adata = anndata.AnnData(sparse.hstack([adata.X, dominant[:, None]], "csr", "float32"))
@@ -130,7 +134,8 @@ def test_a_dominant_gene_makes_no_markers(adata):
 
 @pytest.mark.parametrize("shuffled", [False, True])
 @pytest.mark.parametrize("n_genes", [400, 390, 100])
-def test_samples_with_targets_of_their_own(adata, n_genes, shuffled):
+def test_library_sizes_are_recovered_from_samples_normalised_apart(adata, n_genes, shuffled):
+    """Each sample has its own median as the target sum, and genes are dropped after the join."""
     rng = np.random.default_rng(0)
     samples = [adata[:160], data.thin(adata[160:], 0.5, rng)]
     library = np.concatenate([data.row_sums(each.X) for each in samples])
@@ -143,12 +148,12 @@ def test_samples_with_targets_of_their_own(adata, n_genes, shuffled):
 def test_a_rerun_keeps_the_depths_only_if_genes_were_dropped(adata):
     library = data.row_sums(adata.X)
     sl.pp.latent_log(adata, 2 * library)
-    sl.pp.latent_log(adata)
+    sl.pp.latent_log(adata)  # the same genes, so the row sums replace the earlier depth_key
     close(adata.obs["lag_depth"], library, 0)
     part = adata[::2, :60].copy()
     for _ in range(2):
         sl.pp.latent_log(part)
         close(part.obs["lag_depth"], library[::2], 0)
-    part = data.thin(part, 0.5, np.random.default_rng(0))
+    part = data.thin(part, 0.5, np.random.default_rng(0))  # new counts, so new depths
     sl.pp.latent_log(part)
     close(part.obs["lag_depth"], data.row_sums(part.X), 0)

@@ -1,7 +1,5 @@
 """Telling counts, normalised counts, rates and transformed values apart."""
 
-import io
-
 import numpy as np
 import pytest
 import scanpy as sc
@@ -13,13 +11,12 @@ from tests.checks import close, refused
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("target_sum", [None, 1, 1e4, 1e6])
-def test_normalised_counts_are_recovered(adata, expected, target_sum, dtype, monkeypatch):
-    monkeypatch.setattr(sc.logging, "warning", (log := io.StringIO()).write)
+def test_normalised_counts_are_recovered(adata, expected, target_sum, dtype, log):
     adata.X = adata.X.astype(dtype)
     sc.pp.normalize_total(adata, target_sum=target_sum)
     sl.pp.latent_log(adata)
     close(adata.layers["lag"], expected, 1e-6)
-    assert "recovered" in log.getvalue()
+    assert "recovered" in log["warning"][0]
 
 
 @pytest.mark.parametrize("depth_key", [None, "library"])
@@ -31,9 +28,10 @@ def test_recovery_after_subsetting_genes(adata, depth_key):
     close(sl.pp.latent_log(adata[:, genes], depth_key, copy=True).layers["lag"], expected, 1e-6)
 
 
-def test_a_depth_column_settles_rows_with_one_gene(adata):
+def test_a_depth_column_gives_the_count_of_a_cell_with_one_gene(adata):
     counts = data.dense(adata.X)
-    counts[0] = 3 * (np.arange(adata.n_vars) == 0)
+    counts[0] = 0
+    counts[0, 0] = 3
     adata.X = counts / counts.sum(axis=1, keepdims=True)
     with pytest.warns(UserWarning, match="cell0.*too few genes"):
         sl.pp.latent_log(adata)
@@ -55,7 +53,7 @@ def test_recovery_on_public_data(public, name):
 
 
 @pytest.mark.parametrize("decimals", [1, 3, 12])
-def test_real_valued_counts(adata, decimals):
+def test_fractional_counts_draw_a_warning_unless_confirmed(adata, decimals):
     counts = data.dense(adata.X).astype(float)
     adata.X = np.round(counts * np.random.default_rng(0).uniform(0.6, 1, counts.shape), decimals)
     with pytest.warns(UserWarning, match='values="counts"'):
@@ -67,7 +65,7 @@ def test_real_valued_counts(adata, decimals):
 
 
 @pytest.mark.parametrize("decimals", [2, 12])
-def test_rates(adata, decimals):
+def test_rates_need_to_be_declared_and_need_depths(adata, decimals):
     tpm = data.dense(adata.X) / np.random.default_rng(0).uniform(0.5, 5, adata.n_vars)
     adata.X = tpm = np.round(1e6 * tpm / tpm.sum(axis=1, keepdims=True), decimals)
     for depth_key in (None, "depth"):
@@ -76,23 +74,23 @@ def test_rates(adata, decimals):
     with refused(adata, "needs depth_key"):
         sl.pp.latent_log(adata, values="rates")
     sl.pp.latent_log(adata, "depth", values="rates")
-    o = adata.obs[["depth"]].to_numpy() / 1e6
-    close(adata.layers["lag"], sl.nlag(tpm * o, o))
+    offset = adata.obs[["depth"]].to_numpy() / 1e6
+    close(adata.layers["lag"], sl.nlag(tpm * offset, offset))
     close(sl.pp.latent_log(tpm / 100, adata.obs["depth"], values="rates"), adata.layers["lag"])
 
 
-def logged(adata, base=None):
+def normalise_and_log(adata, base=None):
     sc.pp.normalize_total(adata)
     sc.pp.log1p(adata, base=base)
 
 
 TRANSFORMS = {
     "log1p of counts": sc.pp.log1p,
-    "log1p": logged,
-    "log2": lambda adata: logged(adata, 2),
-    "scaled": lambda adata: (logged(adata), sc.pp.scale(adata)),
+    "log1p": normalise_and_log,
+    "log2": lambda adata: normalise_and_log(adata, 2),
+    "scaled": lambda adata: (normalise_and_log(adata), sc.pp.scale(adata)),
     "scaled, not centred": lambda adata: sc.pp.scale(adata, zero_center=False),
-    "twice logged": lambda adata: (logged(adata), sc.pp.log1p(adata)),
+    "twice logged": lambda adata: (normalise_and_log(adata), sc.pp.log1p(adata)),
     "our log1p": sl.pp.log1p,
 }
 
@@ -115,13 +113,13 @@ def test_transformed_values_are_recovered_or_refused(adata, expected, transform,
 
 def test_the_message_points_to_raw(adata, expected):
     adata.raw = adata.copy()
-    logged(adata)
+    normalise_and_log(adata)
     with refused(adata, r"log-transformed.*adata\.raw"):
         sl.pp.latent_log(adata, values="counts")
     close(sl.pp.latent_log(adata.raw.to_adata().X), expected)
 
 
-def test_a_stale_flag_is_ignored(adata, expected):
+def test_counts_are_accepted_although_uns_says_that_they_are_logged(adata, expected):
     adata.uns["log1p"] = {"base": None}
     sl.pp.latent_log(adata)
     close(adata.layers["lag"], expected)
@@ -130,7 +128,7 @@ def test_a_stale_flag_is_ignored(adata, expected):
 @pytest.mark.parametrize(
     ("value", "match"), [(np.nan, "NaN"), (np.inf, "infinite"), (-1, "negative"), (1e20, "above")]
 )
-def test_impossible_counts(adata, value, match):
+def test_the_refusal_of_an_impossible_count_names_its_cell(adata, value, match):
     adata.X.data[adata.X.indptr[7]] = value
     with refused(adata, f'{match}.*"cell7"'):
         sl.pp.latent_log(adata)

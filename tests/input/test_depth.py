@@ -1,4 +1,4 @@
-"""Columns of library sizes."""
+"""Which columns are accepted as `depth_key`, and how the others are refused."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from tests.checks import close, refused
 @pytest.mark.parametrize(
     "dtypes", [["Int64"], ["Float64"], [str], ["string"], ["category"], [str, "category"]]
 )
-def test_any_column_of_numbers(adata, expected, dtypes):
+def test_depths_may_be_nullable_text_or_categorical(adata, expected, dtypes):
     adata.obs["umis"] = 2 * data.row_sums(adata.X)
     for dtype in dtypes:
         adata.obs["umis"] = adata.obs["umis"].astype(dtype)
@@ -26,13 +26,13 @@ def test_size_factors_are_rescaled(adata, expected):
     close(adata.layers["lag"], expected)
 
 
-def test_depths_in_another_unit(adata, expected):
+def test_a_small_target_sum_allows_depths_in_millions(adata, expected):
     close(sl.pp.latent_log(adata.X, data.row_sums(adata.X) / 1e6, target_sum=1), expected)
 
 
-@pytest.mark.parametrize("log", [np.log, np.log10, np.log2])
-def test_log_depths(adata, log):
-    adata.obs["umis"] = log(adata.obs["depth"])
+@pytest.mark.parametrize("logarithm", [np.log, np.log10, np.log2])
+def test_logged_depths_are_refused(adata, logarithm):
+    adata.obs["umis"] = logarithm(adata.obs["depth"])
     with refused(adata, "cell0.*log depths"):
         sl.pp.latent_log(adata, "umis")
 
@@ -41,7 +41,7 @@ def test_log_depths(adata, log):
     ("value", "match"),
     [(None, "NaN"), (np.inf, "infinite"), (-5, "negative"), (0, "is 0"), ("many", "not a number")],
 )
-def test_bad_depths_name_the_cell(adata, value, match):
+def test_the_refusal_of_a_bad_depth_names_its_cell(adata, value, match):
     adata.obs["umis"] = adata.obs["depth"].astype(object)
     adata.obs.loc["cell3", "umis"] = value
     with refused(adata, f'umis.*{match}.*"cell3"'):

@@ -1,4 +1,4 @@
-"""Reads without UMIs."""
+"""Reads without UMIs are recognised, and modelled as the molecules that they came from."""
 
 import warnings
 
@@ -14,6 +14,7 @@ from tests.checks import close, round_trip
 
 @pytest.fixture(scope="module")
 def molecules():
+    """UMI counts of ten simulated cell types."""
     adata = data.simulate_types(400, 1500, n_types=10, median_depth=600)
     del adata.layers["truth"]
     return adata
@@ -21,33 +22,38 @@ def molecules():
 
 @pytest.fixture
 def reads(molecules):
+    """The same cells, with about 40 reads for each molecule."""
     rng = np.random.default_rng(1)
     return data.amplify(molecules, 40 * rng.lognormal(0, 0.5, molecules.n_obs), rng)
 
 
-def test_reads_per_molecule_and_the_unit_of_the_layer(reads, molecules):
+def test_the_estimate_of_reads_per_molecule_follows_the_truth(reads, molecules):
     sl.pp.latent_log(reads, values="reads")
-    found = reads.obs["lag_reads_per_molecule"].to_numpy()
-    ratio = found * data.row_sums(molecules.X) / data.row_sums(reads.X)
-    assert 1 < np.median(ratio) < 1.4
-    assert ratio.std() < 0.2 < np.log(found).std() / 2
-    offset = data.row_sums(reads.X) / found / 1e6
-    prior = reads.var[["lag_mu", "lag_sigma2"]].to_numpy().T
-    close(
-        reads.layers["lag"],
-        reference.omega_modes(data.dense(reads.X) / found[:, None], offset[:, None], *prior),
-    )
-    measured = data.dense(molecules.X) >= 5
-    close(np.median((reads.layers["lag"] - sl.pp.latent_log(molecules.X))[measured]), 0, 0.15)
+    estimate = reads.obs["lag_reads_per_molecule"].to_numpy()
+    ratio_to_truth = estimate * data.row_sums(molecules.X) / data.row_sums(reads.X)
+    assert 1 < np.median(ratio_to_truth) < 1.4
+    assert ratio_to_truth.std() < 0.2 < np.log(estimate).std() / 2
 
 
-def test_auto_warns_and_keeps_its_result(reads):
+def test_the_layer_holds_the_modes_of_the_molecules(reads, molecules):
+    sl.pp.latent_log(reads, values="reads")
+    reads_per_molecule = reads.obs[["lag_reads_per_molecule"]].to_numpy()
+    counts = data.dense(reads.X) / reads_per_molecule
+    offset = data.row_sums(reads.X)[:, None] / reads_per_molecule / 1e6
+    mu, sigma2 = reads.var[["lag_mu", "lag_sigma2"]].to_numpy().T
+    close(reads.layers["lag"], reference.omega_modes(counts, offset, mu, sigma2))
+    # The unit is still per million, so well-measured values agree with those of the UMIs.
+    difference = reads.layers["lag"] - sl.pp.latent_log(molecules.X)
+    close(np.median(difference[data.dense(molecules.X) >= 5]), 0, 0.15)
+
+
+def test_by_default_reads_draw_a_warning_and_are_taken_as_counts(reads):
     with pytest.warns(UserWarning, match='values="reads"'):
         sl.pp.latent_log(reads)
     close(reads.layers["lag"], sl.pp.latent_log(reads.X, values="counts"), 0)
 
 
-def test_which_public_sets_look_amplified(public, recwarn):
+def test_only_the_public_sets_without_umis_look_amplified(public, recwarn):
     warnings.simplefilter("always")
     warned = set()
     for path in data.DATA.glob("*.h5ad"):
@@ -57,7 +63,7 @@ def test_which_public_sets_look_amplified(public, recwarn):
     assert warned == {"pollen", "deng_embryo", "buettner_cellcycle", "pancreas_baron_seger"}
 
 
-def test_steps_and_the_import_switch_themselves(reads, log):
+def test_pca_and_the_import_model_molecules_without_being_told(reads, log):
     expected = sl.pp.pca(sl.pp.latent_log(reads, values="reads", copy=True), 5, copy=True)
     close(sl.pp.pca(reads, 5, copy=True).obsm["X_pca"], expected.obsm["X_pca"])
     counts = reads.X.copy()
@@ -69,25 +75,29 @@ def test_steps_and_the_import_switch_themselves(reads, log):
     assert [("amplified" in line) for line in log["warning"]] == [True, True]
 
 
-@pytest.mark.parametrize("when", ["before", "after"])
-def test_depth_makes_no_markers_and_no_clusters(molecules, when):
+@pytest.mark.parametrize(
+    ("share_of_molecules", "reads_per_molecule"),
+    [pytest.param(0.3, 60, id="fewer molecules"), pytest.param(1, 10, id="less amplification")],
+)
+def test_depth_makes_no_markers_and_no_clusters(molecules, share_of_molecules, reads_per_molecule):
+    """Side "a" is the shallow half. The other has all its molecules, with 60 reads for each."""
     rng = np.random.default_rng(0)
-    umis = data.split(molecules, 200, 0.3 if when == "before" else 1, rng)
-    reads = data.amplify(umis, np.where((umis.obs["side"] == "a") & (when == "after"), 10, 60), rng)
+    umis = data.split(molecules, 200, share_of_molecules, rng)
+    reads = data.amplify(umis, np.where(umis.obs["side"] == "a", reads_per_molecule, 60), rng)
     ours, theirs = (sl.pp.pca(each, 30, copy=True).obsm["X_pca"] for each in (reads, umis))
     assert metrics.purity(ours, umis.obs["label"]) > metrics.purity(theirs, umis.obs["label"]) - 3
     assert metrics.mixing(ours, umis.obs["side"]) > metrics.mixing(theirs, umis.obs["side"]) - 8
     assert metrics.discoveries(reads, test=sl.tl.rank_genes_groups) == 0
 
 
-def test_reads_beside_umis(reads, molecules):
+def test_cells_with_umis_keep_their_counts_beside_cells_with_reads(reads, molecules):
     mixed = anndata.concat([molecules[:200], reads[200:]])
     found = sl.pp.latent_log(mixed, values="reads", copy=True).obs["lag_reads_per_molecule"]
     assert found[:200].max() == 1 < 5 < found[200:].min()
 
 
 @pytest.mark.parametrize("n_factors", [None, 5])
-def test_the_prior_and_the_space_travel(reads, tmp_path, n_factors):
+def test_a_saved_prior_and_pca_give_new_cells_the_same_values(reads, tmp_path, n_factors):
     query = reads[:3].copy()
     sl.pp.latent_log(reads, values="reads", n_factors=n_factors)
     sl.pp.pca(reads, 5)
@@ -105,7 +115,7 @@ def test_dropping_genes_keeps_the_estimate(reads):
     close(part.layers["lag"], reads.layers["lag"][:, :100])
 
 
-def test_embryo_stages(public):
+def test_embryo_stages_separate_as_well_as_after_log1p(public):
     adata = public("deng_embryo", 3)
     ours = sl.pp.pca(adata, 30, copy=True).obsm["X_pca"]
     theirs = sc.pp.pca(data.log_normalised(adata, None).X, 30)

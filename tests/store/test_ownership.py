@@ -1,4 +1,4 @@
-"""A fit touches only the keys that it wrote, and nothing else overwrites those."""
+"""A fit replaces only the fields that an earlier fit wrote, and no other result overwrites it."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,9 @@ import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
 from tests.checks import close, refused, round_trip
 
-THEIRS = [
+#: Fields of the user's whose names a fit would use: the attribute, the key, the shape, and the
+#: option of `latent_log` that would write there.
+USERS_FIELDS = [
     ("obsm", "lag_factors", (300, 2), {"n_factors": 2}),
     ("varm", "lag_beta", (400, 2), {"covariates": "label"}),
     ("layers", "lag_sd", (300, 400), {"uncertainty": True}),
@@ -16,7 +18,7 @@ THEIRS = [
 ]
 
 
-@pytest.mark.parametrize(("name", "key", "shape", "option"), THEIRS)
+@pytest.mark.parametrize(("name", "key", "shape", "option"), USERS_FIELDS)
 def test_a_refit_spares_the_users_keys(fitted, tmp_path, name, key, shape, option):
     getattr(fitted, name)[key] = np.ones(shape)
     fitted = round_trip(fitted, tmp_path, "h5ad")
@@ -40,11 +42,11 @@ def test_a_fit_overwrites_no_other_result(adata):
 @pytest.mark.parametrize(
     "step",
     [
-        lambda a: sl.tl.rank_genes_groups(a, "label", key_added="lag"),
-        lambda a: sc.tl.rank_genes_groups(a, "label", key_added="lag", method="wilcoxon"),
-        lambda a: sl.pp.pca(a, key_added="lag"),
-        lambda a: sc.pp.pca(a, key_added="lag_factors"),
-        lambda a: sc.pp.neighbors(a, key_added="lag"),
+        lambda adata: sl.tl.rank_genes_groups(adata, "label", key_added="lag"),
+        lambda adata: sc.tl.rank_genes_groups(adata, "label", key_added="lag", method="wilcoxon"),
+        lambda adata: sl.pp.pca(adata, key_added="lag"),
+        lambda adata: sc.pp.pca(adata, key_added="lag_factors"),
+        lambda adata: sc.pp.neighbors(adata, key_added="lag"),
     ],
 )
 def test_no_other_result_overwrites_a_fit(adata, step):
@@ -54,7 +56,7 @@ def test_no_other_result_overwrites_a_fit(adata, step):
 
 
 @pytest.mark.parametrize("log1p", [sc.pp.log1p, sl.pp.log1p])
-def test_error_bars_stay_with_their_layer(adata, log1p):
+def test_errors_survive_log1p_and_are_deleted_by_a_fit_without_them(adata, log1p):
     sl.pp.latent_log(adata, uncertainty=True)
     expected = adata.layers["lag_sd"].copy()
     sc.pp.normalize_total(adata)
