@@ -51,7 +51,8 @@ def test_the_mode_is_the_root_of_the_papers_gradient(extremes):
 
 
 def test_the_mode_without_data_is_the_prior_mean():
-    close(paper.mode(0.0, np.array([0, 1e-300]), -100.0, 2.0), -100, 1e-12)
+    for mu in (-100.0, 3.0):
+        close(paper.mode(0.0, np.array([0, 1e-300]), mu, 2.0), mu, 1e-12)
 
 
 def test_the_count_comes_back_from_its_mode():
