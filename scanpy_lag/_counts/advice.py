@@ -23,9 +23,9 @@ def describe_recovery(counts: Counts) -> str | None:
     if origin.divisor is None:
         return None
     found = f"{name} is log-normalised" if origin.logged else f"{name} is normalised"
-    if origin.place.source.name != name:
-        return f"{found}; recovered the counts behind it from {origin.place.source.name}."
-    if origin.whole:
+    if origin.holder.name != name:
+        return f"{found}; recovered the counts behind it from {origin.holder.name}."
+    if origin.is_integer:
         return f"{found}; recovered the whole counts behind it."
     return f"{found}; recovered counts that are not whole from the library sizes."
 
@@ -35,7 +35,7 @@ def advise_on_latent_log(counts: Counts, values: str) -> None:
     origin, name = counts.origin, counts.source.name
     sample = origin.take(FEW_ROWS)
     if not origin.reproduces:
-        warn(f"{name} no longer shows counts, so those in {origin.place.source.name} are read.")
+        warn(f"{name} no longer shows counts, so those in {origin.holder.name} are read.")
     elif recovery := describe_recovery(counts):
         logging.warning(recovery)
     # Values that were rounded look amplified too, and have drawn a warning of their own.

@@ -1,8 +1,9 @@
-"""One way to read counts from a matrix, and how they would give the matrix of a step."""
+"""One way to read counts from a matrix, and what turned them into the matrix of a step."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from .._input.source import Source
 from .._model.block_matrix import BlockMatrix
 from .._model.row_scaling import RowScaling
 from .._model.types import Block, Floats, Ints
@@ -12,23 +13,28 @@ from .summary import MatrixSummary
 class Removed(NamedTuple):
     """The columns of obs whose effect has been taken out of a matrix."""
 
+    #: The categorical and the numeric keys of `regress_out`.
     labels: tuple[str, ...] = ()
     numbers: tuple[str, ...] = ()
     #: The keys of `combat`.
     batches: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CountsCandidate:
-    place: MatrixSummary
-    totals: Floats
-    whole: bool
+    #: The matrix from which the counts are read, and what turns its values into them.
+    summary: MatrixSummary
     scaling: RowScaling = RowScaling()  # noqa: RUF009 (it is frozen)
-    #: For `.raw`: the positions of the object's own genes.
+    #: If that matrix is `.raw`: the positions of the object's own genes in it.
     genes: Ints | None = None
-    #: The rows whose counts could as well be a multiple of those given.
+    #: The sum of each cell's counts.
+    totals: Floats
+    is_integer: bool
+    #: The cells whose counts could as well be a multiple of those given.
     unsure: Ints | None = None
-    #: What the step's matrix shows: its rows' divisor, a log, and corrections.
+
+    #: What was done to the counts to give the step's matrix: each row was divided by this, then
+    #: perhaps logged, and then perhaps corrected. None if the rows were not divided.
     divisor: Floats | None = None
     logged: bool = False
     removed: Removed = Removed()  # noqa: RUF009 (it is a tuple)
@@ -36,27 +42,40 @@ class CountsCandidate:
     reproduces: bool = True
 
     @property
-    def counts(self) -> BlockMatrix:
-        counts = self.place.matrix.scaled_by(self.scaling)
+    def holder(self) -> Source:
+        """The matrix of the user's from which the counts are read."""
+        return self.summary.source
+
+    @property
+    def matrix(self) -> BlockMatrix:
+        """The counts, in the genes of the step's matrix."""
+        counts = self.summary.matrix.scaled_by(self.scaling)
         return counts if self.genes is None else counts.select(self.genes)
 
     def take(self, n: int, genes: Ints | None = None) -> Block:
-        """Give the counts of the rows that `MatrixSummary.take` reads."""
+        """Give the counts of the `n` rows that `MatrixSummary.take` samples."""
         if self.genes is not None:
             genes = self.genes if genes is None else self.genes[genes]
-        rows, block = self.place.take(n, genes)
+        rows, block = self.summary.take(n, genes)
         return self.scaling[rows](block)
 
 
-def as_it_is(survey: MatrixSummary) -> CountsCandidate:
-    return CountsCandidate(survey, survey.rows.total, survey.rows.whole)
+def as_it_is(summary: MatrixSummary) -> CountsCandidate:
+    """Take the values of a matrix for the counts."""
+    rows = summary.rows
+    return CountsCandidate(summary=summary, totals=rows.total, is_integer=rows.is_integer)
 
 
 def undone(
-    survey: MatrixSummary, scaling: RowScaling, totals: Floats, unsure: Ints | None = None
+    summary: MatrixSummary, scaling: RowScaling, totals: Floats, unsure: Ints | None = None
 ) -> CountsCandidate:
-    """Read a matrix that was normalised, and perhaps logged."""
-    logged = scaling.log_base is not None
+    """Take the counts that `scaling` makes of a matrix that was normalised, and perhaps logged."""
     return CountsCandidate(
-        survey, totals, scaling.whole, scaling, None, unsure, scaling.factor, logged
+        summary=summary,
+        scaling=scaling,
+        totals=totals,
+        is_integer=scaling.whole,
+        unsure=unsure,
+        divisor=scaling.factor,
+        logged=scaling.log_base is not None,
     )

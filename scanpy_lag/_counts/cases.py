@@ -69,7 +69,7 @@ def assumed_to_be_counts(search: Search) -> CountsCandidate | None:
         kept = next(iter(search.kept), None)
         if kept is not None:
             warn(
-                f"{kept.place.source.name} does not reproduce {search.source.name}, so the latter "
+                f"{kept.holder.name} does not reproduce {search.source.name}, so the latter "
                 "is taken for the counts."
             )
     return as_it_is(search.summary)
@@ -159,7 +159,7 @@ def _lacks_some_cells(kept: CountsCandidate, search: Search) -> bool:
 
     Cells that truly have no counts would all look alike in the step's matrix too.
     """
-    empty = kept.place.rows.total == 0
+    empty = kept.summary.rows.total == 0
     if not empty.any() or search.hints.cells is not None:
         return False
     sums = search.summary.rows.total[empty]

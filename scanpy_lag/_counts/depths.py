@@ -43,7 +43,7 @@ def depth_key_of_the_stored_fit(found: CountsCandidate, search: Search) -> Float
     stored = _usable_stored_depths(found, search)
     if stored is None:
         return None
-    genes_were_dropped = record.n_genes > found.counts.shape[1]
+    genes_were_dropped = record.n_genes > found.matrix.shape[1]
     if genes_were_dropped and divisor_used_in_normalising(found, search) is found.totals:
         return None
     return stored
@@ -72,7 +72,7 @@ def library_sizes_of_the_stored_fit(found: CountsCandidate, search: Search) -> F
     if stored is None or is_flat(stored, found.totals):
         return None
     n_genes_then = _n_genes_of_the_stored_fit(search)
-    has_all_genes = 0 < n_genes_then <= found.counts.shape[1]
+    has_all_genes = 0 < n_genes_then <= found.matrix.shape[1]
     if has_all_genes and found.reproduces:
         return None
     is_known_fit = n_genes_then > 0 or search.hints.matches_stored_fit(found)
@@ -121,7 +121,7 @@ def choose_depths(found: CountsCandidate, search: Search) -> ChosenDepths:
     return ChosenDepths(
         depth,
         given=source in (depth_key_of_this_call, depth_key_of_the_stored_fit),
-        n_genes=found.counts.shape[1] if taken_now else _n_genes_of_the_stored_fit(search),
+        n_genes=found.matrix.shape[1] if taken_now else _n_genes_of_the_stored_fit(search),
     )
 
 

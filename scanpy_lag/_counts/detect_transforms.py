@@ -40,7 +40,7 @@ def log_bases(sample: Block, adata: AnnData | None = None) -> list[float]:
 
     They are the usual bases, the one that scanpy has noted, and an estimate from the values.
     """
-    if not sample.nnz or scan_block(sample).whole:
+    if not sample.nnz or scan_block(sample).is_integer:
         return []
     bases = [*_USUAL_BASES, *_noted_base(adata)]
     bases += [base for base in _estimate_base(sample) if not np.isclose(base, bases, 1e-3).any()]

@@ -63,7 +63,7 @@ def find_counts(
 
     matches = hints.matches_stored_fit(found)
     return Counts(
-        matrix=found.counts,
+        matrix=found.matrix,
         gene_names=source.var_names,
         depth=depths.depth,
         totals=found.totals,
@@ -88,7 +88,7 @@ def _warn_of_unsure_cells(found: CountsCandidate, source: Source) -> None:
 
 
 def _refuse_binary_values(found: CountsCandidate) -> None:
-    if found.scaling.of_each_row(found.place.rows.largest).max() == 1:
+    if found.scaling.of_each_row(found.summary.rows.largest).max() == 1:
         msg = "the values are all 0 or 1, not counts"
         raise RefusalError(msg)
 
@@ -104,12 +104,14 @@ def _rates_as_counts(
         msg = f'values="rates" needs library sizes in reads, and {depth.name} holds size factors.'
         raise RefusalError(msg)
     factor: Floats = depth.values / _unit_of(rates, target_sum)
-    return replace(rates, totals=rates.totals * factor, whole=False, scaling=RowScaling(factor))
+    return replace(
+        rates, totals=rates.totals * factor, is_integer=False, scaling=RowScaling(factor)
+    )
 
 
 def _unit_of(rates: CountsCandidate, target_sum: float) -> float:
     """Rates are per whatever all rows add up to. After genes were dropped, per `target_sum`."""
-    common, rough = rates.place.rows.common_total, rates.place.rows.rough_total
+    common, rough = rates.summary.rows.common_total, rates.summary.rows.rough_total
     if common is not None:
         return target_sum if np.isclose(common, target_sum, rtol=1e-3) else common
     # Sums that roughly agree far below `target_sum` are in another unit, not short of a few genes.
@@ -117,6 +119,6 @@ def _unit_of(rates: CountsCandidate, target_sum: float) -> float:
 
 
 def _fingerprints(found: CountsCandidate) -> Ints:
-    rows, gene_names = found.place.rows, found.place.source.var_names
+    rows, gene_names = found.summary.rows, found.holder.var_names
     counts = found.scaling.of_each_row(rows.picked)
     return make_fingerprints(gene_names, rows.picked_gene.astype(int), counts)

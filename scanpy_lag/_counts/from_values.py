@@ -34,7 +34,7 @@ def read_as_counts(summary: MatrixSummary, hints: Hints) -> CountsCandidate | No
 
 def _looks_like_raw_counts(summary: MatrixSummary) -> bool:
     """Whole numbers can be normalised too: if rounded, or if every depth divides the target."""
-    if not summary.rows.whole:
+    if not summary.rows.is_integer:
         return False
     sampled_rows = summary.sample.summary
     has_no_ones = sampled_rows.smallest.min() > 1
@@ -60,20 +60,25 @@ def _rates_of_the_stored_fit(summary: MatrixSummary, hints: Hints) -> CountsCand
     if not took_rates or record.log_base:
         return None
     factor = hints.cells.factor
-    rates = CountsCandidate(summary, summary.rows.total * factor, False, RowScaling(factor))
+    rates = CountsCandidate(
+        summary=summary,
+        scaling=RowScaling(factor),
+        totals=summary.rows.total * factor,
+        is_integer=False,
+    )
     return None if hints.matches_stored_fit(rates) is False else rates
 
 
 def _is_input_of_the_stored_fit(candidate: CountsCandidate, hints: Hints) -> bool:
     """Tell whether the stored fit took these values for counts, and they have not changed."""
-    if _fit_had_whole_counts(hints) and not candidate.whole:
+    if _fit_had_whole_counts(hints) and not candidate.is_integer:
         return False
     matches = hints.matches_stored_fit(candidate)
     if matches is not None:
         return matches
     # Release 0.1 stored no fingerprints. Trust its record of fractional counts, unless the values
     # look as if they had been normalised or logged since.
-    summary = candidate.place
+    summary = candidate.summary
     record = _record_of(summary, hints)
     if record is None or record.is_integer or record.rescaled:
         return False
@@ -96,7 +101,7 @@ def undo_normalising(summary: MatrixSummary, hints: Hints) -> CountsCandidate | 
     user_depths = [] if hints.user_depth is None else [hints.user_depth.values]
     if found := recover(summary, bases, [*user_depths, *hints.depth_columns, *hints.stored_depths]):
         return found
-    if summary.rows.whole or not summary.rows.plausible:
+    if summary.rows.is_integer or not summary.rows.plausible:
         return None
     for base in bases:
         if found := _fractions_of_the_stored_fit(summary, base, hints):
@@ -116,7 +121,7 @@ def _fractions_of_the_stored_fit(
         if factor is not None:
             found = undone(summary, RowScaling(factor, False, base), summary.rows.total)
             if hints.matches_stored_fit(found):
-                return replace(found, totals=row_sums(found.counts))
+                return replace(found, totals=row_sums(found.matrix))
     if hints.cells is None or _fit_had_whole_counts(hints):
         return None
     scaled_back = by_library_size(summary, base, hints.cells.library_size)

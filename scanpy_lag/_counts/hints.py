@@ -53,5 +53,5 @@ class Hints:
     def matches_stored_fit(self, candidate: CountsCandidate) -> bool | None:
         """Tell whether these are the counts of the stored fit; None if that cannot be told."""
         fingerprints = None if self.cells is None else self.cells.fingerprint
-        counts = candidate.scaling.of_each_row(candidate.place.rows.spotted)
-        return fingerprints_match(fingerprints, candidate.place.spotted, counts)
+        counts = candidate.scaling.of_each_row(candidate.summary.rows.at_fingerprint)
+        return fingerprints_match(fingerprints, candidate.summary.fingerprint_genes, counts)

@@ -37,12 +37,12 @@ def keep_counts(
     origin, source = counts.origin, counts.source
     adata: AnnData = source.adata
     holders = [adata.layers] if layers_in_file is None else [adata.layers, layers_in_file]
-    expected = cache(lambda: row_checksums(origin.counts))
+    expected = cache(lambda: row_checksums(origin.matrix))
 
     def has_room(layers: Mapping[str, Matrix], name: str) -> bool:
         if name not in layers or (layers is adata.layers and name == _layer_with_raw(origin)):
             return True
-        found = row_checksums(open_matrix(layers[name], name, n_jobs=origin.counts.n_jobs))
+        found = row_checksums(open_matrix(layers[name], name, n_jobs=origin.matrix.n_jobs))
         return np.allclose(found, expected(), rtol=1e-6, atol=0)
 
     name = next(
@@ -63,7 +63,7 @@ def keep_counts(
 
 def _layer_with_raw(origin: CountsCandidate) -> str | None:
     """Name the layer in which the counts were found, if it holds them unnormalised."""
-    return origin.place.source.layer if origin.scaling.factor is None else None
+    return origin.holder.layer if origin.scaling.factor is None else None
 
 
 def _possible_names(origin: CountsCandidate, preferred: str) -> Iterator[str]:
@@ -77,7 +77,7 @@ def _possible_names(origin: CountsCandidate, preferred: str) -> Iterator[str]:
 
 def as_matrix(origin: CountsCandidate) -> Matrix:
     """Give the counts as a matrix that shares no memory with the input."""
-    counts, stored = origin.counts, origin.place.source.matrix
+    counts, stored = origin.matrix, origin.holder.matrix
     fits_float32 = origin.totals.max() < _EXACT_IN_FLOAT32 and stored.dtype == np.float32
     dtype = np.float32 if fits_float32 else np.float64
     if is_dask(stored):

@@ -30,7 +30,7 @@ class KeptCounts:
         yield from self.in_layers()
         if raw := self.in_raw():
             own_genes = replace(raw, genes=genes_in_raw(self._source.adata))
-            yield replace(own_genes, totals=row_sums(own_genes.counts))
+            yield replace(own_genes, totals=row_sums(own_genes.matrix))
 
     def in_layers(self) -> Iterator[CountsCandidate]:
         """Give the counts of the layer that the stored fit read, then of those named for counts."""
@@ -74,7 +74,7 @@ def _trust_the_name(summary: MatrixSummary) -> CountsCandidate | None:
     layer, rows = summary.source.layer, summary.rows
     if not (layer and _COUNTS_LAYER.fullmatch(layer) and rows.plausible):
         return None
-    if rows.whole:
+    if rows.is_integer:
         return as_it_is(summary)
     transformed = rows.common_total or looks_logged(rows) or is_log1p(summary.sample.block)
     return None if transformed else as_it_is(summary)

@@ -39,7 +39,7 @@ def require_counts(
         msg = f"{summary.source.name} has negative or missing values."
         raise RefusalError(msg)
     require_in_range(summary, hint)
-    if summary.rows.whole:
+    if summary.rows.is_integer:
         objection = _objection_to_integers(summary, values, hint)
     else:
         objection = _objection_to_fractions(summary, user_depth, values, hint)
@@ -184,4 +184,4 @@ def _holds_counts(source: Source) -> bool:
     covers_the_cells = (rows.total > 0).mean() > _MIN_SHARE_WITH_COUNTS
     if not (covers_the_cells and rows.plausible):
         return False
-    return rows.whole or is_log1p(sample.block, whole_counts=True)
+    return rows.is_integer or is_log1p(sample.block, whole_counts=True)

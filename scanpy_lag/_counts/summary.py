@@ -47,10 +47,10 @@ class RowSummary(NamedTuple):
     picked: Floats
     picked_gene: Floats
     #: The value of the gene that the cell's stored fingerprint names (`_store/fingerprints.py`).
-    spotted: Floats
+    at_fingerprint: Floats
 
     @property
-    def whole(self) -> bool:
+    def is_integer(self) -> bool:
         """Whether all values are whole numbers."""
         return not self.n_fractional.any()
 
@@ -96,7 +96,7 @@ class MatrixSummary:
     """The summary of every row of one matrix, and a sample of its rows. Both are read on demand.
 
     `fingerprints` are those of a stored fit. Each names one gene of a cell, whose value is then
-    recorded in `rows.spotted`.
+    recorded in `rows.at_fingerprint`.
     """
 
     def __init__(
@@ -110,7 +110,7 @@ class MatrixSummary:
         self._sampled_rows = rng.choice(n_cells, min(n_cells, MANY_ROWS), replace=False)
 
     @cached_property
-    def spotted(self) -> Ints:
+    def fingerprint_genes(self) -> Ints:
         """The position of the gene that each cell's fingerprint names, or -1 if there is none."""
         return fingerprint_genes(self.source.var_names, self._fingerprints, self.matrix.shape[0])
 
@@ -143,7 +143,9 @@ class MatrixSummary:
         is_kept = np.zeros(self.matrix.shape[0], bool)
         if not self.matrix.in_memory:
             is_kept[self._sampled_rows] = True
-        parts = self.matrix.map(_summarise_and_keep, self.spotted, is_kept, label="Checking counts")
+        parts = self.matrix.map(
+            _summarise_and_keep, self.fingerprint_genes, is_kept, label="Checking counts"
+        )
         summaries, blocks = zip(*parts, strict=True)
         return _FullPass(
             rows=RowSummary(*np.hstack(summaries)), sampled=sparse.vstack(blocks, format="csr")
@@ -161,7 +163,7 @@ def common_total(totals: Floats) -> float | None:
 def scan_block(block: Block) -> RowSummary:
     """Summarise each row of a block."""
     no_genes = np.full(block.shape[0], -1)
-    return RowSummary(*_summarise(block, spotted=no_genes))
+    return RowSummary(*_summarise(block, watched_gene=no_genes))
 
 
 def row_sums(counts: BlockMatrix) -> Floats:
@@ -169,21 +171,21 @@ def row_sums(counts: BlockMatrix) -> Floats:
     return np.concatenate([rows.total for rows in counts.map(scan_block, label="Summing counts")])
 
 
-def _summarise_and_keep(block: Block, spotted: Ints, is_kept: Mask) -> tuple[Floats, Block]:
-    return _summarise(block, spotted), block[np.flatnonzero(is_kept)]
+def _summarise_and_keep(block: Block, watched_gene: Ints, is_kept: Mask) -> tuple[Floats, Block]:
+    return _summarise(block, watched_gene), block[np.flatnonzero(is_kept)]
 
 
-def _summarise(block: Block, spotted: Ints) -> Floats:
+def _summarise(block: Block, watched_gene: Ints) -> Floats:
     """Give the fields of `RowSummary` as the rows of one array."""
     indptr = block.indptr.astype(np.int32, copy=False)
     indices = block.indices.astype(np.int32, copy=False)
     fields = np.zeros((len(RowSummary._fields), block.shape[0]))
-    _scan(indptr, indices, block.data, spotted, fields)
+    _scan(indptr, indices, block.data, watched_gene, fields)
     return fields
 
 
 @strict_kernel
-def _scan(indptr: Ints, indices: Ints, data: Floats, spotted: Ints, out: Floats) -> None:
+def _scan(indptr: Ints, indices: Ints, data: Floats, watched_gene: Ints, out: Floats) -> None:
     """Write the fields of `RowSummary` to the rows of `out`."""
     for row in range(indptr.size - 1):
         start, stop = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
@@ -195,7 +197,7 @@ def _scan(indptr: Ints, indices: Ints, data: Floats, spotted: Ints, out: Floats)
             smallest = value if value < smallest else smallest
             largest = value if value > largest else largest
             n_fractional += value != np.rint(value)
-            at_spot = value if indices[at] == spotted[row] else at_spot
+            at_spot = value if indices[at] == watched_gene[row] else at_spot
         out[0, row], out[1, row], out[2, row] = total, smallest, largest
         out[3, row], out[4, row], out[7, row] = n_fractional, size, at_spot
         if size:

@@ -40,7 +40,7 @@ def by_rows(
     has_counts = summary.rows.n_detected > 0
     values, counts = summary.sample.block, candidate.take(FEW_ROWS)
     have_the_same_zeros = np.array_equal(
-        summary.rows.n_detected, candidate.place.rows.n_detected
+        summary.rows.n_detected, candidate.summary.rows.n_detected
     ) and np.array_equal(values.indices, counts.indices)
     if not (counts.nnz and have_the_same_zeros):
         return None
@@ -75,7 +75,7 @@ def _one_entry_per_row(summary: MatrixSummary, candidate: CountsCandidate, field
     """Give the entry that a `field` of `RowSummary` records, for each row that is not empty."""
     has_counts = summary.rows.n_detected > 0
     values = getattr(summary.rows, field)
-    stored_counts = np.where(has_counts, getattr(candidate.place.rows, field), 1)
+    stored_counts = np.where(has_counts, getattr(candidate.summary.rows, field), 1)
     counts = candidate.scaling.of_each_row(stored_counts)
     return _Entries(np.flatnonzero(has_counts), values[has_counts], counts[has_counts])
 

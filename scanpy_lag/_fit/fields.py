@@ -27,8 +27,8 @@ def fields_of(
     factor, log_base = (None, None) if counts_kept_in else (scaling.factor, scaling.log_base)
     record = FitRecord(
         options=replace(fit.model.options, method=fit.prior.method),
-        layer=counts_kept_in or counts.origin.place.source.layer,
-        is_integer=counts.origin.whole,
+        layer=counts_kept_in or counts.origin.holder.layer,
+        is_integer=counts.origin.is_integer,
         rescaled=factor is not None,
         log_base=log_base,
         n_cells=counts.depth.size,

@@ -90,7 +90,7 @@ def _check_latent_layer(step: StepInput, policy: Policy, genes: Ints | None) -> 
     if not policy.may_guess:
         raise RefusalError(cause)
     if step.key in adata.layers:
-        warn(f"{cause}. This step ignores it, and reads {step.counts.origin.place.source.name}.")
+        warn(f"{cause}. This step ignores it, and reads {step.counts.origin.holder.name}.")
 
 
 def _layer_is_unchanged(step: StepInput, genes: Ints) -> bool:
@@ -107,7 +107,7 @@ def _layer_is_unchanged(step: StepInput, genes: Ints) -> bool:
 def _warn_of_what_is_ignored(step: StepInput, record: FitRecord | None) -> None:
     """Tell the user if the counts that the step reads lack something that they did to the data."""
     source, origin = step.counts.source, step.counts.origin
-    holder = origin.place.source
+    holder = origin.holder
     was_corrected = any(origin.removed) or not origin.reproduces
     fit_corrects_too = record is not None and record.corrects
     if was_corrected and not fit_corrects_too:

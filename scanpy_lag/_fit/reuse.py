@@ -138,7 +138,7 @@ def _counts_were_replaced(stored: StoredFit) -> bool:
     """Tell whether the fit is of counts that are gone, and not of those in another layer."""
     fitted_layer = None if stored.record is None else stored.record.layer
     is_of_another_layer = (
-        fitted_layer not in (None, stored.counts.origin.place.source.layer)
+        fitted_layer not in (None, stored.counts.origin.holder.layer)
         and fitted_layer in stored.adata.layers
     )
     return stored.counts.matches_stored_fit is False and not is_of_another_layer

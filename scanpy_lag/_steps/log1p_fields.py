@@ -45,7 +45,7 @@ def _x_has_other_counts(adata: AnnData, counts: Counts) -> bool:
         behind_x = find_counts(find_source(adata), policies.STEP)
     except RefusalError:
         return False
-    in_x, in_layer = row_checksums(behind_x.origin.counts), row_checksums(counts.origin.counts)
+    in_x, in_layer = row_checksums(behind_x.origin.matrix), row_checksums(counts.origin.matrix)
     return not np.allclose(in_x, in_layer, rtol=1e-3)
 
 
