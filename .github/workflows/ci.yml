@@ -21,3 +21,11 @@ jobs:
             3.11
             3.12
       - run: bash .ci/run
+        env:
+          COVERAGE_REPORTS: ${{ runner.temp }}/coverage
+      - name: Show the coverage in the run's summary
+        run: cat "$RUNNER_TEMP/coverage/coverage.md" >>"$GITHUB_STEP_SUMMARY"
+      - uses: actions/upload-artifact@v4
+        with:
+          name: coverage
+          path: ${{ runner.temp }}/coverage
