@@ -1,6 +1,7 @@
-"""The public face of a prior."""
+"""The public class `Prior`: a read-only view of the `NamedPrior` that the package works with."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -58,14 +59,7 @@ class Prior:
         target_sum: float | None = None,
     ) -> None:
         genes = None if var_names is None else pd.Index(var_names).astype(str)
-        shapes = [np.shape(mu), np.shape(sigma2), () if genes is None else genes.shape]
-        if len(sizes := set(shapes) - {()}) > 1 or any(len(shape) > 1 for shape in shapes):
-            msg = (
-                f"mu, sigma2 and var_names have shapes {shapes}. Give numbers, or vectors of one "
-                "length."
-            )
-            raise RefusalError(msg)
-        self._shape = sizes.pop() if sizes else ()
+        self._shape = _common_shape(mu, sigma2, genes)
         mean, variance = (np.full(self._shape, each, float).ravel() for each in (mu, sigma2))
         if not (np.isfinite(mean) & np.isfinite(variance) & (variance > 0)).all():
             msg = (
@@ -73,12 +67,17 @@ class Prior:
                 "not."
             )
             raise RefusalError(msg)
-        n = mean.size
-        fixed = Parameters(
-            mean, variance, np.ones(n, bool), np.zeros(n), np.zeros(n), np.zeros((n, 0))
+        n_genes = mean.size
+        parameters = Parameters(
+            mu=mean,
+            sigma2=variance,
+            converged=np.ones(n_genes, bool),
+            mu_bias=np.zeros(n_genes),
+            mu_se=np.zeros(n_genes),
+            beta=np.zeros((n_genes, 0)),
         )
         unit = None if target_sum is None else positive(target_sum, "target_sum")
-        self._named = NamedPrior(fixed, genes, unit)
+        self._named = NamedPrior(parameters, genes, unit)
 
     @classmethod
     def from_anndata(cls, adata: AnnData, key: str = "lag") -> Self:
@@ -109,17 +108,17 @@ class Prior:
     @property
     def mu(self) -> Floats:
         """The mean log rate. With covariates, that of the average training cell."""
-        return self._show(self._named.layer_parameters.mu)
+        return self._read_only(self._named.layer_parameters.mu)
 
     @property
     def sigma2(self) -> Floats:
         """The variance of the log rate."""
-        return self._show(self._named.layer_parameters.sigma2)
+        return self._read_only(self._named.layer_parameters.sigma2)
 
     @property
     def converged(self) -> Mask:
         """Whether the fit ended at a solution. False for genes that ICM collapsed."""
-        return self._show(self._named.layer_parameters.converged)
+        return self._read_only(self._named.layer_parameters.converged)
 
     @property
     def beta(self) -> pd.DataFrame:
@@ -152,14 +151,25 @@ class Prior:
         return self._named.method
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the table of :meth:`save`, which has a version and names no module."""
-        return {"table": to_table(self._named), "shape": self._shape}
+        """Pickle the table of :meth:`save`, which has a format version and names no module.
+
+        A text table cannot hold every gene name exactly, so the names are also stored beside it.
+        """
+        named, state = self._named, {}
+        if named.genes is not None:
+            state = {"genes": named.genes.tolist(), "index_name": named.genes.name}
+            named = replace(named, genes=named.genes.map(_printable))
+        attributes = {k: value for k, value in vars(self).items() if k not in ("_named", "_shape")}
+        return {"table": to_table(named), "shape": self._shape, "attributes": attributes, **state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "table" in state:
-            named = from_table(state["table"].encode(), "this pickle")
-            state = {"_named": named, "_shape": state["shape"]}
-        vars(self).update(state)  # releases 0.1 and 0.2 pickled these two as they are
+        if "_named" in state:  # releases 0.1 and 0.2 pickled the attributes as they are
+            vars(self).update(state)
+            return
+        named = from_table(state["table"].encode(), "this pickle")
+        if "genes" in state:
+            named = replace(named, genes=pd.Index(state["genes"], name=state["index_name"]))
+        vars(self).update(state.get("attributes", {}), _named=named, _shape=state["shape"])
 
     def __repr__(self) -> str:
         if not self._shape:
@@ -168,10 +178,30 @@ class Prior:
             f"<Prior of {self._shape[0]} genes, method={self.method}, target_sum={self.target_sum}>"
         )
 
-    def _show(self, values: np.ndarray) -> np.ndarray:
-        shown = values.reshape(self._shape)
-        shown.flags.writeable = False
-        return shown[()]
+    def _read_only(self, values: np.ndarray) -> np.ndarray:
+        """Give a view that cannot be written to, or a number if one holds for all genes."""
+        view = values.reshape(self._shape)
+        view.flags.writeable = False
+        return view[()]
+
+
+def _common_shape(mu: ArrayLike, sigma2: ArrayLike, genes: pd.Index | None) -> tuple[int, ...]:
+    """Give () for a prior that holds for all genes, and otherwise (number of genes,)."""
+    shapes = [np.shape(mu), np.shape(sigma2), () if genes is None else genes.shape]
+    of_vectors = set(shapes) - {()}
+    if len(of_vectors) > 1 or any(len(shape) > 1 for shape in shapes):
+        msg = (
+            f"mu, sigma2 and var_names have shapes {shapes}. Give numbers, or vectors of one "
+            "length."
+        )
+        raise RefusalError(msg)
+    return of_vectors.pop() if of_vectors else ()
+
+
+def _printable(name: object) -> str:
+    """Escape a gene name that has line breaks or other control characters."""
+    text = str(name)
+    return text if text.isprintable() else ascii(text)
 
 
 def wrap(cls: type[P], named: NamedPrior, *, scalar: bool = False) -> P:

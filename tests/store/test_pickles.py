@@ -4,6 +4,7 @@ fixtures/write_pickles.py wrote the zip files. Each `format*.pickle` is the prio
 of the same name.
 """
 
+import copy
 import io
 import pickle
 import pickletools
@@ -20,7 +21,7 @@ import pytest
 
 import scanpy_lag as sl
 from tests.checks import close
-from tests.fixtures.write_pickles import computed
+from tests.fixtures.write_pickles import FITS, cells, computed
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASES = {
@@ -96,3 +97,29 @@ def test_old_pickles_load_and_new_ones_name_no_private_module(version, options):
 def test_a_prior_by_hand_keeps_its_shape_and_every_digit(mu):
     again = pickle.loads(pickle.dumps(sl.Prior(mu, 2)))
     assert (again.mu.tolist(), again.var_names, again.target_sum) == (mu, None, None)
+
+
+COPIES = [copy.copy, copy.deepcopy, lambda prior: pickle.loads(pickle.dumps(prior))]
+
+
+@pytest.mark.parametrize("copy_of", COPIES)
+def test_a_copy_keeps_every_gene_name_and_the_users_attributes(copy_of):
+    names = ["", " a", "a\rb", "a\r\nb", "a\0", "'a", "1-Mar", "NA", "a", "a", 'a,"b']
+    prior = sl.Prior(0, 1, var_names=pd.Index(names, name="symbol"))
+    prior.source, prior.table, prior._private = ["atlas"], "mine", 3
+    again = copy_of(prior)
+    pd.testing.assert_index_equal(again.var_names, prior.var_names)
+    assert (again.source, again.table, again._private) == (["atlas"], "mine", 3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # of so few cells and genes
+@pytest.mark.parametrize("kind", FITS)
+def test_a_pickled_prior_equals_the_original_in_every_property(kind):
+    adata = cells()
+    adata.X = adata.X.toarray() * (np.arange(adata.n_vars) > 0)  # a gene without counts
+    prior = sl.Prior.from_anndata(sl.pp.latent_log(adata, copy=True, **FITS[kind]))
+    again = pickle.loads(pickle.dumps(prior))
+    for name in ("mu", "sigma2", "converged", "var_names", "target_sum", "method"):
+        np.testing.assert_array_equal(getattr(again, name), getattr(prior, name), strict=True)
+    for name in ("beta", "batch_effects"):
+        pd.testing.assert_frame_equal(getattr(again, name), getattr(prior, name), check_exact=True)
