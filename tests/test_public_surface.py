@@ -1,0 +1,110 @@
+"""A program written for a release keeps working: no name, argument or flag goes or changes.
+
+fixtures/write_surface.py wrote the surface of release 0.3. Never edit that file; write another for
+each new release. New names, optional arguments and optional flags pass these tests.
+"""
+
+import inspect
+import json
+import pkgutil
+from pathlib import Path
+
+import pytest
+
+import scanpy_lag as sl
+from tests.fixtures.write_surface import command_line, parameters, pickles, public_objects
+
+SURFACES = [
+    json.loads(path.read_text())
+    for path in sorted((Path(__file__).parent / "fixtures").glob("surface_*.json"))
+]
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+VARIABLE = ("VAR_POSITIONAL", "VAR_KEYWORD")
+
+
+def broken_calls(old, new):
+    """List the ways in which a call that fits the `old` parameters fails to fit the `new` ones."""
+    problems = []
+    old_order, new_order = (
+        [name for name, kind, _ in each if kind in POSITIONAL] for each in (old, new)
+    )
+    if new_order[: len(old_order)] != old_order:
+        problems.append(f"the positional arguments were {old_order}, and are {new_order}")
+    now = {name: (kind, default) for name, kind, default in new}
+    for parameter in old:
+        problems += broken_uses(*parameter, now)
+    for name in now.keys() - {name for name, _, _ in old}:
+        kind, default = now[name]
+        if default is None and kind not in VARIABLE:
+            problems.append(f"{name} is new and required")
+    return problems
+
+
+def broken_uses(name, kind, default, now):
+    if kind in VARIABLE:
+        still_there = any(new_kind == kind for new_kind, _ in now.values())
+        return [] if still_there else [f"the variable arguments {name} are gone"]
+    if name not in now:
+        return [f"{name} is gone"]
+    new_kind, new_default = now[name]
+    if new_kind not in (kind, "POSITIONAL_OR_KEYWORD"):
+        return [f"{name} was {kind}, and is {new_kind}"]
+    if default is not None and new_default != default:
+        return [f"the default of {name} was {default}, and is {new_default}"]
+    return []
+
+
+@pytest.mark.parametrize(
+    ("name", "frozen"),
+    [pytest.param(*each, id=each[0]) for surface in SURFACES for each in surface["names"].items()],
+)
+def test_a_public_name_is_still_there_and_takes_the_same_calls(name, frozen):
+    thing = public_objects()[name]
+    if not frozen:
+        return  # a module, a property or a setting, which only has to exist
+    assert pickles(thing) or not frozen["pickles"]
+    if frozen["parameters"] == "scanpy's":
+        original = pkgutil.resolve_name(name.removeprefix("scanpy_lag."))
+        assert inspect.signature(thing) == inspect.signature(original)
+    else:
+        assert broken_calls(frozen["parameters"], parameters(thing)) == []
+
+
+@pytest.mark.parametrize("name", ["check_memory", "n_jobs", "progress"])
+def test_a_setting_can_still_be_set(name):
+    settings = type(sl.settings)()
+    setattr(settings, name, 1)
+    assert getattr(settings, name) == 1
+
+
+@pytest.mark.parametrize("surface", SURFACES)
+def test_the_command_line_takes_the_same_flags(surface):
+    flags = command_line()
+    for flag, frozen in surface["flags"].items():
+        now = flags[flag]
+        assert now | {"choices": None} == frozen | {"choices": None}, flag
+        if now["choices"] is not None:
+            assert frozen["choices"], flag
+            assert set(frozen["choices"]) <= set(now["choices"]), flag
+    assert [flag for flag, now in flags.items() if now["required"]] == []
+
+
+@pytest.mark.parametrize(
+    ("changed", "breaks"),
+    [
+        (lambda a, b=1, *, c=2, **rest: 0, False),
+        (lambda a, b=1, *, d=None, c=2, **others: 0, False),
+        (lambda a=0, b=1, c=2, d=3, **rest: 0, False),
+        (lambda a, d=0, b=1, *, c=2, **rest: 0, True),
+        (lambda a, *, b=1, c=2, **rest: 0, True),
+        (lambda a, /, b=1, *, c=2, **rest: 0, True),
+        (lambda a, b=1, *, renamed=2, **rest: 0, True),
+        (lambda a, b=1, *, c=3, **rest: 0, True),
+        (lambda a, b=1, *, c, **rest: 0, True),
+        (lambda a, b=1, *, c=2, d, **rest: 0, True),
+        (lambda a, b=1, *, c=2: 0, True),
+    ],
+)
+def test_the_comparison_tells_additions_from_breaks(changed, breaks):
+    old = parameters(lambda a, b=1, *, c=2, **rest: 0)
+    assert bool(broken_calls(old, parameters(changed))) == breaks
