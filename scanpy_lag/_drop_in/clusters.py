@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import scanpy as sc
 from anndata import AnnData
 from scanpy import logging
 
@@ -10,14 +11,14 @@ from .fallback import Call
 from .forward import replaces
 from .neighbors import is_of_our_pca
 
-#: Damping leaves fewer dimensions, which modularity cuts finer. At this resolution there are as
-#: many clusters as scanpy's pipeline has at 1.
+#: Our PCA scales down the components that are mostly noise, and modularity then finds more
+#: clusters. At this resolution it finds about as many as scanpy's pipeline does at 1.
 RESOLUTION = 0.5
-# With any of these, the resolution is on another scale, or the graph is unknown.
+#: With any of these arguments, the resolution is on another scale, or the graph is unknown.
 _OTHER_SCALES = ("partition_type", "adjacency", "resolution_parameter")
 
 
-def with_our_resolution(original: Callable[..., Any]) -> Callable[..., Any]:
+def _with_our_resolution(original: Callable[..., Any]) -> Callable[..., Any]:
     name = original.__name__
 
     @replaces(original)
@@ -26,22 +27,37 @@ def with_our_resolution(original: Callable[..., Any]) -> Callable[..., Any]:
 
         That gives about as many clusters as 1 does after scanpy's PCA.
         """
-        given = Call(f"tl.{name}", original, args, kwargs, ("adata", "resolution")).arguments
-        modularity = str(given.get("objective_function", "modularity")).lower() == "modularity"
-        if (
-            "resolution" in given
-            or not isinstance(adata := given.get("adata"), AnnData)
-            or any(given.get(each) is not None for each in _OTHER_SCALES)
-            or not modularity
-            or (name == "louvain" and given.get("flavor") == "igraph")  # which takes none
-            or not is_of_our_pca(adata, given.get("neighbors_key"), given.get("obsp"))
-        ):
-            return original(*args, **kwargs)
+        call = Call(f"tl.{name}", original, args, kwargs, ("adata", "resolution"))
+        if not (_uses_default_resolution(call) and _clusters_our_pca(call)):
+            return call.in_scanpy()
         logging.info(
             f"scanpy_lag: tl.{name} uses resolution={RESOLUTION}, which on this package's PCA is "
             "like 1 on scanpy's."
         )
-        return original(*args, **kwargs, resolution=RESOLUTION)
+        return call.in_scanpy(resolution=RESOLUTION)
 
+    # pickle finds a function by this name, among the globals of this module.
     cluster.__name__ = cluster.__qualname__ = name
     return cluster
+
+
+def _uses_default_resolution(call: Call) -> bool:
+    """Tell whether the call optimises modularity, at a resolution that it leaves to us."""
+    given = call.arguments
+    if "resolution" in given or any(given.get(name) is not None for name in _OTHER_SCALES):
+        return False
+    if call.name == "tl.louvain" and given.get("flavor") == "igraph":  # which has no resolution
+        return False
+    return str(given.get("objective_function", "modularity")).lower() == "modularity"
+
+
+def _clusters_our_pca(call: Call) -> bool:
+    given = call.arguments
+    if not isinstance(call.adata, AnnData):
+        return False
+    return is_of_our_pca(call.adata, given.get("neighbors_key"), given.get("obsp"))
+
+
+leiden = _with_our_resolution(sc.tl.leiden)
+if hasattr(sc.tl, "louvain"):
+    louvain = _with_our_resolution(sc.tl.louvain)

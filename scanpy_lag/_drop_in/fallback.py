@@ -18,7 +18,9 @@ class ScanpyWasNamedError(RefusalError):
 class Call:
     """A call of one of scanpy's functions, as the user wrote it."""
 
+    #: As in messages, such as "pp.pca".
     name: str
+    #: scanpy's function.
     original: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
@@ -27,40 +29,44 @@ class Call:
 
     @property
     def arguments(self) -> dict[str, Any]:
+        """The arguments that the user gave, by name."""
         return dict(zip(self.positional, self.args, strict=False)) | self.kwargs
 
     @property
     def adata(self) -> Any:  # noqa: ANN401
+        """The first argument, which need not be an AnnData."""
         return self.arguments.get(self.positional[0])
 
     def in_scanpy(self, **changed: Any) -> Any:  # noqa: ANN401
-        args = [
-            changed.pop(name, arg) for name, arg in zip(self.positional, self.args, strict=False)
-        ]
-        return self.original(*args, *self.args[len(args) :], **self.kwargs | changed)
+        """Call scanpy's function as the user did, but with the `changed` arguments."""
+        args = list(self.args)
+        for position, name in enumerate(self.positional[: len(args)]):
+            args[position] = changed.pop(name, args[position])
+        return self.original(*args, **(self.kwargs | changed))
 
     def options(self, ours: Collection[str], harmless: Mapping[str, Any]) -> dict[str, Any]:
-        """Give the arguments that are `ours`, unless any other one asks for scanpy.
+        """Give the arguments that our step obeys, whose names are `ours`.
 
-        `harmless` maps an argument to the values that do not, or to None for all values.
+        Any other argument asks for scanpy's own step, and raises `ScanpyWasNamedError`, unless
+        `harmless` lists its value. None in place of a list means that every value is harmless.
         """
         if len(self.args) > len(self.positional):
             msg = "options were given by position"
             raise ScanpyWasNamedError(msg)
         given = self.arguments
         for name, value in given.items():
+            if name == self.positional[0] or name in ours:
+                continue
             allowed = harmless.get(name, ())
-            if name not in (self.positional[0], *ours) and not (
-                allowed is None or value in allowed
-            ):
+            if allowed is not None and value not in allowed:
                 msg = f"the call has {name}={value!r}"
                 raise ScanpyWasNamedError(msg)
         return {name: given[name] for name in ours if name in given}
 
     def run(self, ours: Callable[[], Any], uns_key: str | None, *, forced: bool = False) -> Any:  # noqa: ANN401
-        """Try `ours`, which changes nothing if it fails. With `forced`, its errors are raised.
+        """Run our step, and scanpy's if ours fails. With `forced`, our errors are raised instead.
 
-        The `params` under `uns_key` then say which ran.
+        `ours` must change nothing when it fails. `uns[uns_key]["params"]` then says which step ran.
         """
         if not (forced or isinstance(self.adata, AnnData)):
             return self.in_scanpy()
@@ -77,7 +83,10 @@ class Call:
 
 
 def attempt(ours: Callable[[], Any], *, forced: bool = False) -> tuple[Any, Exception | None]:
-    """Give the result, or the error. Whatever its cause, a notebook must go on as with scanpy."""
+    """Run our step, and give (its result, None) or (None, its error).
+
+    Every kind of error is caught, because a notebook that works with scanpy must go on working.
+    """
     try:
         with warnings_as_log():
             return ours(), None
@@ -88,7 +97,10 @@ def attempt(ours: Callable[[], Any], *, forced: bool = False) -> tuple[Any, Exce
 
 
 def report_fallback(name: str, error: Exception) -> str:
-    """Log one line, and give the reason. It is a warning unless the user asked for scanpy."""
+    """Log that scanpy's step ran instead of ours, and give the reason: the error's first sentence.
+
+    The message is a warning, unless the user asked for something that only scanpy computes.
+    """
     reason = " ".join(str(error).split()).split(". ")[0].rstrip(".")
     if not isinstance(error, RefusalError):
         reason = f"internal error, which is worth reporting ({type(error).__name__}: {reason})"

@@ -11,14 +11,19 @@ F = TypeVar("F", bound=Callable[..., Any])
 def forward(
     original: ModuleType, exported: list[str]
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """Give a module's `__getattr__` and `__dir__`, and add the original's names to `exported`."""
-    own = set(exported)
-    exported += sorted(set(getattr(original, "__all__", ())) - own)
+    """Give a `__getattr__` and a `__dir__` that make a module offer all that `original` has.
+
+    `exported` is that module's `__all__`. The names that `original` exports are added to it.
+    """
+    exported += sorted(set(getattr(original, "__all__", ())) - set(exported))
 
     def get(name: str) -> Any:  # noqa: ANN401
         return getattr(original, name)
 
-    return get, lambda: sorted({*dir(original), *exported})
+    def names() -> list[str]:
+        return sorted({*dir(original), *exported})
+
+    return get, names
 
 
 def replaces(original: Callable[..., Any]) -> Callable[[F], F]:

@@ -9,22 +9,25 @@ from importlib.util import find_spec
 from types import ModuleType
 
 _OURS = "scanpy_lag.scanpy."
-#: The modules that have files of their own, and scanpy's other names for three of them.
+#: The modules that we replace.
 _OWN = ("pl", "pp", "tl", "external", "external.pp")
+#: scanpy's other names for three of them.
 _LONG_NAMES = {"plotting": "pl", "preprocessing": "pp", "tools": "tl"}
 
 
 class ScanpySubmodules(MetaPathFinder, Loader):
+    """An importer for each submodule of scanpy that we do not replace."""
+
     def find_spec(
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
         name = fullname.removeprefix(_OURS)
-        if name == fullname or name in _OWN or find_spec(f"scanpy.{name}") is None:
+        if not fullname.startswith(_OURS) or name in _OWN or find_spec(f"scanpy.{name}") is None:
             return None
         return ModuleSpec(fullname, self)
 
     def exec_module(self, module: ModuleType) -> None:
-        """The import system hands on whatever has taken the new module's place."""
+        """Put the real module in place of the empty one. `import` returns what it finds there."""
         name = module.__name__.removeprefix(_OURS)
         real = _OURS + _LONG_NAMES[name] if name in _LONG_NAMES else f"scanpy.{name}"
         sys.modules[module.__name__] = import_module(real)

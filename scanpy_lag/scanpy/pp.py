@@ -9,7 +9,6 @@ from .._drop_in.forward import forward
 if TYPE_CHECKING:
     from scanpy.preprocessing import *  # noqa: F403
 
-from .._drop_in.harmony import with_scanpys
 from .._drop_in.highly_variable_genes import highly_variable_genes
 from .._drop_in.neighbors import neighbors
 from .._drop_in.pca import pca
@@ -28,6 +27,7 @@ __all__ = [
     "scale",
 ]
 if hasattr(scanpy.pp, "harmony_integrate"):
-    harmony_integrate = with_scanpys(scanpy.pp.harmony_integrate)
+    from .._drop_in.harmony import harmony_integrate
+
     __all__ += ["harmony_integrate"]
 __getattr__, __dir__ = forward(scanpy.pp, __all__)

@@ -9,16 +9,15 @@ from .._drop_in.forward import forward
 if TYPE_CHECKING:
     from scanpy.tools import *  # noqa: F403
 
-from .._drop_in.clusters import with_our_resolution
+from .._drop_in.clusters import leiden
 from .._drop_in.ingest import ingest
 from .._drop_in.pca import pca
 from .._drop_in.rank_genes_groups import rank_genes_groups
 from ..tl import gene_correlation
 
-leiden = with_our_resolution(scanpy.tl.leiden)
-
 __all__ = ["gene_correlation", "ingest", "leiden", "pca", "rank_genes_groups"]
 if hasattr(scanpy.tl, "louvain"):
-    louvain = with_our_resolution(scanpy.tl.louvain)
+    from .._drop_in.clusters import louvain
+
     __all__ += ["louvain"]
 __getattr__, __dir__ = forward(scanpy.tl, __all__)

@@ -49,6 +49,25 @@ def test_other_graphs_keep_scanpys(logged):
         assert resolution(logged, neighbors_key=key) == 1
 
 
+def test_a_graphs_params_are_only_scanpys(logged):
+    sc.pp.neighbors(logged, 8)
+    params = logged.uns["neighbors"]["params"]
+    again = scanpy.pp.neighbors(logged, **params, copy=True)
+    assert again.uns["neighbors"]["params"] == params
+    close(again.obsp["distances"], logged.obsp["distances"], 0)
+
+
+@pytest.mark.parametrize(("noted", "expected"), [(True, 0.5), (False, 1)])
+def test_the_note_that_release_0_3_put_among_the_params(logged, noted, expected):
+    (sc if noted else scanpy).pp.pca(logged, 10)
+    scanpy.pp.neighbors(logged)
+    logged.uns["neighbors"]["params"]["of_lag_pca"] = noted
+    (scanpy if noted else sc).pp.pca(logged, 10)
+    assert resolution(logged) == expected
+    sc.pp.neighbors(logged, **logged.uns["neighbors"]["params"])
+    assert "of_lag_pca" not in logged.uns["neighbors"]["params"]
+
+
 def test_through_harmony(logged):
     pytest.importorskip("harmonypy")
     logged.obs["batch"] = np.resize(["a", "b"], logged.n_obs)

@@ -1,5 +1,7 @@
 """Batches through the import."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,6 +47,19 @@ def test_any_other_basis_is_taken_as_it_is(study, change, log):
     sc.external.pp.harmony_integrate(study, "batch", adjusted_basis="X_h", verbose=False)
     close(study.obsm["X_h"], harmony(study.obsm["X_pca"], study), 1e-3)
     assert "not this package's PCA" in log["warning"][-1]
+
+
+def test_where_scanpy_has_its_own_harmony_harmonypy_is_not_needed(study, monkeypatch):
+    def scanpys_own(adata, key, *, basis, adjusted_basis, theta):
+        adata.obsm[adjusted_basis] = theta * adata.obsm[basis]
+
+    integrate = sc.external.pp.harmony_integrate
+    monkeypatch.setattr(scanpy.pp, "harmony_integrate", scanpys_own, raising=False)
+    monkeypatch.setattr(scanpy.external.pp, "harmony_integrate", scanpys_own)
+    monkeypatch.setitem(sys.modules, "harmonypy", None)
+    scanpy.pp.pca(study, 10)
+    integrate(study, "batch", theta=2)
+    close(study.obsm["X_pca_harmony"], 2 * study.obsm["X_pca"], 0)
 
 
 def test_two_keys(study):

@@ -1,7 +1,9 @@
 """The drop-in is scanpy, but for a few functions."""
 
 import inspect
+import pickle
 import pydoc
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -40,6 +42,15 @@ def test_all_else_is_scanpys_own(module):
         assert original.__module__.startswith("scanpy.")
         assert inspect.signature(function) == inspect.signature(original)
         assert "scanpy's own help follows" in pydoc.render_doc(function)
+
+
+@pytest.mark.parametrize("module", ["pp", "tl", "pl", "external.pp"])
+def test_every_function_of_ours_can_be_sent_to_another_process(module):
+    ours = vars(import_module(f"scanpy_lag.scanpy.{module}"))
+    functions = [ours[name] for name in ours["__all__"] if name in ours]
+    assert functions
+    for function in functions:
+        assert pickle.loads(pickle.dumps(function)) is function
 
 
 def test_the_top_level():

@@ -2,10 +2,8 @@
 
 import scanpy.external
 
+from ..._drop_in.external_harmony import harmony_integrate
 from ..._drop_in.forward import forward
-from ..._drop_in.harmony import with_harmonypy
-
-harmony_integrate = with_harmonypy(scanpy.external.pp.harmony_integrate)
 
 __all__ = ["harmony_integrate"]
 __getattr__, __dir__ = forward(scanpy.external.pp, __all__)
