@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._messages import RefusalError
 from .._model.types import Floats, Mask
@@ -15,20 +16,21 @@ from .table_cells import numbers_or_nan
 from .table_names import Table
 from .tallies import find_tallies
 
-_FEATURECOUNTS_COLUMNS = ["Chr", "Start", "End", "Strand", "Length"]
+# Headings are compared in small letters and without punctuation, which spreadsheets and R change.
+_FEATURECOUNTS_COLUMNS = ["chr", "start", "end", "strand", "length"]
 _EXTRA_ATTRIBUTES = re.compile(r'--extraAttributes"?[ =]"?([^"\s]+)')
 #: For tools that estimate one sample's counts: the column of counts, and the ones beside it.
 _ESTIMATES = {
-    "RSEM": ("expected_count", {"length", "effective_length", "TPM", "FPKM"}),
-    "salmon": ("NumReads", {"Length", "EffectiveLength", "TPM"}),
-    "kallisto": ("est_counts", {"length", "eff_length", "tpm"}),
+    "RSEM": ("expectedcount", {"length", "effectivelength", "tpm", "fpkm"}),
+    "salmon": ("numreads", {"length", "effectivelength", "tpm"}),
+    "kallisto": ("estcounts", {"length", "efflength", "tpm"}),
 }
-_RSEM_TRANSCRIPTS = ["transcript_id(s)", "transcript_id.s."]  # the second is how R renames it
-_RSEM_FILES = (".genes.results", ".isoforms.results")
+_RSEM_TRANSCRIPTS = "transcriptids"  # RSEM writes transcript_id(s)
+_RSEM_FILES = ("genesresults", "isoformsresults")
 #: STAR counts each sample three times, once for each kind of library.
 _STAR_COLUMNS = ["unstranded", "forward", "reverse"]
 #: The Genomic Data Commons adds these to STAR's three columns.
-_STAR_ABUNDANCES = ["tpm_unstranded", "fpkm_unstranded", "fpkm_uq_unstranded"]
+_STAR_ABUNDANCES = ["tpmunstranded", "fpkmunstranded", "fpkmuqunstranded"]
 #: A stranded library has at least this share of its reads on one strand, and any other about half.
 _STRANDED_SHARE = 0.8
 
@@ -61,30 +63,32 @@ def recognise_tool(table: Table) -> Layout | None:
 
 def _featurecounts(table: Table) -> Layout | None:
     """Geneid, Chr, Start, End, Strand, Length, any extra attributes, and then the samples."""
-    headings = table.cells.columns
+    headings = _plain_headings(table)
     if not set(_FEATURECOUNTS_COLUMNS) <= set(headings):
         return None
     # Extra attributes can be numbers. The command line above the table names them.
     command = _EXTRA_ATTRIBUTES.search(table.titles)
     extra = command[1].split(",") if command else []
-    return Layout("featureCounts", headings.isin(["Geneid", *_FEATURECOUNTS_COLUMNS, *extra]))
+    is_standard = headings.isin(["geneid", *_FEATURECOUNTS_COLUMNS])
+    return Layout("featureCounts", is_standard | table.cells.columns.isin(extra))
 
 
 def _one_samples_estimates(table: Table) -> Layout | None:
     """A file of RSEM, salmon or kallisto, or several pasted together. One column is counts."""
-    headings = table.cells.columns
+    headings = _plain_headings(table)
     for tool, (counts, others) in _ESTIMATES.items():
         if {counts, *others} <= set(headings):
-            n_samples = list(headings).count(counts)
-            names = [f"{counts}_{k + 1}" for k in range(n_samples)] if n_samples > 1 else None
+            names = list(table.cells.columns[headings == counts])
+            if len(names) > 1:
+                names = [f"{name}_{k}" for k, name in enumerate(names, start=1)]
             return Layout(tool, headings != counts, sample_names=names, has_decimals=True)
     return None
 
 
 def _merged_rsem(table: Table) -> Layout | None:
     """RSEM's two columns of ids and then the samples, or what rsem-generate-data-matrix writes."""
-    headings = table.cells.columns
-    is_transcripts = headings.isin(_RSEM_TRANSCRIPTS)
+    headings = _plain_headings(table)
+    is_transcripts = headings == _RSEM_TRANSCRIPTS
     if is_transcripts.any() or all(heading.endswith(_RSEM_FILES) for heading in headings):
         return Layout("RSEM", is_transcripts)
     return None
@@ -92,13 +96,13 @@ def _merged_rsem(table: Table) -> Layout | None:
 
 def _tximport(table: Table) -> Layout | None:
     """The list that tximport returns, saved by R: abundance.A, counts.A and length.A for each A."""
-    headings = table.cells.columns
+    headings = table.cells.columns.str.lower()
     is_counts = np.array([bool(re.fullmatch(r"counts(\..+)?", each)) for each in headings], bool)
     suffixes = [heading.removeprefix("counts") for heading in headings[is_counts]]
     others = {part + suffix for part in ("abundance", "length") for suffix in suffixes}
     if not suffixes or not others <= set(headings):
         return None
-    names = [suffix.removeprefix(".") or "counts" for suffix in suffixes]
+    names = [heading.split(".", 1)[-1] for heading in table.cells.columns[is_counts]]
     return Layout("tximport", ~is_counts, sample_names=names, has_decimals=True)
 
 
@@ -108,7 +112,9 @@ def _star(table: Table) -> Layout | None:
     if not any(name.startswith("N_") for name in cells.index[find_tallies(cells.index)]):
         return None
     is_gene_ids = _repeated_gene_ids(table)
-    annotations = is_gene_ids | _blank_in_tallies(table) | cells.columns.isin(_STAR_ABUNDANCES)
+    annotations = (
+        is_gene_ids | _blank_in_tallies(table) | _plain_headings(table).isin(_STAR_ABUNDANCES)
+    )
     n_files = _count_whole_star_files(table, annotations)
     if n_files == 1 and not table.has_header:
         note = "STAR's three columns are one sample, counted for each kind of library."
@@ -133,6 +139,10 @@ _TOOLS: tuple[Callable[[Table], Layout | None], ...] = (
     _star,
     _htseq,  # after STAR, as it accepts any tallies
 )
+
+
+def _plain_headings(table: Table) -> pd.Index:
+    return pd.Index([re.sub(r"[\W_]", "", each.lower()) for each in table.cells.columns], object)
 
 
 def _blank_in_tallies(table: Table) -> Mask:
@@ -176,7 +186,7 @@ def _count_whole_star_files(table: Table, annotations: Mask) -> int:
     rows = cells.loc[cells.index.isin(["N_unmapped", "N_multimapping"]), ~annotations]
     if not rows.size or rows.shape[1] % len(_STAR_COLUMNS):
         return 0
-    by_file = rows.to_numpy(str).reshape(len(rows), -1, len(_STAR_COLUMNS))
+    by_file = rows.apply(numbers_or_nan).to_numpy().reshape(len(rows), -1, len(_STAR_COLUMNS))
     if not (by_file == by_file[:, :, :1]).all():
         return 0
     n_files = by_file.shape[1]

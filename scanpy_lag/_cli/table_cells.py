@@ -16,8 +16,10 @@ from .._model.types import Floats
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 #: A number such as 1.200, whose mark may separate either decimals or thousands.
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+#: What programs write in place of a number that is missing, #DIV/0! and #N/A included.
+_MISSING = re.compile(r"#?n/?a|#[a-z/0]+[!?]|nan|null|none|-?inf|", re.IGNORECASE)
 #: A cell that is no word: a number however it is formatted, a mark for a missing one, or nothing.
-_NOT_A_WORD = re.compile(r"(?=.*\d)[\d\W_eE]*|#?n/?a|nan|null|none|-?inf|", re.IGNORECASE)
+_NOT_A_WORD = re.compile(rf"(?=.*\d)[\d\W_eE]*|{_MISSING.pattern}", re.IGNORECASE)
 #: Text may have one number for this many words: a few names are numbers, or have been made dates.
 _WORDS_PER_NUMBER = 9
 _CELLS_SAMPLED = 500
@@ -25,6 +27,10 @@ _CELLS_SAMPLED = 500
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.strip()))
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell.strip()))
 
 
 def is_integer_column(cells: pd.Series) -> bool:
@@ -54,7 +60,8 @@ def numbers_or_nan(cells: pd.Series) -> Floats:
 def as_counts(table: pd.DataFrame, lines: Sequence[int], *, has_decimals: bool = False) -> Floats:
     """Convert the cells, or name one that is no plain number, with its line from `lines`.
 
-    `has_decimals` says that the table's tool writes decimals, so that 1.200 is not in doubt.
+    `has_decimals` says that the table's tool gives every count decimals. If they all still have a
+    point, 1.200 is not in doubt.
     """
     counts = np.empty(table.shape)
     written = []  # the columns that are not plain integers
@@ -65,7 +72,8 @@ def as_counts(table: pd.DataFrame, lines: Sequence[int], *, has_decimals: bool =
             written.append(cells)
             cells = cells.str.replace(",", ".")
         counts[:, k] = cells.to_numpy(float)
-    if not has_decimals:
+    is_as_written = has_decimals and all(each.str.contains(r"\.").all() for each in written)
+    if not is_as_written:
         _require_clear_marks(written, lines)
     return counts
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from .._messages import RefusalError, warn
-from .table_cells import is_number, is_number_column
+from .table_cells import is_missing, is_number, is_number_column
 from .table_text import TableText
 from .tallies import find_tallies
 
@@ -70,21 +70,34 @@ def name_rows_and_columns(text: TableText) -> Table:
 
 
 def _is_header(first: list[str], body: pd.DataFrame, *, line: int) -> bool:
-    """Decide whether the first line names the columns."""
-    numbers = [first[k] for k, cells in body.items() if is_number_column(cells)]
-    has_word_above_numbers = not all(map(is_number, numbers))
-    if has_word_above_numbers or not numbers or _has_a_heading(first, body):
+    """Decide whether the first line names the columns, from what it has above the numbers."""
+    above_numbers = [first[k] for k, cells in body.items() if is_number_column(cells)]
+    if all(map(_is_name, above_numbers)) or _has_a_heading(first, body):
         return True
-    return _are_names_of_samples(numbers, first[0], body[0], line=line)
-
-
-def _are_names_of_samples(numbers: list[str], corner: str, below: pd.Series, *, line: int) -> bool:
-    """Decide whether the numbers of the first line are names or counts. `below` is column one."""
-    if is_number(corner) and is_number_column(below):  # the rows have no names
-        return _is_numbering(numbers)
-    row_names = pd.Index(below.str.strip())
+    corner, row_names = first[0], pd.Index(body[0].str.strip())
+    has_names = any(map(_is_name, above_numbers)) or _is_numbering(above_numbers)
+    if is_number_column(body[0]):  # the rows have no names
+        return has_names
     if find_tallies(row_names.insert(0, corner)).any():  # HTSeq and STAR write no header
-        return _is_numbering(numbers) and _stands_out(corner, row_names)
+        return has_names and _is_no_row_name(corner, row_names)
+    if not any(map(_is_name, above_numbers)):
+        _require_header_of_numbers(corner, above_numbers, row_names, line=line)
+    return True
+
+
+def _is_name(cell: str) -> bool:
+    return not (is_number(cell) or is_missing(cell))
+
+
+def _is_no_row_name(corner: str, row_names: pd.Index) -> bool:
+    """Tell whether the first cell is neither a tally nor like the names of the genes."""
+    return not find_tallies(pd.Index([corner])).any() and _stands_out(corner, row_names)
+
+
+def _require_header_of_numbers(
+    corner: str, numbers: list[str], row_names: pd.Index, *, line: int
+) -> None:
+    """Warn that a first line of numbers is taken as the header, or refuse if it is like counts."""
     if not _could_name_samples(corner, numbers, row_names):
         msg = (
             f"line {line} has counts and no names. Add a header that names the columns; or, if "
@@ -95,7 +108,6 @@ def _are_names_of_samples(numbers: list[str], corner: str, below: pd.Series, *, 
         f"Line {line} was read as a header, with numbers for names. If it has the counts of "
         f'"{corner}", add a header above it.'
     )
-    return True
 
 
 def _has_a_heading(first: list[str], body: pd.DataFrame) -> bool:
@@ -114,7 +126,8 @@ def _heads_names(cell: str) -> bool:
 
 def _could_name_samples(corner: str, numbers: list[str], row_names: Iterable[str]) -> bool:
     """Tell whether a line such as "Taxon, 101, 102, 205" is more like a header than like counts."""
-    if len(numbers) < 2 or len(set(numbers)) < len(numbers):
+    are_distinct = len(numbers) > 1 and len(set(numbers)) == len(numbers)
+    if not are_distinct or not all(map(is_number, numbers)):
         return False
     if _is_numbering(numbers) or _stands_out(corner, row_names):
         return True

@@ -287,6 +287,26 @@ def test_ids_that_are_numbers_under_an_unknown_heading(read):
         assert has_the_counts(read(tsv(counts), transpose=True), counts)
 
 
+@pytest.mark.parametrize("cell", ["NA", "", "#DIV/0!", "about 5"])
+def test_a_bad_count_does_not_make_the_first_gene_a_header(read, cell):
+    counts = COUNTS.astype(object)
+    counts.iloc[0, 1] = cell
+    with pytest.raises(ValueError, match=r"on line 1 is .* not a plain number"):
+        read(tsv(pd.concat([counts, tallies(HTSEQ)]), header=False))
+
+
+def test_a_signature_in_capitals(read):
+    merged = annotated(**{"Transcript ID(s)": "ENST1,ENST2"})
+    assert has_the_counts(read(tsv(merged)))
+
+
+@pytest.mark.parametrize("mark", [",", "."])
+def test_estimates_that_a_spreadsheet_has_given_thousands_separators(read, mark):
+    text = f"Name\tLength\tEffectiveLength\tTPM\tNumReads\na\t9\t8\t1\t1{mark}280\nb\t9\t8\t1\t920"
+    with pytest.raises(ValueError, match="thousands separator"):
+        read(text)
+
+
 def test_a_single_line(read):
     close(read("1,2,3").X, [[1, 2, 3]], 0)
     with pytest.raises(ValueError, match="only one line"):
