@@ -91,7 +91,7 @@ def _source_on_disk(counts: LocalMatrix) -> "_InFile | Matrix | None":
     return None if path is None else _InFile(path, element.name)
 
 
-def _with_absolute_path(element: Matrix) -> Matrix:
+def _with_absolute_path(element: zarr.Array | zarr.Group) -> zarr.Array | zarr.Group:
     """Open a zarr array or group again by its absolute path, if it was opened by a relative one."""
     root = getattr(getattr(element, "store", None), "root", None)
     if not isinstance(root, Path) or root.is_absolute():
