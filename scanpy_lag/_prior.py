@@ -16,7 +16,7 @@ from ._input.covariates import term_scales
 from ._messages import RefusalError, WrongTypeError
 from ._model.parameters import Parameters
 from ._model.types import Floats, Mask
-from ._store.fit_fields import read_prior
+from ._store.fit_fields import read_reference_prior
 from ._store.named_prior import NamedPrior, require_unique
 from ._store.prior_table import from_table, to_table
 from ._store.replace_file import replacing
@@ -90,7 +90,7 @@ class Prior:
         key
             The `key_added` of that call.
         """
-        named = read_prior(adata, key)
+        named = read_reference_prior(adata, key)
         require_unique(adata.var_names, "The reference")
         return wrap(cls, named)
 

@@ -7,6 +7,7 @@
     dask_graph.py    builds and runs Dask's task graphs
     dense.py         the dense result of a `DenseRecipe`
     lazy.py          the same result as a Dask array
+    elementwise.py   a function of each stored value, in the format of the input
     memory.py        whether a result fits in memory
 
 To support a new container, add it to `types.py`. If slicing its rows gives a NumPy or SciPy matrix,

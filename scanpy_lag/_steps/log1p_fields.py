@@ -11,13 +11,15 @@ from .._fit.fields import fields_of
 from .._fit.fit import Fit
 from .._input.source import find_source
 from .._messages import RefusalError, warn
+from .._model.types import Floats
 from .._store.backed import layers_in_file
 from .._store.commit import Changes
 from .._store.fit_fields import read_prior
 from .._store.fit_record import read_record
+from .._store.log1p_record import Log1pRecord, divisor_column
 
 
-def log1p_fields(fit: Fit, *, in_file: bool) -> Changes:
+def log1p_fields(fit: Fit, record: Log1pRecord, divisor: Floats, *, in_file: bool) -> Changes:
     """List the fields of the prior, and a layer for the counts unless one has them already."""
     counts = fit.model.counts
     adata: AnnData = counts.source.adata
@@ -25,7 +27,7 @@ def log1p_fields(fit: Fit, *, in_file: bool) -> Changes:
     if (layer := counts.source.layer) is not None and _x_has_other_counts(adata, counts):
         key, preferred = f"lag_{layer}", f"{layer}_counts"
     kept = keep_counts(counts, preferred, layers_in_file(adata) if in_file else None)
-    changes = fields_of(fit, key, counts_kept_in=kept.name)
+    changes = fields_of(fit, key, counts_kept_in=kept.name, log1p=record)
 
     would_remove_latent_logs = key in changes["layers"]
     if would_remove_latent_logs and _has_same_prior(adata, key, fit):
@@ -36,6 +38,7 @@ def log1p_fields(fit: Fit, *, in_file: bool) -> Changes:
             "To keep both, give latent_log another key_added."
         )
     changes["layers"] |= kept.new_layers
+    changes["obs"][divisor_column(key)] = divisor
     return changes
 
 

@@ -14,9 +14,8 @@ from anndata.io import read_elem, sparse_dataset, write_elem
 from .._matrix.hdf5_path import path_of_open_file
 from .._matrix.types import Matrix
 from .._messages import RefusalError
-from .._model.block_matrix import BlockMatrix, PerCell
-from .._model.values.latent_logs import DenseRecipe
 from .commit import Changes, changed_frame, committed
+from .new_x import NewX
 from .replace_file import replacing
 
 _FRAMES = ("obs", "var")
@@ -44,17 +43,15 @@ def layers_in_file(adata: AnnData) -> dict[str, Matrix]:
     }
 
 
-def replace_x(
-    adata: AnnData, counts: BlockMatrix, values: DenseRecipe, per_cell: PerCell, changes: Changes
-) -> None:
-    """Write `values` as X, and apply `changes` both to the file and to `adata`."""
+def replace_x(adata: AnnData, x: NewX, changes: Changes) -> None:
+    """Write `x`, and apply `changes` both to the file and to `adata`."""
     file = _file(adata)
     path = _require_path(file)
-    _require_disk_space(path, counts, values, changes)
+    _require_disk_space(path, x.n_bytes, changes)
     try:
         with committed(adata, changes), replacing(path) as new_path:
             with h5py.File(new_path, "w") as new:
-                _write_x(new, counts, values, per_cell)
+                x.write(new)
                 _copy_with_changes(file, new, changes)
             adata.file.close()
     finally:
@@ -80,18 +77,14 @@ def _require_path(file: h5py.File) -> Path:
     return path
 
 
-def _require_disk_space(
-    path: Path, counts: BlockMatrix, values: DenseRecipe, changes: Changes
-) -> None:
+def _require_disk_space(path: Path, x_bytes: int, changes: Changes) -> None:
     """Refuse to start if the disk has no room for the new file beside the old one."""
-    n_cells, n_genes = map(int, counts.shape)
-    dense_x = n_cells * n_genes * values.dtype(0).nbytes
     new_layers = sum(_size_in_bytes(layer) for layer in changes["layers"].values())
-    needed = path.stat().st_size + dense_x + new_layers
+    needed = path.stat().st_size + x_bytes + new_layers
     free = shutil.disk_usage(path.parent).free
     if needed > free:
         msg = (
-            f"With the dense X and the counts, a new {path} takes {needed / 1e6:,.0f} MB, "
+            f"With the new X and the counts, a new {path} takes {needed / 1e6:,.0f} MB, "
             f"and its disk has {free / 1e6:,.0f} MB free. Make room, or call "
             "sl.pp.latent_log(adata, lazy=True), which leaves the file alone."
         )
@@ -105,15 +98,6 @@ def _size_in_bytes(layer: Matrix | None) -> int:
     if hasattr(layer, "nnz"):
         return _BYTES_PER_NON_ZERO * layer.nnz
     return getattr(layer, "nbytes", 0)
-
-
-def _write_x(file: h5py.File, counts: BlockMatrix, values: DenseRecipe, per_cell: PerCell) -> None:
-    """Compute and write a dense X, one block of rows at a time."""
-    x = file.create_dataset("X", counts.shape, values.dtype)
-    x.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
-    blocks = counts.map(values, per_cell, label="Writing X")
-    for rows, block in zip(counts.rows, blocks, strict=True):
-        x[rows] = block
 
 
 def _copy_with_changes(old: h5py.File, new: h5py.File, changes: Changes) -> None:

@@ -191,6 +191,17 @@ def read_prior(adata: AnnData, key: str) -> NamedPrior:
     )
 
 
+def read_reference_prior(adata: AnnData, key: str) -> NamedPrior:
+    """Read the stored prior with the depth and scale of its cells, to apply it to other data."""
+    prior, log1p = read_prior(adata, key), _require_record(adata, key).log1p
+    if log1p is not None:
+        return replace(prior, typical_depth=log1p.typical_depth, normalised_to=log1p.normalised_to)
+    cells = read_cell_fields(adata, key)
+    if cells is None or not cells.depth.any():
+        return prior
+    return replace(prior, typical_depth=float(np.median(cells.library_size[cells.depth > 0])))
+
+
 def _require_record(adata: AnnData, key: str) -> FitRecord:
     record = read_record(adata, key)
     if record is None:

@@ -20,6 +20,7 @@ from anndata import AnnData
 from .._input.covariates import Covariates
 from .._model.fit.prior import DEFAULT_HYPERPRIOR, Method
 from .corrections import SIZE_FACTOR
+from .log1p_record import Log1pRecord
 from .records import in_memory, read_covariates, require_known_format, store_covariates
 from .value_options import ValueOptions
 
@@ -64,6 +65,8 @@ class FitRecord:
     checksum: str = ""
     #: With batches: `BatchEffects.constants`.
     batches: dict[str, Any] | None = None
+    #: If `sl.pp.log1p` made the fit: what it wrote.
+    log1p: Log1pRecord | None = None
 
     @property
     def corrects(self) -> bool:
@@ -99,6 +102,7 @@ class FitRecord:
             "asked": self.made_by_latent_log,
             "depth_given": self.depth_given,
             "checksum": self.checksum,
+            "log1p": None if self.log1p is None else self.log1p.to_dict(),
             "covariates": store_covariates(options.covariates) or None,
             "beta_columns": [term for each in options.covariates for term in each.terms] or None,
         }
@@ -135,6 +139,7 @@ class FitRecord:
             depth_given=bool(stored.get("depth_given", made_by_latent_log)),
             checksum=str(stored.get("checksum", "")),
             batches=batches,
+            log1p=Log1pRecord.from_dict(stored.get("log1p", {})),
         )
 
 

@@ -39,6 +39,10 @@ class NamedPrior:
     #: With factors, `parameters` is still the prior without them, which PCA and the tests use.
     factors: FactorPrior | None = None
     batches: BatchEffects | None = None
+    #: For `sl.pp.log1p(prior=...)`: the median depth of the reference's cells, if it is known.
+    typical_depth: float | None = None
+    #: The total that those cells were normalised to, if `sl.pp.log1p` then transformed them.
+    normalised_to: float | None = None
 
     @property
     def layer_parameters(self) -> Parameters:

@@ -53,6 +53,7 @@ def to_table(prior: NamedPrior) -> str:
         "mu_se": fitted.mu_se,
         **numbered("beta", fitted.beta / term_scales(prior.covariates)),
         **_optional_columns(prior),
+        **_scale_columns(prior),
         "method": prior.method or "",
         "target_sum": "" if prior.target_sum is None else f"{prior.target_sum:.17g}",
         "format_version": _oldest_format_for(prior),
@@ -85,6 +86,8 @@ def from_table(raw: bytes, where: str) -> NamedPrior:
         read_profile,
         factors,
         _read_batches(table),
+        typical_depth=_read_scale(table, "typical_depth"),
+        normalised_to=_read_scale(table, "normalised_to"),
     )
 
 
@@ -103,6 +106,20 @@ def _optional_columns(prior: NamedPrior) -> dict[str, Any]:
     if prior.batches is not None:
         columns |= prior.batches.columns()
     return columns
+
+
+def _scale_columns(prior: NamedPrior) -> dict[str, float]:
+    """Give the columns that only `sl.pp.log1p` reads. Earlier releases ignore them."""
+    columns = {"typical_depth": prior.typical_depth, "normalised_to": prior.normalised_to}
+    return {name: value for name, value in columns.items() if value is not None}
+
+
+def _read_scale(table: PriorCells, name: str) -> float | None:
+    """Read one of those columns. Rows differ only if the user has joined the tables of two fits."""
+    if name not in table.columns:
+        return None
+    numbers = table.numbers(name, optional=True)
+    return float(np.median(numbers[numbers > 0])) if (numbers > 0).any() else None
 
 
 def _oldest_format_for(prior: NamedPrior) -> int:

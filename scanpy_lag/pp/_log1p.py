@@ -4,6 +4,7 @@ from typing import cast
 import numpy as np
 from anndata import AnnData
 from scanpy import logging
+from scipy.sparse import issparse
 
 from .._counts import policies
 from .._counts.advice import advise_on_log1p
@@ -11,26 +12,27 @@ from .._counts.counts import Counts
 from .._counts.find import find_counts
 from .._counts.keep_counts import as_matrix
 from .._counts.refusals import refuse_logging_twice
-from .._fit.fit import Fit
 from .._fit.genes import fit_genes
 from .._fit.model import Model
 from .._input.arguments import log_scale, positive_integer
 from .._input.source import Source, find_source, like_input, require_anndata
-from .._matrix.dense import dense_values, plan_dense
-from .._matrix.open import open_matrix
+from .._matrix.dense import plan_dense
+from .._matrix.open import is_dask, open_matrix
 from .._matrix.types import Matrix
 from .._messages import RefusalError, require_key
-from .._model.types import Floats
-from .._model.values.log1p_values import Log1pValues
+from .._prior import Prior, unwrap
 from .._steps.log1p_fields import log1p_fields
+from .._steps.log1p_result import Log1pResult
+from .._steps.log1p_scale import choose_scale, plain_prior
 from .._store.backed import replace_x, require_writable
 from .._store.commit import Changes, commit, merged
 from .._store.fit_record import FitOptions
+from .._store.log1p_record import LOG1P_TARGET_SUM, Log1pRecord
 
 _CAVEAT = (
-    "sl.pp.log1p makes the values dense and never 0: scanpy's fold changes shrink, its dot plots "
-    "and cut-offs go wrong, and samples must be transformed together. To avoid all that, use "
-    "`import scanpy_lag.scanpy as sc` with sc.pp.log1p."
+    "sl.pp.log1p makes the values dense and never 0: scanpy's fold changes shrink, and its dot "
+    "plots and cut-offs go wrong. To keep zeros at zero, call sl.pp.log1p(adata, sparse=True), or "
+    "use `import scanpy_lag.scanpy as sc` with sc.pp.log1p."
 )
 
 
@@ -43,18 +45,26 @@ def log1p(
     chunk_size: int | None = None,
     layer: str | None = None,
     obsm: str | None = None,
+    sparse: bool = False,
+    prior: Prior | AnnData | None = None,
 ) -> AnnData | Matrix | None:
-    """Replace each value by log1p of its latent abundance, in a dense matrix.
+    """Take the place of :func:`scanpy.pp.log1p`, with values that depend less on depth.
 
-    The values stay on the scale of the input, and a gene's zeros all get one small positive value.
-    See :doc:`/model`.
+    Pass ``sparse=True`` to carry on with plain scanpy. Zeros then stay zero, and small counts are
+    damped by an amount that suits each gene. Detection rates and Wilcoxon's test are those after
+    scanpy's ``log1p``, while its PCA and t-test follow depth much less.
+
+    By default, each value becomes log1p of its latent abundance, in a dense matrix. A gene's zeros
+    then all get one small positive value. :doc:`/model` has the formulas of both forms.
 
     .. warning::
 
-       Much of scanpy goes silently wrong on these values. Fold changes shrink. Cut-offs on means
-       and dispersions change their meaning. Every gene counts as detected in every cell. Samples
-       that were transformed apart differ in nearly every gene, so transform them together. For a
-       notebook that stays right, ``import scanpy_lag.scanpy as sc`` instead: see :doc:`/drop-in`.
+       Much of scanpy goes silently wrong on the dense form. Fold changes shrink, cut-offs on means
+       and dispersions change their meaning, and every gene counts as detected in every cell. See
+       :doc:`/compatibility`.
+
+       In either form, each gene's function is fitted to the data. Transform samples together, or
+       give them all one `prior`, before you compare them.
 
     Parameters
     ----------
@@ -69,18 +79,25 @@ def log1p(
     chunked
         Accepted as in scanpy. The work is always done in blocks of rows.
     chunk_size
-        The rows in a block. The default is about a million non-zeros' worth.
+        The rows in a block of counts. The default is about a million non-zeros' worth.
     layer
         Transform this layer instead of `X`. If it has other counts than the rest of the object,
         they go to ``layers[f"{layer}_counts"]`` and their prior under ``f"lag_{layer}"``.
     obsm
         Transform this entry of `obsm` instead of `X`. Its counts are kept in
         ``obsm[f"{obsm}_counts"]``, and no prior is stored.
+    sparse
+        Keep zeros at zero, and the matrix in its format: CSR, CSC, dense, or Dask chunks of these.
+    prior
+        Use this prior instead of fitting one: a :class:`~scanpy_lag.Prior`, or an AnnData that
+        ``log1p`` or :func:`latent_log` has run on. Samples that are transformed apart with one
+        prior can be joined. Those that were normalised to their own median depths are put on the
+        scale of the reference.
 
     Returns
     -------
-    The values, for a matrix; a dense float array is also overwritten unless `copy` is set.
-    Otherwise None, or the copy, with these fields:
+    The values, for a matrix. As in scanpy, a matrix of floats is also overwritten unless `copy` is
+    set, if it has the format of the result. Otherwise None, or the copy, with these fields:
 
     ``X``, ``uns["log1p"]``
         As scanpy writes them.
@@ -95,41 +112,55 @@ def log1p(
     >>> import scanpy_lag as sl
     >>> adata = sl.datasets.pbmc700()
     >>> sc.pp.normalize_total(adata)
-    >>> sl.pp.log1p(adata)
-    >>> bool((adata.layers["counts"] != sl.datasets.pbmc700().X).nnz)
-    False
+    >>> sl.pp.log1p(adata, sparse=True)
+    >>> adata.X.format, adata.X.nnz == adata.layers["counts"].nnz
+    ('csr', True)
     """
     # 1. Check the arguments, and that the result has room, before any work is done.
-    scale = log_scale(base)
+    log_scale(base)
     chunk_size = None if chunk_size is None else positive_integer(chunk_size, "chunk_size")
+    key_in_reference = "lag" if layer is None else f"lag_{layer}"
+    reused = None if prior is None else plain_prior(unwrap(prior, key_in_reference))
     source = _find(data, layer, obsm)
     dtype = np.float64 if getattr(source.matrix, "dtype", None) == np.float64 else np.float32
     matrix = open_matrix(source.matrix, source.name)
     in_file = _is_x_of_a_backed_file(source) and not copy
+    stays_sparse = sparse and hasattr(source.matrix, "format")
     if in_file:
         require_writable(data)
-    lazy = not in_file and plan_dense(matrix, dtype, lazy=False)
+    elif not stays_sparse:
+        plan_dense(matrix, dtype, lazy=False)
 
     # 2. Find the counts and depths.
     counts = _find_unlogged_counts(source, chunk_size)
 
-    # 3. Fit the genes.
-    fit = fit_genes(Model(counts, FitOptions(), source.adata))
-    transform, divisor = _transform_of(fit, scale, dtype)
-    logging.warning(_CAVEAT)
+    # 3. Fit the genes, which gives each its function.
+    fit = fit_genes(Model(counts, FitOptions(), source.adata), reuse=reused)
+    scale = choose_scale(counts, reused)
+    record = Log1pRecord(
+        form="sparse" if sparse else "dense",
+        base=None if base is None else float(base),
+        typical_depth=scale.typical_depth,
+        typical_divisor=scale.typical_divisor,
+        normalised=counts.origin.divisor is not None,
+        layer=layer,
+    )
+    result = Log1pResult(counts, record.transform(fit.prior.parameters, dtype), scale, dtype)
+    if not sparse:
+        logging.warning(_CAVEAT)
 
     # 4. Compute the values, and store them.
     note: Changes = {"uns": {"log1p": {"base": base}}}
     if in_file:  # block by block, so that they are never all in memory
-        changes = merged(log1p_fields(fit, in_file=True), note)
-        replace_x(data, counts.matrix, transform, divisor, changes)
+        changes = merged(log1p_fields(fit, record, scale.divisor, in_file=True), note)
+        replace_x(data, result.for_a_file(), changes)
         return None
-    values = dense_values(counts.matrix, counts.totals, transform, divisor, lazy=lazy)
+    values = result.as_matrix(lazy=is_dask(source.matrix))
     if not isinstance(data, AnnData):
         return _return_matrix(data, values, copy=copy)
     if obsm is not None:
         return commit(data, merged(_obsm_fields(data, obsm, counts, values), note), copy=copy)
-    changes = merged(log1p_fields(fit, in_file=False), note)
+    changes = merged(log1p_fields(fit, record, scale.divisor, in_file=False), note)
     if layer is not None:
         return commit(data, merged(changes, {"layers": {layer: values}}), copy=copy)
     return commit(data, changes, x=values, copy=copy)
@@ -140,22 +171,12 @@ def _is_x_of_a_backed_file(source: Source) -> bool:
 
 
 def _find_unlogged_counts(source: Source, chunk_size: int | None) -> Counts:
-    counts = find_counts(source, policies.TRANSFORM, target_sum=1e6)
+    counts = find_counts(source, policies.TRANSFORM, target_sum=LOG1P_TARGET_SUM)
     refuse_logging_twice(source, logged=counts.origin.logged)
     advise_on_log1p(counts)
     if chunk_size is None:
         return counts
     return replace(counts, matrix=counts.matrix.in_blocks_of(chunk_size))
-
-
-def _transform_of(fit: Fit, scale: float, dtype: type[np.floating]) -> tuple[Log1pValues, Floats]:
-    """Give the function of a block of counts, and what each cell's counts were divided by."""
-    offset, divisor = fit.model.observations.offset, fit.model.counts.origin.divisor
-    divisor = np.ones(offset.size) if divisor is None else divisor
-    median_log_offset = float(np.log(np.median(offset[offset > 0])))
-    median_divisor = float(np.median(divisor[offset > 0]))
-    transform = Log1pValues(fit.prior.parameters, median_log_offset, median_divisor, scale, dtype)
-    return transform, divisor
 
 
 def _obsm_fields(adata: AnnData, key: str, counts: Counts, values: Matrix) -> Changes:
@@ -166,18 +187,19 @@ def _obsm_fields(adata: AnnData, key: str, counts: Counts, values: Matrix) -> Ch
 
 
 def _return_matrix(data: Matrix, values: Matrix, *, copy: bool) -> Matrix:
-    """Overwrite a dense array of floats, as scanpy does."""
-    if copy or not _can_overwrite(data):
+    """Overwrite a matrix of floats, as scanpy does, if the values have its format."""
+    # The matrix of an AnnData's view sends writes to a copy, and keeps its own values.
+    is_of_view = type(data).__module__.startswith("anndata")
+    if copy or is_of_view:
         return like_input(data, values)
-    data[...] = values
-    return data
-
-
-def _can_overwrite(data: Matrix) -> bool:
-    """The matrix of an AnnData's view sends writes to a copy, and keeps its own values."""
-    of_view = type(data).__module__.startswith("anndata")
-    floats = isinstance(data, np.ndarray) and data.dtype.kind == "f"
-    return floats and data.flags.writeable and not of_view
+    if isinstance(data, np.ndarray) and data.dtype.kind == "f" and data.flags.writeable:
+        data[...] = values
+        return data
+    is_compressed = issparse(values) and values.format in ("csr", "csc")
+    if is_compressed and data.dtype == values.dtype:
+        data.data, data.indices, data.indptr = values.data, values.indices, values.indptr
+        return data
+    return like_input(data, values)
 
 
 def _find(data: AnnData | Matrix, layer: str | None, obsm: str | None) -> Source:

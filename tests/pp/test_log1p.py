@@ -17,7 +17,11 @@ def test_signature_is_scanpys():
         [(p.name, p.kind, p.default) for p in inspect.signature(f).parameters.values()]
         for f in (sl.pp.log1p, sc.pp.log1p)
     )
-    assert ours == theirs
+    assert ours[: len(theirs)] == theirs
+    assert [(name, default) for name, _, default in ours[len(theirs) :]] == [
+        ("sparse", False),
+        ("prior", None),
+    ]
 
 
 @pytest.mark.parametrize("normalise", [False, True])
@@ -140,9 +144,11 @@ def test_the_matrix_of_a_view(adata, container):
         close(sl.pp.log1p(adata[:100].X), expected)
 
 
-def test_one_line_in_the_log_names_the_import(adata, log):
+def test_one_line_in_the_log_names_the_sparse_form_and_the_import(adata, log):
     sl.pp.log1p(adata)
-    assert ["import scanpy_lag.scanpy as sc" in line for line in log["warning"]] == [True]
+    (line,) = log["warning"]
+    assert "sparse=True" in line
+    assert "import scanpy_lag.scanpy as sc" in line
 
 
 def test_a_warning_where_it_flattens(adata):

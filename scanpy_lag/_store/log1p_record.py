@@ -1,0 +1,78 @@
+"""What `sl.pp.log1p` wrote: with the fit's prior, enough to compute its values or to invert them.
+
+It is stored as `uns["lag"]["log1p"]`, and what each cell's counts were divided by as a column of
+obs. X may have changed since, so both only say what to try, and must be verified against it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+
+from .._input.arguments import log_scale
+from .._model.parameters import Parameters
+from .._model.values.log1p_values import Log1pValues
+from .._model.values.sparse_log1p import SparseLog1p
+
+Log1pForm = Literal["dense", "sparse"]
+#: The unit of the prior that `sl.pp.log1p` stores: its rates are counts per this many.
+LOG1P_TARGET_SUM = 1e6
+
+
+def divisor_column(key: str = "lag") -> str:
+    """Name the column of obs that turns the inverse of the values into counts, by multiplication.
+
+    It is not among the fields of the fit under `key`, so that it outlives a new fit and a join.
+    """
+    return f"{key}_log1p_divisor"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Log1pRecord:
+    """The numbers that all genes' functions share."""
+
+    form: Log1pForm
+    #: None for natural logs.
+    base: float | None
+    #: Every input value is read as if its cell had this depth, and had been divided by this.
+    typical_depth: float
+    typical_divisor: float
+    #: False if the input was raw counts.
+    normalised: bool
+    #: The layer that was transformed, or None for X.
+    layer: str | None
+
+    @property
+    def normalised_to(self) -> float | None:
+        """The total that the cells were normalised to, or None if they were not."""
+        return self.typical_depth / self.typical_divisor if self.normalised else None
+
+    def transform(
+        self, prior: Parameters, dtype: type[np.floating] = np.float32
+    ) -> Log1pValues | SparseLog1p:
+        """Give the genes' functions, which have the methods `forward`, `inverse` and `select`."""
+        log_offset = float(np.log(self.typical_depth / LOG1P_TARGET_SUM))
+        scale = log_scale(self.base)
+        if self.form == "sparse":
+            return SparseLog1p.of_prior(prior, log_offset, self.typical_divisor, scale)
+        return Log1pValues(prior, log_offset, self.typical_divisor, scale, dtype)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the entries to store. Those that do not apply are left out."""
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self | None:
+        """Read the entries. Give None if a join has dropped some, or if the form is unknown."""
+        is_complete = {"form", "typical_depth", "typical_divisor", "normalised"} <= set(stored)
+        if not is_complete or stored["form"] not in get_args(Log1pForm):
+            return None
+        return cls(
+            form=stored["form"],
+            base=float(stored["base"]) if "base" in stored else None,
+            typical_depth=float(stored["typical_depth"]),
+            typical_divisor=float(stored["typical_divisor"]),
+            normalised=bool(stored["normalised"]),
+            layer=stored.get("layer"),
+        )
