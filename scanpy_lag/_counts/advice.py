@@ -20,6 +20,8 @@ _MOSTLY_EMPTY = 10
 def describe_recovery(counts: Counts) -> str | None:
     """Say how the counts were recovered from normalised values, if they were."""
     origin, name = counts.origin, counts.source.name
+    if origin.written_by is not None:
+        return f"{name} holds values that this package wrote; recovered the counts behind them."
     if origin.divisor is None:
         return None
     found = f"{name} is log-normalised" if origin.logged else f"{name} is normalised"

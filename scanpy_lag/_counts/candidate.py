@@ -38,6 +38,8 @@ class CountsCandidate:
     divisor: Floats | None = None
     logged: bool = False
     removed: Removed = Removed()  # noqa: RUF009 (it is a tuple)
+    #: If the step's matrix holds values that this package wrote: the key of their fit.
+    written_by: str | None = None
     #: False if these counts are taken although they do not reproduce the step's matrix.
     reproduces: bool = True
 

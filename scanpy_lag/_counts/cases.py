@@ -6,6 +6,7 @@ counts, or None if it does not apply. docs/input.md has the same list for users.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from scanpy import logging
@@ -15,14 +16,33 @@ from .._messages import RefusalError, warn
 from .._model.types import Floats
 from .candidate import CountsCandidate, as_it_is
 from .from_values import possible_log_bases, read_as_counts, undo_normalising
+from .invert import invert, invert_scaled
 from .search import Search
-from .verify_genes import by_genes
+from .verify_genes import by_genes, by_ranks, by_written_values
 from .verify_rows import by_rows
+from .written_values import possible_writers
 
 Case = Callable[[Search], CountsCandidate | None]
 
 #: The share of cells whose divisor may equal the noted one by chance, although the counts are new.
 _SAME_DIVISOR_BY_CHANCE = 0.1
+
+
+def our_own_values(search: Search) -> CountsCandidate | None:
+    """The matrix is what `latent_log` or `sl.pp.log1p` wrote, and either can be inverted.
+
+    Counts that the object still has are tried first, since that takes only a sample of rows.
+    """
+    for written in possible_writers(search.summary):
+        for kept in chain(_counts_behind_x(search), search.kept.in_layers()):
+            found = by_written_values(
+                search.summary, kept, written, search.genes, may_be_scaled=False
+            )
+            if found:
+                return found
+        if found := invert(search.summary, written, search.hints):
+            return found
+    return None
 
 
 def raw_counts(search: Search) -> CountsCandidate | None:
@@ -51,12 +71,18 @@ def scaled_from_kept_counts(search: Search) -> CountsCandidate | None:
     """Each gene is what `scale`, `regress_out` or `combat` make of another matrix's counts."""
     if not search.policy.accepts_scaled:
         return None
-    for other in _counts_of_other_matrices(search):
-        if _lacks_some_cells(other, search):
-            continue
-        divisors = _possible_divisors(other, search)
-        any_rise = search.policy.may_guess
-        if found := by_genes(search.summary, other, divisors, search.genes, any_rise=any_rise):
+    for other in chain(_counts_behind_x(search), search.kept, search.kept.in_latent_layers()):
+        if not _lacks_some_cells(other, search) and (found := _verify_scaled(other, search)):
+            return found
+    return None
+
+
+def scaled_from_our_own_values(search: Search) -> CountsCandidate | None:
+    """No counts are kept, but the matrix is our own values after a `scale` that did not clip."""
+    if not search.policy.accepts_scaled:
+        return None
+    for written in possible_writers(search.summary):
+        if found := invert_scaled(search.summary, written, search.hints):
             return found
     return None
 
@@ -89,10 +115,12 @@ def kept_counts_stand_in(search: Search) -> CountsCandidate | None:
 
 #: Which counts lie behind a matrix. The first case that applies wins.
 COUNTS_CASES: tuple[Case, ...] = (
+    our_own_values,
     raw_counts,
     normalised_from_kept_counts,
     normalised_and_recoverable,
     scaled_from_kept_counts,
+    scaled_from_our_own_values,
     assumed_to_be_counts,
     kept_counts_stand_in,
 )
@@ -128,15 +156,35 @@ def _was_edited(recovered: CountsCandidate, search: Search) -> bool:
     return bool(same_divisor.mean() > _SAME_DIVISOR_BY_CHANCE and has_all_cells)
 
 
-def _counts_of_other_matrices(search: Search) -> Iterator[CountsCandidate]:
-    """Give the counts behind X if the step is about a layer, and then the kept counts."""
+def _counts_behind_x(search: Search) -> Iterator[CountsCandidate]:
+    """Give the counts behind X, if the step is about a layer and X has any."""
     adata = search.source.adata
-    if adata is not None and search.source.layer and adata.X is not None:
-        in_x = replace(search, summary=search.hints.summarise(find_source(adata)))
-        found = raw_counts(in_x) or normalised_from_kept_counts(in_x)
-        if found := found or normalised_and_recoverable(in_x):
+    if adata is None or not search.source.layer or adata.X is None:
+        return
+    in_x = replace(search, summary=search.hints.summarise(find_source(adata)))
+    for case in (raw_counts, normalised_from_kept_counts, normalised_and_recoverable):
+        if found := case(in_x):
             yield found
-    yield from search.kept
+            return
+
+
+def _verify_scaled(counts: CountsCandidate, search: Search) -> CountsCandidate | None:
+    """Tell what the matrix was scaled from: scanpy's logs of these counts, or our own values."""
+    summary, genes = search.summary, search.genes
+    if found := by_genes(summary, counts, _possible_divisors(counts, search), genes):
+        return found
+    for written in possible_writers(summary):
+        if found := by_written_values(summary, counts, written, genes, may_be_scaled=True):
+            return found
+    if _may_be_log1p_without_its_fit(search):
+        return by_ranks(summary, counts, _possible_divisors(counts, search), genes)
+    return None
+
+
+def _may_be_log1p_without_its_fit(search: Search) -> bool:
+    """Releases up to 0.3 did not store what `sl.pp.log1p` wrote. Its values had no zeros."""
+    sample = search.summary.sample.block
+    return search.policy.may_guess and sample.nnz > 0.5 * np.prod(sample.shape)
 
 
 def _possible_divisors(candidate: CountsCandidate, search: Search) -> Iterator[Floats]:

@@ -16,6 +16,7 @@ from .summary import MatrixSummary
 
 @dataclass(frozen=True)
 class Hints:
+    key: str
     #: The stored fit's entry in uns, and its columns of obs. A join may have left either alone.
     record: FitRecord | None
     cells: CellFields | None
@@ -32,6 +33,7 @@ class Hints:
         """Read the hints of the fit under `key`. A bare matrix has none but `user_depth`."""
         adata = source.adata
         return cls(
+            key=key,
             record=None if adata is None else read_record(adata, key),
             cells=None if adata is None else read_cell_fields(adata, key),
             size_factor=read_size_factor(adata),
@@ -52,6 +54,8 @@ class Hints:
 
     def matches_stored_fit(self, candidate: CountsCandidate) -> bool | None:
         """Tell whether these are the counts of the stored fit; None if that cannot be told."""
+        if candidate.written_by == self.key:
+            return True
         fingerprints = None if self.cells is None else self.cells.fingerprint
         counts = candidate.scaling.of_each_row(candidate.summary.rows.at_fingerprint)
         return fingerprints_match(fingerprints, candidate.summary.fingerprint_genes, counts)

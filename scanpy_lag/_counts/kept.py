@@ -6,11 +6,14 @@ from dataclasses import replace
 
 from .._input.source import Source, find_source, genes_in_raw, raw_source
 from .._messages import RefusalError
+from .._store.fit_record import fit_keys
 from .candidate import CountsCandidate, as_it_is
 from .detect_transforms import is_log1p, looks_logged
 from .from_values import read_as_counts, undo_normalising
 from .hints import Hints
+from .invert import invert
 from .summary import MatrixSummary, row_sums
+from .written_values import possible_writers
 
 #: The layers in which counts are kept: "counts", "lag_counts", "lag_counts_2" and so on.
 _COUNTS_LAYER = re.compile(r"counts|lag_counts(_\d+)?")
@@ -45,6 +48,16 @@ class KeptCounts:
             if name != self._source.layer and (found := self._read(find_source(adata, name))):
                 yield found
 
+    def in_latent_layers(self) -> Iterator[CountsCandidate]:
+        """Give the counts behind the layers of `latent_log`. That takes a pass over each."""
+        adata = self._source.adata
+        if adata is None or not adata.var_names.equals(self._source.var_names):
+            return
+        for key in fit_keys(adata):
+            is_other_layer = key in adata.layers and key != self._source.layer
+            if is_other_layer and (found := self._read(find_source(adata, key))):
+                yield found
+
     def in_raw(self) -> CountsCandidate | None:
         """Give the counts of `.raw` in all its genes, if those include the object's own."""
         adata = self._source.adata
@@ -65,8 +78,17 @@ def _counts_in(summary: MatrixSummary, hints: Hints) -> CountsCandidate | None:
     return (
         read_as_counts(summary, hints)
         or undo_normalising(summary, hints)
+        or _invert_our_values(summary, hints)
         or _trust_the_name(summary)
     )
+
+
+def _invert_our_values(summary: MatrixSummary, hints: Hints) -> CountsCandidate | None:
+    for written in possible_writers(summary):
+        if found := invert(summary, written, hints):
+            # It says how the counts gave this matrix. The step's own matrix is yet to be verified.
+            return replace(found, written_by=None)
+    return None
 
 
 def _trust_the_name(summary: MatrixSummary) -> CountsCandidate | None:

@@ -31,6 +31,9 @@ STEP = Policy(accepts_scaled=True, may_guess=True, warns_of_corrections=True)
 #: One of those that makes its own correction, as `pca` does with `batch_key` or `reference`.
 CORRECTING_STEP = Policy(accepts_scaled=True, may_guess=True)
 
+#: The layer of `latent_log`, when it has been scaled or its counts are gone.
+LATENT_LAYER = Policy(accepts_scaled=True, may_guess=False)
+
 #: The import's variable genes, PCA, tests and `ingest`.
 IMPORT_STEP = Policy(accepts_scaled=True, may_guess=False, mirrors_scanpy=True)
 #: One of those where the user insists on our method, as with `method="lag"`.

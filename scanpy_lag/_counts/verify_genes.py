@@ -25,6 +25,7 @@ from .._model.types import Floats, Ints, Mask
 from .._store.corrections import Correction, read_corrections
 from .candidate import CountsCandidate, Removed
 from .summary import MANY_ROWS, MatrixSummary
+from .written_values import WrittenValues, written_by
 
 #: The first sample has many cells in this many genes. The second has this many cells in all genes.
 _SOME_GENES, _SOME_CELLS = 400, 100
@@ -38,6 +39,10 @@ _LOG_TARGETS = np.arange(-8.0, 17.0, _GRID_STEP)
 _NOT_LOGGED = 1e-12
 #: The residual allowed in values up to 10. It grows in proportion for larger values.
 _TOLERANCE = 5e-3
+#: Values that this package wrote are unchanged if they are within this of the exact ones.
+_SAME_VALUE = 2e-3
+#: A gene whose values have a smaller SD than this is all rounding error after scaling.
+_NEARLY_CONSTANT = 0.02
 #: Every subset of the last so many noted corrections is tried.
 _MAX_CORRECTIONS = 4
 #: Slopes that differ by less than this share are equal.
@@ -69,18 +74,15 @@ def by_genes(
     candidate: CountsCandidate,
     divisors: Iterable[Floats],
     genes: Ints | None,
-    *,
-    any_rise: bool,
 ) -> CountsCandidate | None:
     """Give `candidate` with the divisor and corrections that reproduce the matrix, or else None.
 
     `divisors` are what the rows may have been divided by, up to a common factor. Only `genes` are
-    verified, if they are given. With `any_rise`, each gene may also be any rising function of its
-    normalised counts that is not 0 at 0, as it is after `sl.pp.log1p`.
+    verified, if they are given.
     """
     adata = summary.source.adata
     samples = _take_samples(summary, candidate, genes)
-    if not all(np.isfinite(sample.values).all() for sample in samples):
+    if not _are_finite(samples):
         return None
     for divisor, relative_divisor in _distinct_divisors(divisors):
         for removed in _possible_corrections(adata):
@@ -88,9 +90,50 @@ def by_genes(
             if target is not None:
                 logged = target > _NOT_LOGGED
                 return replace(candidate, divisor=divisor, logged=logged, removed=removed)
-        if any_rise and all(_rises_with_rate(sample, relative_divisor) for sample in samples):
+    return None
+
+
+def by_written_values(
+    summary: MatrixSummary,
+    candidate: CountsCandidate,
+    written: WrittenValues,
+    genes: Ints | None,
+    *,
+    may_be_scaled: bool,
+) -> CountsCandidate | None:
+    """Do the same where the logs are not scanpy's, but values that this package wrote."""
+    adata, found = summary.source.adata, written_by(written, candidate)
+    samples = _take_samples(summary, candidate, genes)
+    expected = [written.from_counts(each.counts, each.rows, each.genes) for each in samples]
+    pairs = list(zip(samples, expected, strict=True))
+    if all(np.allclose(sample.values, logs, atol=_SAME_VALUE) for sample, logs in pairs):
+        return found
+    if not (may_be_scaled and _are_finite(samples)):
+        return None
+    for removed in _possible_corrections(adata):
+        if all(_is_scaled_from(adata, sample, logs, removed) for sample, logs in pairs):
+            return replace(found, removed=removed)
+    return None
+
+
+def by_ranks(
+    summary: MatrixSummary,
+    candidate: CountsCandidate,
+    divisors: Iterable[Floats],
+    genes: Ints | None,
+) -> CountsCandidate | None:
+    """Accept any function of each gene's normalised counts that rises, as `sl.pp.log1p` does."""
+    samples = _take_samples(summary, candidate, genes)
+    if not _are_finite(samples):
+        return None
+    for divisor, relative_divisor in _distinct_divisors(divisors):
+        if all(_rises_with_rate(sample, relative_divisor) for sample in samples):
             return replace(candidate, divisor=divisor, logged=True)
     return None
+
+
+def _are_finite(samples: list[_DenseSample]) -> bool:
+    return all(np.isfinite(sample.values).all() for sample in samples)
 
 
 def _take_samples(
@@ -150,10 +193,10 @@ def _removed_by(adata: AnnData, calls: Sequence[Correction]) -> Removed:
 
 
 def _rises_with_rate(sample: _DenseSample, divisor: Floats) -> bool:
-    """Tell whether each gene's values rise with count / divisor, and are not 0 for a count of 0."""
+    """Tell whether each gene's values rise with count / divisor."""
     order = np.argsort(sample.counts / divisor[sample.rows, None], axis=0)
     rises = np.diff(np.take_along_axis(sample.values, order, axis=0), axis=0)
-    return bool(rises.min(initial=0) > -_TOLERANCE and sample.values[sample.counts == 0].all())
+    return bool(rises.min(initial=0) > -_TOLERANCE)
 
 
 def _target_if_linear(
@@ -162,22 +205,44 @@ def _target_if_linear(
     """Give the target with which the linear model reproduces all samples, or None if none does."""
     target = None
     for sample in samples:
-        magnitude = np.abs(sample.values)
-        is_unclipped = magnitude < magnitude.max() * (1 - 1e-6)
-        if is_unclipped[sample.counts > 0].sum() <= np.count_nonzero(sample.counts) / 2:
-            return None  # most counts were clipped, so too little is left to verify
+        is_unclipped = _unclipped_entries(sample)
+        if is_unclipped is None:
+            return None
         model = _LinearModel(adata, sample.rows, removed)
         rates = sample.counts / divisor[sample.rows, None]
         if target is None:
             target = _best_target(model, sample.values, rates, is_unclipped)
         logs = np.log1p(target * rates) / min(target, 1)  # a tiny target leaves the rates
-        fit = model.fit(sample.values, logs, is_unclipped)
-        is_linear = np.abs(fit.residuals).max() <= _TOLERANCE * max(1.0, magnitude.max() / 10)
-        if not is_linear or (fit.slopes <= 0).any():
-            return None
-        if not removed.batches and not _is_scanpys_scaling(adata, sample, fit.slopes):
+        if not _is_accepted(adata, sample, model.fit(sample.values, logs, is_unclipped), removed):
             return None
     return target
+
+
+def _is_scaled_from(adata: AnnData, sample: _DenseSample, logs: Floats, removed: Removed) -> bool:
+    """Tell whether the linear model in these `logs` reproduces the sample."""
+    is_unclipped, varies = _unclipped_entries(sample), logs.std(axis=0) > _NEARLY_CONSTANT
+    if is_unclipped is None or not varies.any():
+        return False
+    model = _LinearModel(adata, sample.rows, removed)
+    fit = model.fit(sample.values, logs - logs.mean(axis=0), is_unclipped & varies)
+    return _is_accepted(adata, sample, fit, removed)
+
+
+def _unclipped_entries(sample: _DenseSample) -> Mask | None:
+    """Mark the values below the largest. Give None if that leaves too few counts to verify."""
+    magnitude = np.abs(sample.values)
+    is_unclipped = magnitude < magnitude.max() * (1 - 1e-6)
+    if is_unclipped[sample.counts > 0].sum() <= np.count_nonzero(sample.counts) / 2:
+        return None
+    return is_unclipped
+
+
+def _is_accepted(adata: AnnData, sample: _DenseSample, fit: _LinearFit, removed: Removed) -> bool:
+    """Tell whether a fit leaves no residual, and has the slopes that scanpy's steps give."""
+    tolerance = _TOLERANCE * max(1.0, np.abs(sample.values).max() / 10)
+    if not np.abs(fit.residuals).max() <= tolerance or (fit.slopes <= 0).any():
+        return False
+    return bool(removed.batches) or _is_scanpys_scaling(adata, sample, fit.slopes)
 
 
 class _LinearModel:

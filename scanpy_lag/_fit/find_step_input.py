@@ -1,5 +1,8 @@
 """Find what a step such as PCA works on, from its arguments `layer`, `use_raw` and `lag_key`."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from anndata import AnnData
 from scanpy import logging
@@ -33,27 +36,80 @@ def find_step_input(
     `genes` are those that the step will use, if not all.
     """
     require_anndata(adata)
-    record = read_record(adata, key)
-    if record is None and key != "lag":
+    if key == "lag" and layer in fit_keys(adata) and layer in adata.layers and not use_raw:
+        key = layer  # the layer of a fit under another key
+    if key != "lag" and read_record(adata, key) is None:
         read_prior(adata, key)  # raises, and names the keys that there are
+    find = partial(_find, key=key, n_jobs=n_jobs, genes=genes)
 
-    # A step on the latent logs themselves works on the counts that `latent_log` made them from.
-    on_latent_logs = not use_raw and _names_the_fit(adata, key, layer)
-    counts_layer = _layer_of_the_fit(adata, record) if on_latent_logs else layer
-    counts_policy = policies.STEP if on_latent_logs else policy
+    if not use_raw and _names_the_fit(adata, key, layer):
+        return _behind_the_latent_logs(adata, policy, key, find, layer == key, genes)
     try:
-        source = _source(adata, counts_layer, use_raw=use_raw)
-        counts = find_counts(source, counts_policy, key=key, n_jobs=n_jobs, genes=genes)
+        step = find(_source(adata, layer, use_raw=use_raw), policy)
     except RefusalError as error:
-        if policy.may_guess and not use_raw and counts_layer is None:
+        if policy.may_guess and not use_raw and layer is None:
             raise _x_has_no_counts(adata, key, error) from None
         raise
+    written_by = step.counts.origin.written_by
+    if key == "lag" and written_by not in (None, key):  # follow the fit that the values are of
+        step = find(step.counts.source, policy, key=written_by)
+    if policy.warns_of_corrections:
+        _warn_of_what_is_ignored(step)
+    return step
 
-    step = step_input_of(counts, counts_policy, key)
-    if layer == key:
-        _check_latent_layer(step, policy, genes)
-    elif policy.warns_of_corrections and not on_latent_logs:
-        _warn_of_what_is_ignored(step, record)
+
+def _find(
+    source: Source, policy: Policy, *, key: str, n_jobs: int | None, genes: Ints | None
+) -> StepInput:
+    counts = find_counts(source, policy, key=key, n_jobs=n_jobs, genes=genes)
+    return step_input_of(counts, policy, key)
+
+
+def _behind_the_latent_logs(
+    adata: AnnData,
+    policy: Policy,
+    key: str,
+    find: Callable[[Source, Policy], StepInput],
+    names_the_layer: bool,
+    genes: Ints | None,
+) -> StepInput:
+    """Read the counts where `latent_log` found them, or else recover them from its layer.
+
+    That order spares a pass over the layer, which is dense and may be lazy.
+    """
+    counts_layer = _layer_of_the_fit(adata, read_record(adata, key))
+    try:
+        step = find(find_source(adata, counts_layer), policies.STEP)
+    except RefusalError as error:
+        if recovered := _from_the_layer_alone(adata, policy, key, find):
+            return recovered
+        if policy.may_guess and counts_layer is None:
+            raise _x_has_no_counts(adata, key, error) from None
+        raise
+    if not names_the_layer or _layer_is_unchanged(step, genes):
+        return step
+    if recovered := _from_the_layer_alone(adata, policy, key, find):
+        return recovered
+
+    cause = f'adata.layers["{key}"] is not what latent_log wrote for these counts'
+    if not policy.may_guess:
+        raise RefusalError(cause)
+    if key in adata.layers:
+        warn(f"{cause}. This step ignores it, and reads {step.counts.origin.holder.name}.")
+    return step
+
+
+def _from_the_layer_alone(
+    adata: AnnData, policy: Policy, key: str, find: Callable[[Source, Policy], StepInput]
+) -> StepInput | None:
+    try:
+        step = find(find_source(adata, key), policies.LATENT_LAYER)
+    except RefusalError:
+        return None
+    if step.counts.origin.written_by != key:
+        return None
+    if policy.warns_of_corrections:
+        _warn_of_what_is_ignored(step)
     return step
 
 
@@ -81,22 +137,11 @@ def _source(adata: AnnData, layer: str | None, *, use_raw: bool) -> Source:
     return raw_source(adata)
 
 
-def _check_latent_layer(step: StepInput, policy: Policy, genes: Ints | None) -> None:
-    """Refuse, or warn, if the layer that the user named is no longer what `latent_log` wrote."""
-    adata: AnnData = step.model.adata
-    if _layer_is_unchanged(step, np.arange(adata.n_vars) if genes is None else genes):
-        return
-    cause = f'adata.layers["{step.key}"] is not what latent_log wrote for these counts'
-    if not policy.may_guess:
-        raise RefusalError(cause)
-    if step.key in adata.layers:
-        warn(f"{cause}. This step ignores it, and reads {step.counts.origin.holder.name}.")
-
-
-def _layer_is_unchanged(step: StepInput, genes: Ints) -> bool:
+def _layer_is_unchanged(step: StepInput, genes: Ints | None) -> bool:
     adata: AnnData = step.model.adata
     if step.key not in adata.layers or step.prior is None:
         return False
+    genes = np.arange(adata.n_vars) if genes is None else genes
     sample, rows = fit_as_in_layer(step, genes).sample(_COMPARED_CELLS)
     values = adata.layers[step.key][rows][:, genes]
     if values.dtype.kind != "f":
@@ -104,10 +149,10 @@ def _layer_is_unchanged(step: StepInput, genes: Ints) -> bool:
     return np.allclose(np.asarray(values), posterior_modes(sample), atol=2e-3)
 
 
-def _warn_of_what_is_ignored(step: StepInput, record: FitRecord | None) -> None:
+def _warn_of_what_is_ignored(step: StepInput) -> None:
     """Tell the user if the counts that the step reads lack something that they did to the data."""
     source, origin = step.counts.source, step.counts.origin
-    holder = origin.holder
+    holder, record = origin.holder, read_record(source.adata, step.key)
     was_corrected = any(origin.removed) or not origin.reproduces
     fit_corrects_too = record is not None and record.corrects
     if was_corrected and not fit_corrects_too:

@@ -119,6 +119,8 @@ def should_store_new_fit(stored: StoredFit) -> bool:
         same_cells(stored) or prior_was_passed_by_the_user(stored)
     ):
         return False  # the stored fit is up to date
+    if stored.counts.origin.written_by == stored.key:
+        return False  # the matrix can be turned back into counts only with the stored fit
     source, record = stored.counts.source, stored.record
     if source.layer is not None or source.is_raw:
         # The stored fit is that of X. One of another matrix may only fill an empty place.

@@ -4,6 +4,7 @@ A pickled lazy layer names the functions and classes that its graph holds: `_chu
 `_InFile`, `_check_and_pack`, `_pack` and `_as_block`. They must keep their names and arguments.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -64,7 +65,17 @@ def lazy_values(
 
 def lazy_counts(counts: BlockMatrix, dtype: type[np.floating]) -> da.Array:
     """Plan the counts themselves, as a Dask array of CSR chunks."""
-    plan, keys = cast("DaskMatrix", counts).tasks(_as_block)
+    return lazy_blocks(counts, dtype, _as_block)
+
+
+def lazy_blocks(
+    counts: BlockMatrix,
+    dtype: type[np.floating],
+    function: Callable[..., Block],
+    *per_cell: PerCell,
+) -> da.Array:
+    """Plan `function(block, *per_cell)` for a Dask matrix, as a Dask array of CSR chunks."""
+    plan, keys = cast("DaskMatrix", counts).tasks(function, *per_cell)
     return da.blockwise(
         partial(sparse.csr_matrix, dtype=dtype),
         "ij",

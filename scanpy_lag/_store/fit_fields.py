@@ -167,9 +167,11 @@ def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
     )
 
 
-def read_prior(adata: AnnData, key: str) -> NamedPrior:
-    """Read the stored prior, for the genes that `adata` has now."""
+def read_prior(adata: AnnData, key: str, *, of_raw: bool = False) -> NamedPrior:
+    """Read the stored prior, for the genes that `adata` has now or for those of its `.raw`."""
     record = _require_record(adata, key)
+    if of_raw:
+        adata = adata.raw  # which has a var and a varm of its own
     options = record.options
     parameters = _read_parameters(adata, key, term_scales(options.covariates))
     factors = batches = None

@@ -1,0 +1,118 @@
+"""Compute the counts back from values that this package wrote."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from .._input.source import column
+from .._matrix.open import is_dask
+from .._matrix.types import Matrix
+from .._model.kernels.parallel import spans
+from .._model.types import Block, Floats, Ints
+from .._store.fingerprints import fingerprints_match
+from .._store.fit_fields import read_cell_fields
+from .candidate import CountsCandidate, as_it_is
+from .hints import Hints
+from .summary import MatrixSummary
+from .written_values import WrittenValues, written_by
+
+#: The relative error of a value that has been rounded to float32 a few times.
+_ROUNDING = 1e-6
+#: A value says too little of its count if it allows for a range of more than this many counts, plus
+#: this share of the count. That is so where `method="icm"` has made a gene a constant. The range
+#: follows from a bound on the value's error, which is some 100 times its usual error.
+_WIDEST_RANGE, _WIDEST_SHARE = 20.0, 0.01
+#: A fractional count below this comes back too roughly to be compared with a fingerprint.
+_SMALLEST_COMPARED = 0.05
+#: So many sampled rows are tried before the whole matrix is.
+_TRIAL_ROWS = 16
+_ENTRIES_AT_ONCE = 2**17  # their temporaries stay in the cache
+
+
+@dataclass(frozen=True)
+class _Inverse:
+    """From a block of values to a block of counts. A value that no count gives becomes NaN."""
+
+    written: WrittenValues
+    #: What `sc.pp.scale` subtracted from each gene, and then divided it by.
+    mean: Floats | float = 0.0
+    std: Floats | float = 1.0
+
+    def __call__(self, block: Block, rows: Ints) -> Block:
+        parts = spans(rows.size, max(1, _ENTRIES_AT_ONCE // block.shape[1]))
+        counts = [sparse.csr_array(self._invert(block[at].toarray(), rows[at])) for at in parts]
+        return sparse.vstack(counts, format="csr")
+
+    def _invert(self, stored: Floats, rows: Ints) -> Floats:
+        """A value is known to within its error, so its count is known to lie in a range."""
+        values, genes = stored * self.std + self.mean, np.arange(stored.shape[1])
+        error = self.written.error + _ROUNDING * (np.abs(values) + np.abs(self.mean))
+        with np.errstate(all="ignore"):  # other values than ours can overflow
+            one_end = self.written.to_counts(values - error, rows, genes)
+            other_end = self.written.to_counts(values + error, rows, genes)
+            low, high = np.minimum(one_end, other_end), np.maximum(one_end, other_end)
+            counts = (low + high) / 2
+            counts = np.rint(counts) if self.written.is_integer else np.where(low > 0, counts, 0)
+            is_in_range = (low <= counts) & (counts <= high) & (counts >= 0)
+            is_resolved = high - low <= _WIDEST_RANGE + _WIDEST_SHARE * counts
+        return np.where(is_in_range & is_resolved, counts, np.nan)
+
+
+def invert(summary: MatrixSummary, written: WrittenValues, hints: Hints) -> CountsCandidate | None:
+    """Give the counts if every entry of the matrix is one of the written values, or else None."""
+    return _apply(_Inverse(written), summary, hints)
+
+
+def invert_scaled(
+    summary: MatrixSummary, written: WrittenValues, hints: Hints
+) -> CountsCandidate | None:
+    """Undo `sc.pp.scale` first, by the columns that it left in var. Clipping cannot be undone."""
+    adata = summary.source.adata
+    var = adata.raw.var if summary.source.is_raw else adata.var  # type: ignore[union-attr]
+    if not all(name in var.columns and var[name].dtype.kind == "f" for name in ("mean", "std")):
+        return None
+    mean, std = (column(var, name).to_numpy(float) for name in ("mean", "std"))
+    centred, not_centred = _Inverse(written, mean, std), _Inverse(written, std=std)
+    return _apply(centred, summary, hints) or _apply(not_centred, summary, hints)
+
+
+def _apply(inverse: _Inverse, summary: MatrixSummary, hints: Hints) -> CountsCandidate | None:
+    rows, trial = summary.take(_TRIAL_ROWS)
+    if np.isnan(inverse(trial, rows).data).any():
+        return None
+    source, written = summary.source, inverse.written
+    recovered = replace(
+        source,
+        matrix=_all_counts(inverse, summary),
+        name=f"the values in {source.name}",
+        layer=None,
+        is_raw=False,
+    )
+    counts = hints.summarise(recovered)
+    if not counts.rows.plausible or not (written.is_integer or _has_fingerprints(counts, written)):
+        return None
+    return written_by(written, as_it_is(counts))
+
+
+def _all_counts(inverse: _Inverse, summary: MatrixSummary) -> Matrix:
+    """The counts are sparse, so they are kept in memory, unless the values are a Dask array."""
+    rows = np.arange(summary.matrix.shape[0])
+    if is_dask(summary.source.matrix):
+        from .._matrix.lazy import lazy_blocks
+
+        return lazy_blocks(summary.matrix, np.float64, inverse, rows)
+    blocks = summary.matrix.map(inverse, rows, label="Recovering counts")
+    counts = sparse.csr_matrix(sparse.vstack(list(blocks), format="csr"))
+    is_small = inverse.written.is_integer and counts.data.max(initial=0) < 2**24
+    return counts.astype(np.float32) if is_small else counts
+
+
+def _has_fingerprints(counts: MatrixSummary, written: WrittenValues) -> bool:
+    """Nearly any value is that of some fractional count, so the fit's fingerprints must agree."""
+    cells = read_cell_fields(counts.source.adata, written.key)
+    fingerprints = None if cells is None else cells.fingerprint
+    counts = MatrixSummary(counts.source, counts.matrix.n_jobs, fingerprints)
+    found = counts.rows.at_fingerprint
+    genes = np.where(found < _SMALLEST_COMPARED, -1, counts.fingerprint_genes)
+    return fingerprints_match(fingerprints, genes, found) is not False
