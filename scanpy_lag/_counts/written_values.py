@@ -46,6 +46,11 @@ class WrittenValues(ABC):
     #: How far a value may be from the exact one, beyond the rounding of float32.
     error: ClassVar[float]
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether a count of 0 has another value than 0."""
+        return True
+
     @abstractmethod
     def from_counts(self, counts: Floats, rows: Ints, genes: Ints) -> Floats: ...
 
@@ -146,6 +151,12 @@ def _cell_factors(adata: AnnData, key: str, prior: NamedPrior) -> Floats | None:
 def written_by(written: WrittenValues, candidate: CountsCandidate) -> CountsCandidate:
     """Note that the step's matrix is these values of the candidate's counts."""
     return replace(candidate, divisor=written.divisor, logged=True, written_by=written.key)
+
+
+def has_written_values(adata: AnnData) -> bool:
+    """Tell whether any stored fit wrote values. One that a step made for its own use did not."""
+    records = (read_record(adata, key) for key in fit_keys(adata))
+    return any(record is not None and record.made_by_latent_log for record in records)
 
 
 def possible_writers(summary: MatrixSummary) -> Iterator[WrittenValues]:

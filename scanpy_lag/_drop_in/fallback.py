@@ -63,16 +63,25 @@ class Call:
                 raise ScanpyWasNamedError(msg)
         return {name: given[name] for name in ours if name in given}
 
-    def run(self, ours: Callable[[], Any], uns_key: str | None, *, forced: bool = False) -> Any:  # noqa: ANN401
+    def run(
+        self,
+        ours: Callable[[], Any],
+        uns_key: str | None,
+        *,
+        forced: bool = False,
+        before_scanpy: Callable[[], None] = lambda: None,
+    ) -> Any:  # noqa: ANN401
         """Run our step, and scanpy's if ours fails. With `forced`, our errors are raised instead.
 
         `ours` must change nothing when it fails. `uns[uns_key]["params"]` then says which step ran.
+        `before_scanpy` may warn if scanpy's step is wrong on the user's matrix.
         """
         if not (forced or isinstance(self.adata, AnnData)):
             return self.in_scanpy()
         result, error = attempt(ours, forced=forced)
         note = {"backend": "scanpy_lag"}
         if error is not None:
+            before_scanpy()
             result = self.in_scanpy()  # if the call itself is wrong, scanpy's error stands alone
             note = {"backend": "scanpy", "reason": report_fallback(self.name, error)}
         if uns_key is not None:

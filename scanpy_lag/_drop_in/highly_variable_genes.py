@@ -11,6 +11,7 @@ from .._steps.variable_genes import check_selection, select_variable_genes
 from .dispersions import scanpys_columns
 from .fallback import Call
 from .forward import replaces
+from .our_values import find_dense_values, warn_of
 from .step_input import find_uncorrected
 
 _PASSED_ON = ("batch_key", "subset", "inplace")
@@ -31,11 +32,27 @@ def highly_variable_genes(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     call = Call("pp.highly_variable_genes", sc.pp.highly_variable_genes, args, kwargs, ("adata",))
     key, forced = "hvg" if kwargs.get("inplace", True) else None, kwargs.get("flavor") == "lag"
     was_ours = getattr(call.adata, "uns", {}).get("hvg", {}).get("flavor") == "lag"
-    result = call.run(lambda: _ours(call, forced=forced), key, forced=forced)
+    result = call.run(
+        lambda: _ours(call, forced=forced),
+        key,
+        forced=forced,
+        before_scanpy=lambda: _warn_on_dense_values(call),
+    )
     if key and was_ours and call.adata.uns[key]["flavor"] in ("seurat", "cell_ranger"):
         # These flavours write no ranks, so ours from an earlier call would be left standing.
         call.adata.var.drop(columns="highly_variable_rank", inplace=True, errors="ignore")
     return result
+
+
+def _warn_on_dense_values(call: Call) -> None:
+    values = find_dense_values(call.adata, layer=call.kwargs.get("layer"))
+    uses_cut_offs = call.kwargs.get("n_top_genes") is None
+    if values is not None and (values.follow_depth or uses_cut_offs):
+        warn_of(
+            values,
+            "scanpy's selection picks the wrong genes",
+            "Give n_top_genes, and omit flavor and the cut-offs, to get this package's selection.",
+        )
 
 
 def _ours(call: Call, *, forced: bool) -> pd.DataFrame | None:

@@ -18,6 +18,7 @@ from .._store.ownership import require_free
 from .._store.pca_record import pca_keys
 from .fallback import Call
 from .forward import replaces
+from .our_values import find_dense_values, warn_of
 from .step_input import with_corrections
 
 #: scanpy's arguments that our PCA obeys, and the values of others that do not ask for scanpy's.
@@ -47,7 +48,24 @@ def pca(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     if _ONLY_OURS & kwargs.keys():
         return call.run(lambda: pp.pca(*args, **kwargs), pca_keys(key)[2], forced=True)
     forced = kwargs.get("batch_key") is not None
-    return call.run(lambda: _ours(call, key), pca_keys(key)[2], forced=forced)
+    return call.run(
+        lambda: _ours(call, key),
+        pca_keys(key)[2],
+        forced=forced,
+        before_scanpy=lambda: _warn_on_dense_values(call),
+    )
+
+
+def _warn_on_dense_values(call: Call) -> None:
+    if call.kwargs.get("obsm") is not None:
+        return
+    values = find_dense_values(call.adata, layer=call.kwargs.get("layer"))
+    if values is not None and values.follow_depth:
+        warn_of(
+            values,
+            "scanpy's PCA separates cells by depth",
+            "Omit zero_center to get this package's PCA, or call latent_log with n_factors=30.",
+        )
 
 
 def _ours(call: Call, key_added: str | None) -> AnnData | None:

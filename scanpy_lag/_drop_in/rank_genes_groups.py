@@ -8,6 +8,7 @@ from .._steps.markers.rank import check_other_arguments, rank_groups
 from .._store.ownership import require_free
 from .fallback import Call
 from .forward import replaces
+from .our_values import find_dense_values, warn_of
 from .step_input import find_uncorrected
 
 _OBEYED = ("groupby", "groups", "reference", "n_genes", "pts", "key_added", "mask_var", "copy")
@@ -30,7 +31,22 @@ def rank_genes_groups(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     # scanpy's test would take these arguments, and ignore them.
     only_ours = any(kwargs.get(name) is not None for name in ("sample_key", "covariates"))
     forced = only_ours or kwargs.get("method") == "lag"
-    return call.run(lambda: _ours(call, key, forced=forced), key, forced=forced)
+    return call.run(
+        lambda: _ours(call, key, forced=forced),
+        key,
+        forced=forced,
+        before_scanpy=lambda: _warn_on_dense_values(call),
+    )
+
+
+def _warn_on_dense_values(call: Call) -> None:
+    given = call.arguments
+    warn_of(
+        find_dense_values(call.adata, layer=given.get("layer"), use_raw=given.get("use_raw")),
+        "scanpy's tests give wrong p-values, fold changes or pts",
+        "Omit method to get this package's test, which reads the counts, or test log-normalised "
+        "values.",
+    )
 
 
 def _ours(call: Call, key: str, *, forced: bool) -> AnnData | None:
@@ -47,7 +63,8 @@ def _ours(call: Call, key: str, *, forced: bool) -> AnnData | None:
     step = find_uncorrected(
         adata, forced=forced, key=lag_key, layer=layer, use_raw=bool(use_raw), n_jobs=n_jobs
     )
-    for_plots = None if layer == lag_key else layer  # scanpy's plots are not right on latent logs
+    # scanpy's plots of markers expect values on the scale of log1p, so they keep to X.
+    for_plots = None if layer == step.key else layer
     result = rank_groups(adata, step, layer_for_plots=for_plots, with_unlabelled=True, **options)
     target = adata if result is None else result
     if isinstance(target.obs, pd.DataFrame):

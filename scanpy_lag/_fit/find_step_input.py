@@ -45,7 +45,7 @@ def find_step_input(
     if not use_raw and _names_the_fit(adata, key, layer):
         return _behind_the_latent_logs(adata, policy, key, find, layer == key, genes)
     try:
-        step = find(_source(adata, layer, use_raw=use_raw), policy)
+        step = find(choose_source(adata, layer, use_raw=use_raw), policy)
     except RefusalError as error:
         if policy.may_guess and not use_raw and layer is None:
             raise _x_has_no_counts(adata, key, error) from None
@@ -127,7 +127,8 @@ def _layer_of_the_fit(adata: AnnData, record: FitRecord | None) -> str | None:
     return "counts" if adata.X is None and "counts" in adata.layers else None
 
 
-def _source(adata: AnnData, layer: str | None, *, use_raw: bool) -> Source:
+def choose_source(adata: AnnData, layer: str | None, *, use_raw: bool) -> Source:
+    """Give X, the layer or `.raw`."""
     if not use_raw:
         return find_source(adata, layer)
     if layer is not None or adata.raw is None:

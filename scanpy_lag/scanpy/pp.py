@@ -11,12 +11,20 @@ if TYPE_CHECKING:
 
 from .._drop_in.highly_variable_genes import highly_variable_genes
 from .._drop_in.neighbors import neighbors
+from .._drop_in.our_values import reading_detection
 from .._drop_in.pca import pca
 from .._drop_in.transforms import combat, log1p, normalize_total, regress_out, scale
 from ..pp import latent_log
 
+filter_cells = reading_detection(scanpy.pp.filter_cells, __name__)
+filter_genes = reading_detection(scanpy.pp.filter_genes, __name__)
+calculate_qc_metrics = reading_detection(scanpy.pp.calculate_qc_metrics, __name__)
+
 __all__ = [
+    "calculate_qc_metrics",
     "combat",
+    "filter_cells",
+    "filter_genes",
     "highly_variable_genes",
     "latent_log",
     "log1p",

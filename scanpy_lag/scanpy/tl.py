@@ -10,12 +10,20 @@ if TYPE_CHECKING:
     from scanpy.tools import *  # noqa: F403
 
 from .._drop_in.clusters import leiden
+from .._drop_in.filter_markers import filter_rank_genes_groups
 from .._drop_in.ingest import ingest
 from .._drop_in.pca import pca
 from .._drop_in.rank_genes_groups import rank_genes_groups
 from ..tl import gene_correlation
 
-__all__ = ["gene_correlation", "ingest", "leiden", "pca", "rank_genes_groups"]
+__all__ = [
+    "filter_rank_genes_groups",
+    "gene_correlation",
+    "ingest",
+    "leiden",
+    "pca",
+    "rank_genes_groups",
+]
 if hasattr(scanpy.tl, "louvain"):
     from .._drop_in.clusters import louvain
 

@@ -1,0 +1,61 @@
+"""scanpy's dot plots, with the dots sized by the counts where the colours are our dense values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+
+from .._counts.counts import Counts
+from .._input.genes import gene_names
+from .fallback import Call
+from .forward import replaces
+from .our_values import find_dense_values, warn_of
+
+
+@replaces(sc.pl.dotplot)
+def dotplot(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
+    """Draw scanpy's dot plot. On latent logs, a dot's size is the share of cells with a count.
+
+    `expression_cutoff` then applies to the counts.
+    """
+    return _draw(sc.pl.dotplot, args, kwargs)
+
+
+@replaces(sc.pl.rank_genes_groups_dotplot)
+def rank_genes_groups_dotplot(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
+    """Draw scanpy's dot plot of markers, with the dots sized as in :func:`dotplot`."""
+    return _draw(sc.pl.rank_genes_groups_dotplot, args, kwargs)
+
+
+def _draw(original: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:  # noqa: ANN401
+    call = Call(f"pl.{original.__name__}", original, args, kwargs, ("adata",))
+    values = find_dense_values(call.adata, layer=kwargs.get("layer"), use_raw=kwargs.get("use_raw"))
+    if values is None or kwargs.get("dot_size_df") is not None:
+        return call.in_scanpy()
+    if values.counts is None:
+        warn_of(values, "every dot is full size", "Plot the log-normalised counts instead.")
+        return call.in_scanpy()
+
+    # A plot that is not drawn says which genes and groups scanpy would show, in its own order.
+    plotted: pd.DataFrame = call.in_scanpy(return_fig=True).obs_tidy
+    counts = _counts_of(values.counts, plotted.columns, kwargs.get("gene_symbols"))
+    detected = counts > kwargs.get("expression_cutoff", 0.0)
+    by_group = pd.DataFrame(detected, plotted.index, plotted.columns).groupby(
+        level=0, observed=True
+    )
+    if kwargs.get("mean_only_expressed"):
+        # scanpy averages the values above the cut-off, so each value gets a cut-off of its own.
+        cutoff = np.where(detected, -np.inf, np.inf)
+        return call.in_scanpy(dot_size_df=by_group.mean(), expression_cutoff=cutoff)
+    return call.in_scanpy(dot_size_df=by_group.mean())
+
+
+def _counts_of(counts: Counts, names: pd.Index, gene_symbols: str | None) -> np.ndarray:
+    """Give cells × names of counts. A name may be repeated."""
+    adata: Any = counts.source.adata
+    known = gene_names(adata.raw if counts.source.is_raw else adata, gene_symbols)
+    positions = [np.flatnonzero(known == name)[0] for name in names]
+    genes, column_of_name = np.unique(positions, return_inverse=True)
+    return counts.as_sequenced.select(genes).to_csr().toarray()[:, column_of_name]

@@ -1,0 +1,91 @@
+"""Keep scanpy's own functions from going silently wrong on our dense values.
+
+The layer of `latent_log` and the dense form of `sl.pp.log1p` have no zeros, and scanpy reads
+"not zero" as "detected". The layer is not on the scale of `log1p` either.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from anndata import AnnData
+
+from .._counts import policies
+from .._counts.counts import Counts
+from .._counts.summary import MatrixSummary
+from .._counts.written_values import has_written_values, possible_writers
+from .._fit.find_step_input import choose_source, find_step_input
+from .._messages import warn
+from .._store.fit_record import read_record
+from .fallback import Call, attempt
+from .forward import replaces
+
+
+class DenseValues(NamedTuple):
+    #: The matrix that holds them, as in messages.
+    name: str
+    #: The counts behind them, or None if those cannot be found.
+    counts: Counts | None
+    #: Whether they are latent logs without factors, in which cells differ by their depth.
+    follow_depth: bool
+
+
+def find_dense_values(
+    adata: object, *, layer: str | None, use_raw: bool | None = False
+) -> DenseValues | None:
+    """Tell whether the matrix that scanpy would read holds our dense values.
+
+    As in scanpy, a `use_raw` of None means `.raw` if there is one and no layer is named.
+    """
+    if not isinstance(adata, AnnData):
+        return None
+    if use_raw is None:
+        use_raw = adata.raw is not None and layer is None
+    found, _ = attempt(lambda: _find(adata, layer, use_raw=bool(use_raw)))
+    return found
+
+
+def _find(adata: AnnData, layer: str | None, *, use_raw: bool) -> DenseValues | None:
+    source = choose_source(adata, layer, use_raw=use_raw)
+    if layer is not None and f"{layer}_depth" in adata.obs.columns:  # the layer of `latent_log`
+        step, _ = attempt(lambda: find_step_input(adata, policies.STEP, key=layer, layer=layer))
+        has_factors = f"{layer}_factors" in adata.obsm
+        return DenseValues(source.name, step and step.counts, follow_depth=not has_factors)
+    if not has_written_values(adata):  # which spares every other object a look at its matrix
+        return None
+    dense = [each.key for each in possible_writers(MatrixSummary(source, None)) if each.is_dense]
+    if not dense:
+        return None
+    counts = find_step_input(adata, policies.IMPORT_STEP, layer=layer, use_raw=use_raw).counts
+    key = counts.origin.written_by
+    if key is None or key not in dense or (record := read_record(adata, key)) is None:
+        return None
+    return DenseValues(source.name, counts, record.made_by_latent_log and not record.factors)
+
+
+def warn_of(values: DenseValues | None, problem: str, remedy: str) -> None:
+    """Warn that scanpy's function has this problem, if it runs on our dense values."""
+    if values is not None:
+        warn(f"{values.name} holds dense values from scanpy_lag, on which {problem}. {remedy}")
+
+
+def reading_detection(original: Callable[..., Any], module: str) -> Callable[..., Any]:
+    """Wrap one of scanpy's functions that counts non-zeros, so that it warns on our values."""
+    name = original.__name__
+
+    @replaces(original)
+    def function(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
+        """Run scanpy's function, with a warning if it reads the dense values of this package."""
+        adata = Call(name, original, args, kwargs, ("adata",)).adata
+        adata = kwargs.get("data") if adata is None else adata
+        use_raw = bool(kwargs.get("use_raw"))
+        values = find_dense_values(adata, layer=kwargs.get("layer"), use_raw=use_raw)
+        warn_of(
+            values,
+            f"{name} takes every gene for detected in every cell",
+            "Call it on the counts instead.",
+        )
+        return original(*args, **kwargs)
+
+    function.__name__ = function.__qualname__ = name
+    function.__module__ = module  # where pickle finds it
+    return function

@@ -1,0 +1,144 @@
+"""The counts behind our own values are found wherever those stand, and steps then agree."""
+
+import anndata
+import dask.array as da
+import numpy as np
+import pytest
+import scanpy
+
+import scanpy_lag as sl
+import scanpy_lag.scanpy as sc
+from scanpy_lag._counts import policies
+from scanpy_lag._fit.find_step_input import find_step_input
+from tests import data
+from tests.checks import close, last_case, refused, round_trip
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*densif")
+
+OPTIONS = {
+    "default": {},
+    "counts in base 2": {"output": "lag", "base": 2, "target_sum": 1e4, "dtype": "float64"},
+    "covariates kept": {"covariates": ["half", "age"], "depth_key": "depth"},
+    "covariates removed": {"covariates": ["half", "age"], "remove_covariates": True},
+    "batches and factors": {"batch_key": "half", "n_factors": 3, "output": "lag"},
+    "a prior": {"prior": sl.Prior(5, 0.01)},
+    "another key": {"key_added": "other"},
+}
+
+
+def annotated(adata):
+    adata.obs["half"] = np.resize(["a", "b"], adata.n_obs)
+    adata.obs["age"] = np.random.default_rng(0).normal(size=adata.n_obs)
+    return adata
+
+
+def values_alone(adata, **options):
+    """Put the layer in X, and leave no other matrix."""
+    adata = sl.pp.latent_log(adata, copy=True, **options)
+    adata.X = adata.layers.pop(options.get("key_added", "lag"))
+    return adata
+
+
+def counts_of(adata, policy=policies.IMPORT_STEP, **where):
+    return find_step_input(adata, policy, **where).counts.as_sequenced.to_csr()
+
+
+def scores(adata, module=sl, **options):
+    adata = module.pp.pca(adata, 4, copy=True, **options)
+    assert adata.uns["pca"]["params"].get("backend", "scanpy_lag") == "scanpy_lag"
+    return adata.obsm["X_pca"]
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_the_counts_come_back_with_any_options(adata, name, tmp_path, log):
+    adata.X = adata.X.multiply(np.arange(300)[:, None] != 7).tocsr()  # an empty cell
+    adata.obs["depth"] = adata.obs["depth"] * (np.arange(300) != 7)
+    alone = values_alone(annotated(adata), **OPTIONS[name])
+    part = round_trip(alone[::-2, 5:300].copy(), tmp_path, "h5ad")
+    close(counts_of(part), adata.X[::-2, 5:300], 0)
+    assert last_case(log, "counts") == "our_own_values"
+    scanpy.pp.scale(part)
+    close(counts_of(part), adata.X[::-2, 5:300], 0)
+    assert last_case(log, "counts") == "scaled_from_our_own_values"
+
+
+@pytest.mark.parametrize("name", ["default", "covariates removed", "another key"])
+def test_steps_give_their_usual_result(adata, name):
+    options = OPTIONS[name]
+    usual = sl.pp.latent_log(annotated(adata), copy=True, **options)
+    expected = scores(usual, lag_key=options.get("key_added", "lag"))
+    alone = values_alone(adata, **options)
+    for module in (sl, sc):
+        close(scores(alone, module), expected, 1e-3)
+
+
+def test_reads_and_fractional_counts(adata):
+    reads = data.amplify(adata, 30, np.random.default_rng(0))
+    close(counts_of(values_alone(reads, values="reads")), reads.X, 1e-3)
+    fractional = data.ambient_corrected(adata)
+    alone = values_alone(fractional, values="counts")
+    close(counts_of(alone), fractional.X, 5e-3)
+    alone.X += 0.5  # these are the values of other fractional counts
+    with pytest.raises(ValueError, match=r"adata\.X"):
+        counts_of(alone)
+
+
+@pytest.mark.parametrize("holder", ["raw", "layer", "counts"])
+def test_clipped_values_take_their_counts_from_another_matrix(adata, holder, log):
+    alone = values_alone(adata)
+    if holder == "raw":
+        alone.raw = alone.copy()
+    else:
+        alone.layers["lag" if holder == "layer" else "counts"] = (
+            alone.X.copy() if holder == "layer" else adata.X
+        )
+    part = alone[:, :200].copy()
+    scanpy.pp.scale(part, max_value=3)
+    close(counts_of(part), adata.X[:, :200], 0)
+    assert last_case(log, "counts") == "scaled_from_kept_counts"
+    if holder == "raw":
+        close(counts_of(part, use_raw=True), adata.X, 0)
+
+
+def test_clipped_values_alone_are_refused_unless_the_import_scaled_them(adata):
+    by_scanpy, by_import = values_alone(adata), values_alone(adata)
+    scanpy.pp.scale(by_scanpy, max_value=3)
+    with refused(by_scanpy, "no longer holds the counts"):
+        sl.pp.pca(by_scanpy)
+    sc.pp.scale(by_import, max_value=3)
+    close(scores(by_import, sc), scores(adata), 1e-3)
+
+
+@pytest.mark.parametrize("layer", ["lag", "copied"])
+def test_a_layer_whose_counts_were_overwritten(fitted, layer):
+    counts, fitted.X = fitted.X, np.random.default_rng(0).normal(size=fitted.shape)
+    fitted.layers[layer] = fitted.layers.pop("lag")
+    close(counts_of(fitted, layer=layer), counts, 0)
+
+
+def test_one_edited_entry_is_noticed(adata):
+    alone = values_alone(adata)
+    alone.X[299, 3] += 0.05
+    with refused(alone, "no longer holds the counts"):
+        sl.pp.pca(alone)
+
+
+def test_genes_that_icm_collapsed_need_kept_counts(adata):
+    with pytest.warns(UserWarning, match="collapsed"):
+        alone = values_alone(adata, method="icm")
+    with pytest.raises(ValueError, match=r"adata\.X"):
+        counts_of(alone)
+    alone.layers["counts"] = adata.X
+    close(counts_of(alone), adata.X, 0)
+
+
+def test_dask_values_stay_lazy(adata):
+    alone = values_alone(adata)
+    alone.X = da.from_array(alone.X, (100, -1))
+    assert not find_step_input(alone, policies.STEP).counts.matrix.in_memory
+    close(counts_of(alone), adata.X, 0)
+
+
+def test_latent_log_of_its_own_values(adata):
+    again = sl.pp.latent_log(values_alone(adata), base=2, copy=True)
+    close(again.layers["lag"], sl.pp.latent_log(anndata.AnnData(adata.X).X, base=2))
