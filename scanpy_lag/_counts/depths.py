@@ -3,6 +3,15 @@
 A cell's depth is its library size. Each source gives the depths, or None if it does not apply.
 docs/input.md has the same list for users. With `scanpy.settings.verbosity = 4`, the log names
 the source that was chosen for an object.
+
+Every source gets the counts that were `found`, and the `search` that found them:
+
+- `found.totals` are the sums of each cell's counts, in the genes that the object has now.
+- `found.divisor` is what each row was divided by, if the user has normalised.
+- `found.reproduces` is False only if X was replaced, and counts from elsewhere stand in for it.
+- `search.hints.record` is `uns["lag"]` of an earlier fit, and `search.hints.cells` has its depths.
+  They are used only while a check of one count in each cell shows that the counts are the same.
+  Dropping cells or genes does not change that.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,25 +41,26 @@ def depth_key_of_this_call(found: CountsCandidate, search: Search) -> Floats | N
 
 
 def depth_key_of_the_stored_fit(found: CountsCandidate, search: Search) -> Floats | None:
-    """A step after `latent_log(depth_key=...)` keeps those depths while the counts are the same.
+    """After `latent_log(depth_key=...)`, `pca` and the like keep those depths, also in a subset.
 
     They lapse if the user drops genes and then normalises by the sums of those that are left.
     """
     record = search.hints.record
-    makes_new_fit = search.target_sum is not None
-    if makes_new_fit or record is None or not record.depth_given:
+    if search.ignores_stored_options or record is None or not record.depth_given:
         return None
     stored = _usable_stored_depths(found, search)
     if stored is None:
         return None
     genes_were_dropped = record.n_genes > found.matrix.shape[1]
-    if genes_were_dropped and divisor_used_in_normalising(found, search) is found.totals:
-        return None
-    return stored
+    return None if genes_were_dropped and _was_divided_by_its_sums(found, search) else stored
 
 
 def divisor_used_in_normalising(found: CountsCandidate, search: Search) -> Floats | None:
-    """The matrix was normalised, so the depths follow what each row was divided by."""
+    """The user has normalised, so the depths are proportional to what each row was divided by.
+
+    After `normalize_total` they are the library sizes at that time, even if genes were dropped
+    since. A divisor that is the same for all cells says nothing of their depths.
+    """
     if not found.reproduces or is_flat(found.divisor, found.totals):
         return None
     columns = chain(search.hints.depth_columns, _depths_of_raw(found, search))
@@ -59,7 +69,7 @@ def divisor_used_in_normalising(found: CountsCandidate, search: Search) -> Float
 
 
 def equal_depths_if_logged_unnormalised(found: CountsCandidate, search: Search) -> Floats | None:
-    """The user logged without normalising, so the import does not normalise either."""
+    """The user logged without normalising, so `scanpy_lag.scanpy` does not normalise either."""
     is_logged = found.logged or search.policy.about_to_log
     if not (search.policy.mirrors_scanpy and found.reproduces and is_logged):
         return None
@@ -67,7 +77,11 @@ def equal_depths_if_logged_unnormalised(found: CountsCandidate, search: Search) 
 
 
 def library_sizes_of_the_stored_fit(found: CountsCandidate, search: Search) -> Floats | None:
-    """Genes may have been dropped since a fit, whose depths still count them."""
+    """Genes were dropped from raw counts after a fit, whose depths still count all genes.
+
+    Depths that are equal for all cells are no library sizes. Those of a fit whose number of genes
+    is unknown, as after `anndata.concat`, must be of these counts or at least as large as they are.
+    """
     stored = _usable_stored_depths(found, search)
     if stored is None or is_flat(stored, found.totals):
         return None
@@ -125,6 +139,11 @@ def choose_depths(found: CountsCandidate, search: Search) -> ChosenDepths:
     )
 
 
+def _was_divided_by_its_sums(found: CountsCandidate, search: Search) -> bool:
+    depth = divisor_used_in_normalising(found, search)
+    return depth is not None and np.array_equal(depth, found.totals)
+
+
 def _n_genes_of_the_stored_fit(search: Search) -> int:
     record = search.hints.record
     return 0 if record is None else record.n_genes
@@ -142,9 +161,9 @@ def _usable_stored_depths(found: CountsCandidate, search: Search) -> Floats | No
 
 
 def _is_in_the_unit_of_this_call(stored: Floats, found: CountsCandidate, search: Search) -> bool:
-    """Depths are in counts, or with a small `target_sum` in a unit such as millions of reads."""
+    """Depths are in counts. With a `target_sum` below `OWN_UNIT`, they may be in millions, say."""
     record = search.hints.record
-    if record is None:  # a join has dropped the record, so only their size can tell
+    if record is None:  # `anndata.concat` has dropped `uns`, so only their size can tell
         return bool(stored.sum() > found.totals.sum() / 2)
     if search.target_sum is None:  # a step takes over the stored fit's unit with its depths
         return True

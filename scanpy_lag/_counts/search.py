@@ -25,7 +25,7 @@ class Search:
     kept: KeptCounts
     #: What the user says the values are: the `values` argument of `latent_log`.
     values: ValueKind
-    #: The unit of the new fit, if the caller makes one. None for a step that follows a stored fit.
+    #: The `target_sum` of `latent_log` or `sl.pp.log1p`. None for any other caller, such as `pca`.
     target_sum: float | None
     #: The genes that the step will use, in which a scaled matrix is verified. None for all.
     genes: Ints | None
@@ -33,6 +33,11 @@ class Search:
     @property
     def source(self) -> Source:
         return self.summary.source
+
+    @property
+    def ignores_stored_options(self) -> bool:
+        """Whether the caller is `latent_log` or `sl.pp.log1p`, which start from their arguments."""
+        return self.target_sum is not None
 
     @property
     def takes_values_as_they_are(self) -> bool:

@@ -1,8 +1,8 @@
 """When a step reuses the stored prior, when it refits, and when it stores the new fit.
 
-This concerns the steps, such as `pca`. `latent_log` itself always fits anew, unless it is passed
-`prior=`. docs/input.md has the same list for users. With `scanpy.settings.verbosity = 4`, the log
-names the case that applied to an object.
+A step is a function that follows a fit, such as `pca`. `latent_log` itself always fits anew, unless
+it is passed `prior=`. docs/input.md has the same list for users. With
+`scanpy.settings.verbosity = 4`, the log names the case that applied to an object.
 """
 
 from collections.abc import Callable
@@ -67,7 +67,7 @@ def counts_or_depths_changed(stored: StoredFit) -> bool:
     return not stored.has_these_counts_and_depths
 
 
-def same_cells(stored: StoredFit) -> bool:
+def same_cells_and_genes(stored: StoredFit) -> bool:
     """The object has just the cells and genes that were fitted, in any order."""
     record, cells, prior = stored.record, stored.counts.stored_cells, stored.prior
     return bool(record and cells and prior and record.checksum == checksum(cells, prior))
@@ -76,7 +76,7 @@ def same_cells(stored: StoredFit) -> bool:
 def subset_after_latent_log(stored: StoredFit) -> bool:
     """Cells or genes were dropped after `latent_log`. Its layer stays right, so keep to its prior.
 
-    The import does not: it refits, as scanpy would compute its statistics anew on a subset.
+    This does not apply to `scanpy_lag.scanpy`, since scanpy computes all anew on a subset.
     """
     record = stored.record
     if record is None or not record.made_by_latent_log or stored.policy.mirrors_scanpy:
@@ -85,8 +85,11 @@ def subset_after_latent_log(stored: StoredFit) -> bool:
     return not cells_were_added
 
 
-def other_cells(stored: StoredFit) -> bool:
-    """Cells were added, or dropped after a fit that a step had made only for its own use."""
+def other_cells_or_genes(stored: StoredFit) -> bool:
+    """Cells were added. Or this is a subset, and the case above does not apply.
+
+    That is so if the step is one of `scanpy_lag.scanpy`, or if `latent_log` did not make the fit.
+    """
     return True
 
 
@@ -95,9 +98,9 @@ REUSE_CASES: tuple[tuple[Callable[[StoredFit], bool], Literal["reuse", "refit"]]
     (no_usable_prior, "refit"),
     (prior_was_passed_by_the_user, "reuse"),
     (counts_or_depths_changed, "refit"),
-    (same_cells, "reuse"),
+    (same_cells_and_genes, "reuse"),
     (subset_after_latent_log, "reuse"),
-    (other_cells, "refit"),
+    (other_cells_or_genes, "refit"),
 )
 
 
@@ -110,13 +113,13 @@ def prior_to_reuse(stored: StoredFit) -> NamedPrior | None:
 
 def is_fit_of_these_cells(stored: StoredFit) -> bool:
     """Tell whether the stored fit was made on just these cells, as they are now."""
-    return stored.has_these_counts_and_depths and same_cells(stored)
+    return stored.has_these_counts_and_depths and same_cells_and_genes(stored)
 
 
 def should_store_new_fit(stored: StoredFit) -> bool:
     """Tell whether the step should write its fit to the object, so that the next one has it."""
     if stored.has_these_counts_and_depths and (
-        same_cells(stored) or prior_was_passed_by_the_user(stored)
+        same_cells_and_genes(stored) or prior_was_passed_by_the_user(stored)
     ):
         return False  # the stored fit is up to date
     if stored.counts.origin.written_by == stored.key:
@@ -131,7 +134,7 @@ def should_store_new_fit(stored: StoredFit) -> bool:
 
 def _belongs_to_the_user(stored: StoredFit) -> bool:
     """A fit that `latent_log` made is the user's result. Any other is only a cache."""
-    if stored.record is None:  # a join drops the record, and keeps the layer
+    if stored.record is None:  # `anndata.concat` drops the record, and keeps the layer
         return stored.key in stored.adata.layers
     return stored.record.made_by_latent_log
 

@@ -5,7 +5,9 @@ Each field is named by the fit's key and a suffix, as `var["lag_mu"]` is. To add
 1. If it has one value for each cell, add it to `CellFields`, `_cell_columns` and
    `read_cell_fields`. If it belongs to the prior, add it to `NamedPrior`, to `_gene_columns` or
    `_gene_matrices`, and to `read_prior`; and to `prior_table.py` if a saved prior needs it.
-2. Write None where it does not apply. That stores nothing, and deletes an earlier fit's field.
+2. Give it its value in `fields_of` (`_fit/fields.py`), which builds the `CellFields` and the prior
+   that are stored. Write None where it does not apply. That stores nothing, and deletes an
+   earlier fit's field.
 3. Let the reader do without it, because objects from earlier releases lack it.
 4. Describe it in docs/formats.md.
 
@@ -40,7 +42,7 @@ class CellFields(NamedTuple):
     depth: Floats
     #: What each row of the input is multiplied by to give counts, if it was normalised.
     factor: Floats | None = None
-    #: See `fingerprints.py`.
+    #: See `fingerprints.py`. It is stored as `obs["lag_spot_check"]`.
     fingerprint: Ints | None = None
     #: What the counts and depths were divided by, if they are reads without UMIs.
     reads_per_molecule: Floats | None = None

@@ -172,7 +172,6 @@ def latent_log(
     reused = None if prior is None else unwrap(prior, key_added).in_unit(target_sum)
     if batch_key is not None:
         _check_batch_key(source, batch_key, method)
-        reused = None if reused is None else with_states(reused, prior, key_added, n_jobs)
     terms = choose_covariates(source.adata, as_names(covariates), reused, remove=remove_covariates)
     options = FitOptions(value_options, method, check_hyperprior(hyperprior), terms)
     matrix = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
@@ -193,7 +192,9 @@ def latent_log(
     if values == "reads":
         counts = estimate_molecules(counts, reused)
 
-    # 3. Fit the genes.
+    # 3. Fit the genes, after measuring any batch effects.
+    if batch_key is not None and reused is not None:
+        reused = with_states(reused, prior, key_added, n_jobs)
     model = _with_batch_effects(Model(counts, options, source.adata), batch_key, reused)
     fit = fit_genes(model, reuse=reused)
     fit = fit_factors(fit, n_factors)

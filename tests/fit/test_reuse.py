@@ -37,10 +37,10 @@ def test_counts_or_depths_changed(fitted, log):
     assert last_case(log, "prior") == "counts_or_depths_changed, so refit"
 
 
-def test_same_cells(adata, log):
+def test_same_cells_and_genes(adata, log):
     sl.pp.pca(adata, 3)
     close(mu_of_pca(adata[::-1].copy()), adata.var["lag_mu"], 0)
-    assert last_case(log, "prior") == "same_cells, so reuse"
+    assert last_case(log, "prior") == "same_cells_and_genes, so reuse"
 
 
 def test_subset_after_latent_log(fitted, log):
@@ -55,7 +55,7 @@ def test_the_import_refits_a_subset_after_latent_log(fitted, log):
     never_fitted = anndata.AnnData(part.X.copy())
     sc.pp.pca(never_fitted, 3)
     sc.pp.pca(part, 3)
-    assert last_case(log, "prior") == "other_cells, so refit"
+    assert last_case(log, "prior") == "other_cells_or_genes, so refit"
     close(part.obsm["X_pca"], never_fitted.obsm["X_pca"], 1e-3)
 
 
@@ -63,7 +63,7 @@ def test_other_cells_after_a_step(adata, log):
     sl.pp.pca(adata, 3)
     part = adata[:100].copy()
     close(mu_of_pca(part), fresh_mu(part))
-    assert last_case(log, "prior") == "other_cells, so refit"
+    assert last_case(log, "prior") == "other_cells_or_genes, so refit"
 
 
 def test_other_cells_were_joined_after_latent_log(adata, log):
@@ -72,4 +72,4 @@ def test_other_cells_were_joined_after_latent_log(adata, log):
     both = anndata.concat([first, second], merge="first", uns_merge="first")
     del both.layers["lag"]
     close(mu_of_pca(both), fresh_mu(both))
-    assert last_case(log, "prior") == "other_cells, so refit"
+    assert last_case(log, "prior") == "other_cells_or_genes, so refit"

@@ -17,7 +17,10 @@ from tests.checks import close
 
 REPLACED = {
     "pp": {
+        "calculate_qc_metrics",
         "combat",
+        "filter_cells",
+        "filter_genes",
         "highly_variable_genes",
         "log1p",
         "neighbors",
@@ -26,8 +29,9 @@ REPLACED = {
         "regress_out",
         "scale",
     },
-    "tl": {"ingest", "leiden", "pca", "rank_genes_groups"} | {"louvain"} & {*dir(scanpy.tl)},
-    "pl": set(),
+    "tl": {"filter_rank_genes_groups", "ingest", "leiden", "pca", "rank_genes_groups"}
+    | {"louvain"} & {*dir(scanpy.tl)},
+    "pl": {"dotplot", "rank_genes_groups_dotplot"},
 }
 
 
