@@ -1,20 +1,31 @@
-"""What `latent_log` and `log1p` tell the user about the counts that they have found."""
+"""Tell the user where the counts came from, and warn where the model does not fit them.
+
+`warn_of_misfit` is for every function that fits the model. The two `advise_on_` functions add what
+concerns only `latent_log` or `sl.pp.log1p`. docs/input.md lists the warnings for users.
+"""
 
 import numpy as np
+from anndata import AnnData
 from scanpy import logging
 
 from .._messages import listing, warn
-from .._model.types import Block
+from .._model.types import Block, Floats
+from .._store.prior_check import keys_with_mixed_priors
 from .counts import Counts
 from .molecules import is_amplified
+from .other_features import distort_depths, find_other_features
 from .precision import looks_rounded
 from .size_factors import is_flat
 from .summary import FEW_ROWS
+from .wrong_depths import are_sums_of_logs, were_corrected_for
 
 # Row sums are no measure of depth if the largest feature, or the three largest, have this share.
 _ONE_DOMINATES, _THREE_DOMINATE = 0.4, 0.7
 # Most counts are in cells this many times deeper than the median one only if most are empty.
 _MOSTLY_EMPTY = 10
+# Counts come in pairs if the twos exceed their bound this many times (see `_come_in_pairs`). The
+# public sets reach 0.7 of it. Fewer twos than the second number are too few to judge by.
+_EXCESS_OF_TWOS, _MIN_TWOS = 3.0, 100
 
 
 def describe_recovery(counts: Counts) -> str | None:
@@ -40,6 +51,7 @@ def advise_on_latent_log(counts: Counts, values: str) -> None:
         warn(f"{name} no longer shows counts, so those in {origin.holder.name} are read.")
     elif recovery := describe_recovery(counts):
         logging.warning(recovery)
+    warn_of_misfit(counts, sample, are_reads=values == "reads")
     # Values that were rounded look amplified too, and have drawn a warning of their own.
     if values == "auto" and is_amplified(counts) and not looks_rounded(sample):
         warn(
@@ -69,6 +81,7 @@ def advise_on_log1p(counts: Counts) -> None:
     """Say where the counts came from, and warn if `sl.pp.log1p` would flatten them."""
     if recovery := describe_recovery(counts):
         logging.info(recovery)
+    warn_of_misfit(counts, counts.origin.take(FEW_ROWS))
     depths = np.sort(counts.depth[counts.depth > 0])
     if counts.matrix.shape[1] == 1:
         warn(
@@ -83,4 +96,91 @@ def advise_on_log1p(counts: Counts) -> None:
                 f"and half of all counts are in those with {typical:,.0f} or more. log1p shrinks "
                 "every value as at the median depth, which flattens the real cells. Call "
                 "sc.pp.filter_cells first."
+            )
+
+
+def warn_of_misfit(counts: Counts, sample: Block, *, are_reads: bool = False) -> None:
+    """Warn of counts or depths that the model would misread.
+
+    `sample` is `counts.origin.take(FEW_ROWS)`. With `are_reads`, the user has said that a molecule
+    may be counted more than once.
+    """
+    rows = counts.origin.summary.sample.rows
+    _warn_of_wrong_depths(counts, sample)
+    _warn_of_other_features(counts, sample, counts.depth[rows])
+    if counts.origin.is_integer and not are_reads and _come_in_pairs(sample):
+        warn(
+            f"The counts of {counts.source.name} come in pairs: 2 is far commoner than 1 and 3 "
+            "allow. That is usual in ATAC data, where both ends of a fragment are counted. The "
+            "model takes each count for a molecule of its own, so it mistakes the pairs for "
+            "biological variation and shrinks too little. Count fragments instead: halve the raw "
+            "counts and round up, as in `adata.X.data = np.ceil(adata.X.data / 2)`."
+        )
+
+
+def _warn_of_wrong_depths(counts: Counts, sample: Block) -> None:
+    origin, name = counts.origin, counts.source.name
+    rows = origin.summary.sample.rows
+    # Other depths are row sums, or follow size factors that the user computed on purpose.
+    are_from_a_column = counts.depth_given or not origin.is_integer
+    divisor = None if origin.divisor is None else origin.divisor[rows]
+    if are_from_a_column and are_sums_of_logs(counts.depth[rows], sample, divisor):
+        warn(
+            f"The depths used for {name} ({_name_of_depths(counts)}) look like sums of logged "
+            "values, as they are if QC metrics were computed after log1p. They vary far less than "
+            "library sizes, so cells will sort by depth. Pass the sums of the raw counts as "
+            "depth_key, or omit depth_key if the counts are whole and have all their genes."
+        )
+    elif were_corrected_for(counts.depth, origin.totals):
+        warn(
+            f"The counts of {name} hardly grow with their depths ({_name_of_depths(counts)}), so "
+            "they seem to be corrected for depth already, as by downsampling or SCTransform. "
+            "Dividing them by the original library sizes makes deep cells look low in every "
+            "gene. Use the raw counts with these depths, or these counts with their own row sums."
+        )
+
+
+def _name_of_depths(counts: Counts) -> str:
+    if counts.depth_given:
+        return "from depth_key"
+    if counts.origin.is_integer:
+        return "from normalising, an earlier fit or adata.raw"
+    return 'from a column such as obs["total_counts"] or obs["nCount_RNA"]'
+
+
+def _warn_of_other_features(counts: Counts, sample: Block, depth: Floats) -> None:
+    others = find_other_features(counts.source)
+    if others is None or not distort_depths(others.is_other, sample, depth):
+        return
+    share = sample.sum(axis=0)[others.is_other].sum() / sample.sum()
+    warn(
+        f"{counts.source.name} has features of several kinds. Beside the genes are "
+        f"{others.is_other.sum():,} {others.description}, with {share:.0%} of the counts. They "
+        "are part of each cell's depth, so a cell with many of them looks low in every gene. Move "
+        "them to an AnnData of their own before normalising, and transform each kind apart."
+    )
+
+
+def _come_in_pairs(sample: Block) -> bool:
+    """Tell whether there are more twos than any counts of independent molecules could have.
+
+    Let n_k be the number of entries equal to k. For any mixture of Poisson distributions, the
+    Cauchy–Schwarz inequality gives n_2² <= 1.5 n_1 n_3, whatever the rates and depths are.
+    """
+    ones, twos, threes, fours = (np.count_nonzero(sample.data == k) for k in (1, 2, 3, 4))
+    if twos < _MIN_TWOS or fours == 0:  # values that stop at 2 or 3 were clipped, and not paired
+        return False
+    # Normalised values that were rounded lack ones too, and have drawn a warning of their own.
+    return twos**2 > _EXCESS_OF_TWOS * 1.5 * ones * threes and not looks_rounded(sample)
+
+
+def warn_of_mixed_priors(adata: AnnData) -> None:
+    """Warn of latent logs that were joined from samples with different priors."""
+    for key in keys_with_mixed_priors(adata):
+        if key in adata.layers:
+            warn(
+                f'adata.layers["{key}"] was joined from samples that were fitted apart. Each '
+                "sample is shrunk toward a prior of its own, so most genes differ between them "
+                "even where the cells do not. Run sl.pp.latent_log on the joined object, or pass "
+                "the same prior= for every sample. This step reads the counts, so it is right."
             )

@@ -6,9 +6,11 @@ from typing import Self
 import numpy as np
 from anndata import AnnData
 
+from .._counts.advice import warn_of_misfit, warn_of_mixed_priors
 from .._counts.counts import Counts
 from .._counts.molecules import divide_into_molecules, molecules_if_amplified
 from .._counts.policies import Policy
+from .._counts.summary import FEW_ROWS
 from .._messages import warn
 from .._model.types import Ints
 from .._store.commit import Changes
@@ -64,6 +66,9 @@ class StepInput:
 def step_input_of(counts: Counts, policy: Policy, key: str) -> StepInput:
     """Model these counts with the options of the stored fit, and with its prior if that holds."""
     stored = StoredFit.read(counts, key, policy)
+    warn_of_mixed_priors(stored.adata)
+    if not stored.has_these_counts_and_depths:  # or the call that made the fit has warned
+        warn_of_misfit(counts, counts.origin.take(FEW_ROWS))
     counts = _reads_as_molecules(stored)
     prior = prior_to_reuse(stored)
     if prior is not None and stored.record is not None:

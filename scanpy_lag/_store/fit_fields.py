@@ -34,6 +34,7 @@ from .factor_prior import FactorPrior, from_columns
 from .fit_record import FitRecord, fit_keys, read_record
 from .named_prior import NamedPrior
 from .ownership import claim
+from .prior_check import make_prior_checks
 
 
 class CellFields(NamedTuple):
@@ -79,6 +80,9 @@ def fit_changes(
         "obsm": {"factors": factors},
         "varm": _gene_matrices(prior),
     }
+    if values is not None:
+        mu = prior.layer_parameters.mu
+        fields["obs"]["prior_check"] = make_prior_checks(adata.var_names, mu, adata.n_obs, reused)
     changes: Changes = {"layers": {key: values, f"{key}_sd": sd}}
     for attribute, by_suffix in fields.items():
         changes[attribute] = {f"{key}_{suffix}": value for suffix, value in by_suffix.items()}

@@ -119,7 +119,8 @@ def _has_traces_of_fit(adata: AnnData, key: str) -> bool:
 
 def _usual_fields(adata: AnnData, key: str, record: FitRecord | None) -> set[Field]:
     """Give the fields that a fit with this record writes. Without one, give all that it may."""
-    suffixes = [("layers", ""), ("obs", "_depth"), ("obs", "_spot_check"), ("var", "_from_prior")]
+    suffixes = [("layers", ""), ("obs", "_depth"), ("obs", "_spot_check"), ("obs", "_prior_check")]
+    suffixes += [("var", "_from_prior")]
     suffixes += [("var", "_mu"), ("var", "_sigma2"), ("var", "_converged"), ("var", "_mu_bias")]
     # Each of these is a condition, and the fields that a fit writes only under it.
     optional: list[tuple[object, list[Field]]] = [

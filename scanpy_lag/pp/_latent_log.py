@@ -135,8 +135,8 @@ def latent_log(
         The latent logs. An empty cell gets the prior mean.
     ``var["lag_mu"]``, ``var["lag_sigma2"]``, ``var["lag_converged"]``, ``var["lag_mu_bias"]``
         The prior.
-    ``obs["lag_depth"]``, ``obs["lag_spot_check"]``, ``uns["lag"]``
-        The depths used, a mark by which later steps know the counts again, and the options.
+    ``obs["lag_depth"]``, ``obs["lag_spot_check"]``, ``obs["lag_prior_check"]``, ``uns["lag"]``
+        The depths used, marks by which later steps know the counts and the prior, and the options.
     ``obs["lag_factor"]``
         For normalised input and rates: what turns each row into counts.
     ``obs["lag_reads_per_molecule"]``, ``var["lag_read_profile"]``

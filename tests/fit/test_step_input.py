@@ -83,8 +83,10 @@ def test_layer_names_the_counts(adata):
 def test_joined_samples_that_were_fitted_apart(adata, merge):
     parts = [sl.pp.latent_log(each, copy=True) for each in (adata[:90], adata[90:])]
     both = anndata.concat(parts, merge=merge, uns_merge=merge)
-    assert_same(both, adata)
-    sl.pp.pca(both)
+    with pytest.warns(UserWarning, match="fitted apart"):
+        assert_same(both, adata)
+    with pytest.warns(UserWarning, match="fitted apart"):
+        sl.pp.pca(both)
     close(both.layers["lag"][:90], parts[0].layers["lag"], 0)
 
 
