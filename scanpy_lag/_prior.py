@@ -17,7 +17,7 @@ from ._messages import RefusalError, WrongTypeError
 from ._model.parameters import Parameters
 from ._model.types import Floats, Mask
 from ._store.fit_fields import read_reference_prior
-from ._store.named_prior import NamedPrior, require_unique
+from ._store.named_prior import NamedPrior
 from ._store.prior_table import from_table, to_table
 from ._store.replace_file import replacing
 
@@ -86,13 +86,12 @@ class Prior:
         Parameters
         ----------
         adata
-            The reference. Its gene names must be unique.
+            The reference. A gene whose name it has twice can only be matched in data with the
+            very same list of genes.
         key
             The `key_added` of that call.
         """
-        named = read_reference_prior(adata, key)
-        require_unique(adata.var_names, "The reference")
-        return wrap(cls, named)
+        return wrap(cls, read_reference_prior(adata, key))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the prior as one CSV table, described in :doc:`/formats`."""

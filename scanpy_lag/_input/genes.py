@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._messages import RefusalError, require_key
 from .._model.types import Ints
-from .source import column
+from .source import column, genes_in_raw
 
 
 class Unset(Enum):
@@ -49,6 +49,8 @@ def read_mask(
     if mask_var is None or _masks_raw(adata, mask_var):
         return _read_own_mask(adata.raw, mask_var)
     recorded, genes = _read_own_mask(adata, mask_var)
+    if (in_raw := genes_in_raw(adata)) is not None:
+        return recorded, np.sort(in_raw[genes])
     return recorded, np.flatnonzero(adata.raw.var_names.isin(adata.var_names[genes]))
 
 

@@ -108,10 +108,34 @@ def genes_in_raw(adata: AnnData) -> Ints | None:
     raw_names = adata.raw.var_names
     if raw_names.equals(adata.var_names):
         return np.arange(adata.n_vars)
-    if not (raw_names.is_unique and adata.var_names.is_unique):
-        return None
-    genes = raw_names.get_indexer(adata.var_names)
-    return genes if (genes >= 0).all() else None
+    if raw_names.is_unique:
+        genes = raw_names.get_indexer(adata.var_names)
+    else:
+        genes = _match_rows(adata.var, adata.raw.var)
+    return genes if (genes >= 0).all() and pd.Index(genes).is_unique else None
+
+
+def _match_rows(var: pd.DataFrame, raw_var: pd.DataFrame) -> Ints:
+    """Find each gene in a `.raw` that has duplicate names. Give -1 where that stays ambiguous.
+
+    Genes of one name are told apart by the columns that both tables have, such as ids or means.
+    A column that was changed after `.raw` was set, as the other genes show, is not used.
+    """
+    by_name = _find_unique(var.index, raw_var.index)
+    found = by_name >= 0
+    own, of_raw = [var.index], [raw_var.index]
+    for name in set(var.columns) & set(raw_var.columns):
+        values, raw_values = (np.asarray(column(each, name)).astype(str) for each in (var, raw_var))
+        if np.array_equal(values[found], raw_values[by_name[found]]):
+            own.append(values)
+            of_raw.append(raw_values)
+    return _find_unique(pd.MultiIndex.from_arrays(own), pd.MultiIndex.from_arrays(of_raw))
+
+
+def _find_unique(wanted: pd.Index, known: pd.Index) -> Ints:
+    """Give the position of each wanted entry, or -1 unless it is known exactly once."""
+    once = np.flatnonzero(~known.duplicated(keep=False))
+    return np.append(once, -1)[known[once].get_indexer(wanted)]
 
 
 def with_known_shape(matrix: Matrix) -> Matrix:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,18 @@ from .factor_prior import FactorPrior
 
 #: The data and the prior must have this share of the shorter list of genes in common.
 _MIN_OVERLAP = 0.1
+
+
+class GenePositions(NamedTuple):
+    """Where a prior's genes stand in the object that it was read from."""
+
+    #: All gene names of that object.
+    var_names: pd.Index
+    #: The position among them of each gene of the prior, or -1.
+    positions: Ints
+
+    def select(self, rows: Ints) -> Self:
+        return self._replace(positions=self.positions[rows])
 
 
 @dataclass(frozen=True)
@@ -43,6 +55,8 @@ class NamedPrior:
     typical_depth: float | None = None
     #: The total that those cells were normalised to, if `sl.pp.log1p` then transformed them.
     normalised_to: float | None = None
+    #: Tells genes of one name apart, in any object that has the same list of genes.
+    in_source: GenePositions | None = None
 
     @property
     def layer_parameters(self) -> Parameters:
@@ -69,6 +83,7 @@ class NamedPrior:
             read_profile=None if self.read_profile is None else self.read_profile[rows],
             factors=None if self.factors is None else self.factors.select(rows),
             batches=None if self.batches is None else self.batches.select(rows),
+            in_source=None if self.in_source is None else self.in_source.select(rows),
         )
 
     def assign(self, genes: Ints, fitted: Parameters) -> None:
@@ -89,9 +104,9 @@ class NamedPrior:
             return self._locate_by_position(n_genes)
         if self.genes.equals(genes):
             return np.arange(len(self.genes))
-        require_unique(self.genes, "The prior")
-        require_unique(genes, "The data")
-        rows = self.genes.get_indexer(genes)
+        if self.in_source is not None and self.in_source.var_names.equals(genes):
+            return _inverse(self.in_source.positions, n_genes)
+        rows = _locate_by_name(self.genes, genes)
         n_shared = np.count_nonzero(rows >= 0)
         if n_shared < max(1, _MIN_OVERLAP * min(len(self.genes), n_genes)):
             msg = (
@@ -115,7 +130,23 @@ class NamedPrior:
         raise RefusalError(msg)
 
 
-def require_unique(genes: pd.Index, owner: str) -> None:
+def _locate_by_name(known: pd.Index, genes: pd.Index) -> Ints:
+    """A duplicate name is only a problem if both sides have that name."""
+    in_data = np.flatnonzero(known.isin(genes))
+    _require_unique(known[in_data], "The prior")
+    _require_unique(genes[genes.isin(known)], "The data")
+    return np.append(in_data, -1)[known[in_data].get_indexer(genes)]
+
+
+def _inverse(positions: Ints, n_genes: int) -> Ints:
+    """Turn the position of each of the prior's rows into the row at each position, or -1."""
+    rows = np.full(n_genes, -1)
+    present = np.flatnonzero(positions >= 0)
+    rows[positions[present]] = present
+    return rows
+
+
+def _require_unique(genes: pd.Index, owner: str) -> None:
     """Refuse duplicate gene names. The message says that `owner` has them."""
     if not genes.is_unique:
         msg = (

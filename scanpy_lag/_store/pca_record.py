@@ -1,6 +1,6 @@
 """The record in `uns["pca"]["lag"]` that lets other cells be projected into a PCA."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from .._model.pca.depth_model import DepthModel
 from .._model.pca.embedding import Embedding
 from .._model.types import Floats
 from .batch_effects import BatchEffects
-from .named_prior import NamedPrior
+from .named_prior import GenePositions, NamedPrior
 from .records import in_memory, read_covariates, require_known_format, store_covariates
 from .value_options import ValueOptions
 
@@ -124,6 +124,8 @@ def read_space(reference: AnnData, key: str) -> PcaSpace:
     require_known_format(record["format_version"], f'reference.uns["{key}"]["lag"]')
     value_options = ValueOptions.from_dict(record)
     prior = _read_prior(record, value_options.target_sum)
+    if not (pd.Index(record["genes"]).is_unique and reference.var_names.is_unique):
+        prior = replace(prior, in_source=_gene_positions(reference, key, record))
     embedding = Embedding(
         loadings=record["loadings"].astype(float),
         centre=record["centre"],
@@ -148,3 +150,28 @@ def _read_prior(record: dict[str, Any], target_sum: float) -> NamedPrior:
         covariates=read_covariates(record),
         batches=batches,
     )
+
+
+def _gene_positions(adata: AnnData, key: str, record: dict[str, Any]) -> GenePositions | None:
+    """Find the PCA's genes in its own object. Genes of one name are told apart by their loadings.
+
+    `varm` has the same loadings as the record, and follows the genes through any subsetting.
+    """
+    varm_key = "PCs" if key == "pca" and "PCs" in adata.varm else key
+    if varm_key not in adata.varm:
+        return None
+    in_varm = np.asarray(adata.varm[varm_key], np.float32)
+    n_comps = min(in_varm.shape[1], record["loadings"].shape[1])
+    in_varm, in_record = in_varm[:, :n_comps], record["loadings"][:, :n_comps]
+    with_name: dict[str, list[int]] = {}
+    for position, name in enumerate(adata.var_names):
+        with_name.setdefault(name, []).append(position)
+
+    positions = np.full(len(in_record), -1)
+    for row, name in enumerate(record["genes"]):
+        for position in with_name.get(name, []):
+            if np.array_equal(in_varm[position], in_record[row]):
+                positions[row] = position
+                with_name[name].remove(position)
+                break
+    return GenePositions(adata.var_names, positions)
