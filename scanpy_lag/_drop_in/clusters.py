@@ -9,7 +9,7 @@ from scanpy import logging
 
 from .fallback import Call
 from .forward import replaces
-from .neighbors import is_of_our_pca
+from .graph_origin import is_of_our_pca
 
 #: Our PCA scales down the components that are mostly noise, and modularity then finds more
 #: clusters. At this resolution it finds about as many as scanpy's pipeline does at 1.

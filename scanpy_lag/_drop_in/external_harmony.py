@@ -23,7 +23,8 @@ def harmony_integrate(
 ) -> None:
     """Run Harmony. If `basis` is this package's PCA, start from it with `key` removed.
 
-    `basis` stays as it is. ``uns["lag_harmony"][adjusted_basis]["backend"]`` says what ran.
+    The result is in the axes of `basis`, which stays as it is.
+    ``uns["lag_harmony"][adjusted_basis]["backend"]`` says what ran.
     """
     if hasattr(sc.pp, "harmony_integrate"):  # scanpy has a Harmony of its own, and forwards to it
         original = scanpy.external.pp.harmony_integrate

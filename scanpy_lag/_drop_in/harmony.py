@@ -7,16 +7,15 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from anndata import AnnData
+from scipy.linalg import orthogonal_procrustes
 
 from .._input.covariates import as_names
 from .._input.source import obs_column
 from .._model.types import Floats
+from .._steps.embedding_origin import HARMONY_NOTES, embedding_origin
 from .fallback import attempt, report_fallback
 from .forward import replaces
 from .harmony_start import pca_without_batches
-
-#: The entry of uns that says, for each of Harmony's results, which PCA it started from.
-NOTES = "lag_harmony"
 
 
 def integrate(
@@ -34,12 +33,27 @@ def integrate(
     columns = {name: obs_column(adata, name, "key").array for name in keys}
     without_batches, error = attempt(lambda: pca_without_batches(adata, keys, basis))
     scores = without_batches if error is None else given
-    start = AnnData(obs=pd.DataFrame(columns, adata.obs_names), obsm={basis: scores})
-    adata.obsm[adjusted_basis] = run_harmony(start)
-    note = {"backend": "scanpy_lag"}
-    if error is not None:
+    result = run_harmony(AnnData(obs=pd.DataFrame(columns, adata.obs_names), obsm={basis: scores}))
+    if error is None:
+        result = _into_axes_of(given, without_batches, result)
+        note = {"backend": "scanpy_lag"}
+    else:
         note = {"backend": "scanpy", "reason": report_fallback("the start of Harmony", error)}
-    adata.uns[NOTES] = {**adata.uns.get(NOTES, {}), adjusted_basis: note}
+
+    note |= embedding_origin(adata, basis).note_for(result)
+    adata.obsm[adjusted_basis] = result
+    adata.uns[HARMONY_NOTES] = {**adata.uns.get(HARMONY_NOTES, {}), adjusted_basis: note}
+
+
+def _into_axes_of(given: Floats, start: Floats, result: Floats) -> Floats:
+    """Move `result` by the rotation and shift that bring `start` closest to `given`.
+
+    `start` is a PCA of its own, so its axes differ from those that the user's loadings describe,
+    and onto which `ingest` projects new cells. The move changes no distance between cells.
+    """
+    given_mean, start_mean = given.mean(axis=0, dtype=float), start.mean(axis=0, dtype=float)
+    rotation, _ = orthogonal_procrustes(start - start_mean, given - given_mean)
+    return ((result - start_mean) @ rotation + given_mean).astype(result.dtype, copy=False)
 
 
 def run_in_scanpy(
@@ -72,6 +86,7 @@ if hasattr(sc.pp, "harmony_integrate"):  # from scanpy 1.13 on
     ) -> None:
         """Run scanpy's Harmony. If `basis` is this package's PCA, start from it with `key` removed.
 
-        `basis` stays as it is. ``uns["lag_harmony"][adjusted_basis]["backend"]`` says what ran.
+        The result is in the axes of `basis`, which stays as it is.
+        ``uns["lag_harmony"][adjusted_basis]["backend"]`` says what ran.
         """
         run_in_scanpy(sc.pp.harmony_integrate, adata, key, basis, adjusted_basis, kwargs)

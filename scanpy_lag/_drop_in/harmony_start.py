@@ -17,44 +17,42 @@ from .._input.covariates import read_batches
 from .._input.source import column
 from .._messages import RefusalError
 from .._model.types import Floats
-from .._steps.projection import project
+from .._steps.embedding_origin import our_pca_key, project_some_cells
 from .._store.pca_record import PcaSpace, read_space
 from .._store.records import in_memory
 from .step_input import with_corrections
 
-#: So many cells are projected again, to verify that the scores are those of our PCA.
-_CHECKED_CELLS = 100
-#: They may differ by this share of the scores' standard deviation.
+#: Cells that are projected again may differ from `basis` by this share of the scores' standard
+#: deviation. If they differ more, the scores or the counts have been changed since the PCA.
 _TOLERANCE = 0.05
 
 
 def pca_without_batches(adata: AnnData, keys: list[str], basis: str) -> Floats:
     """Repeat the PCA that gave `basis`, with the same genes and corrections, and `keys` removed."""
-    uns_key, scores = "pca" if basis == "X_pca" else basis, adata.obsm[basis]
+    uns_key, scores = our_pca_key(adata, basis), np.asarray(adata.obsm[basis])
     not_ours = f'adata.obsm["{basis}"] is not this package\'s PCA of these counts'
-    if "lag" not in adata.uns.get(uns_key, {}):
+    if uns_key is None:
         raise RefusalError(not_ours)
     space, params = read_space(adata, uns_key), in_memory(adata.uns[uns_key]["params"])
     genes = np.flatnonzero(space.prior.locate(adata.var_names, adata.n_vars) >= 0)
     step = find_step_input(adata, policies.IMPORT_STEP, layer=params.get("layer"), genes=genes)
-    step, regress = with_corrections(step.select(genes))
-    if not _reproduces(step.model, space, scores, [params.get("batch_key"), *regress]):
+    if not _reproduces(step.model, space, scores):
         raise RefusalError(not_ours)
 
+    step, regress = with_corrections(step.select(genes))
     fit = fit_genes(_removing_batches(step.model, keys, regress))
-    n_comps = scores.shape[1]
-    return fit_pca(fit, n_comps, np.random.default_rng(0), regress=regress).scores[:, :n_comps]
+    n_comps, correct = scores.shape[1], space.embedding.depth is not None
+    pca = fit_pca(fit, n_comps, np.random.default_rng(0), correct=correct, regress=regress)
+    return pca.scores[:, :n_comps]
 
 
-def _reproduces(model: Model, space: PcaSpace, scores: Floats, columns: list[str | None]) -> bool:
-    """Tell whether some cells get these scores again. `columns` of obs are those that it takes."""
-    cells = np.unique(np.linspace(0, len(scores) - 1, _CHECKED_CELLS).astype(int))
-    covariates = [each.name for each in space.prior.covariates]
-    some_cells = model.take(cells, *covariates, *filter(None, columns))
-    again = project(some_cells, space).scores[:, : scores.shape[1]]
+def _reproduces(model: Model, space: PcaSpace, scores: Floats) -> bool:
+    """Tell whether some cells get these scores again."""
+    cells, again = project_some_cells(model, space)
+    again = again[:, : scores.shape[1]]
     if again.shape[1] < scores.shape[1]:
         return False
-    return not np.abs(again - scores[cells]).max() > _TOLERANCE * again.std()
+    return bool(np.abs(again - scores[cells]).max() <= _TOLERANCE * again.std())
 
 
 def _removing_batches(model: Model, keys: list[str], regress: Sequence[str]) -> Model:

@@ -1,3 +1,5 @@
+"""`tl.ingest`: place new cells in our PCA of a reference, and let scanpy map from there."""
+
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +14,13 @@ from .._fit.query_batches import check_known_batches
 from .._input.covariates import encode
 from .._messages import MissingKeyError, RefusalError
 from .._model.types import Floats
+from .._steps.embedding_origin import lies_in_pca
 from .._steps.projection import project
 from .._store.pca_record import PcaSpace, read_space
 from .fallback import Call, attempt, report_fallback
 from .forward import replaces
 
+#: The linear map from X goes through so many of scanpy's principal components.
 _BRIDGE_COMPONENTS = 100
 
 
@@ -24,7 +28,8 @@ _BRIDGE_COMPONENTS = 100
 def ingest(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     """Map labels and embeddings as scanpy does, projecting into our PCA if the reference has it.
 
-    Cells without counts are placed by a linear map from `X`, learned on the reference.
+    If the cells have no counts, or the reference's ``X_pca`` has been replaced by another
+    embedding, they are placed by a linear map from `X`, learned on the reference.
     """
     names = ("adata", "adata_ref", "obs", "embedding_method", "labeling_method", "neighbors_key")
     call = Call("tl.ingest", sc.tl.ingest, args, kwargs, names)
@@ -84,20 +89,25 @@ def _copy_results(mapped: AnnData, scores: Floats, target: AnnData, given: dict[
 
 
 def _scores(adata: AnnData, reference: AnnData) -> Floats:
-    def ours() -> Floats:
-        space = read_space(reference, "pca")
-        genes = np.flatnonzero(reference.var_names.isin(space.prior.genes))
-        model = find_step_input(adata, policies.IMPORT_STEP, genes=genes).model
-        # scanpy lets the names of the query's genes differ from the reference's in case.
-        model = replace(model, counts=replace(model.counts, gene_names=reference.var_names))
-        check_known_batches(model, space.prior, None)
-        return project(model, _for_cells(adata, space)).scores
-
-    scores, error = attempt(ours)
+    """Place the cells in the space of the reference's `X_pca`."""
+    scores, error = attempt(lambda: _project(adata, reference))
     if error is None:
         return scores[:, : reference.obsm["X_pca"].shape[1]]
     report_fallback("the projection of tl.ingest", error)
     return _through_x(adata, reference)
+
+
+def _project(adata: AnnData, reference: AnnData) -> Floats:
+    if not lies_in_pca(reference, "X_pca", "pca"):
+        msg = "the reference's obsm[\"X_pca\"] is no longer in the axes of this package's PCA"
+        raise RefusalError(msg)
+    space = read_space(reference, "pca")
+    genes = np.flatnonzero(space.prior.locate(reference.var_names, reference.n_vars) >= 0)
+    model = find_step_input(adata, policies.IMPORT_STEP, genes=genes).model
+    # scanpy lets the names of the query's genes differ from the reference's in case.
+    model = replace(model, counts=replace(model.counts, gene_names=reference.var_names))
+    check_known_batches(model, space.prior, None)
+    return project(model, _for_cells(adata, space)).scores
 
 
 def _for_cells(adata: AnnData, space: PcaSpace) -> PcaSpace:

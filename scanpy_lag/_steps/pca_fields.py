@@ -10,6 +10,7 @@ from .._model.types import Floats, Ints
 from .._store.batch_effects import BatchEffects
 from .._store.commit import Changes
 from .._store.pca_record import pca_keys, store_space
+from .._store.result_fingerprint import fingerprint_of
 
 
 def pca_record(pca: Pca, n_comps: int, mask_var: object) -> dict[str, Any]:
@@ -50,6 +51,8 @@ def pca_changes(
         return out
 
     n_comps = len(record["variance"])
+    scores = np.ascontiguousarray(scores[:, :n_comps])
+    record = record | {"lag": record["lag"] | {"fingerprint": fingerprint_of(scores)}}
     obsm_key, varm_key, uns_key = pca_keys(key_added)
     varm: dict[str, Any] = {varm_key: of_all_genes(loadings[:, :n_comps])}
     if batches is not None:
@@ -59,7 +62,7 @@ def pca_changes(
     elif "batches" in adata.uns.get(uns_key, {}).get("params", {}):
         varm[f"{uns_key}_batch_effects"] = None
     return {
-        "obsm": {obsm_key: np.ascontiguousarray(scores[:, :n_comps])},
+        "obsm": {obsm_key: scores},
         "varm": varm,
         "uns": {uns_key: record},
     }

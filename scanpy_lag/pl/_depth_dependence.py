@@ -8,9 +8,11 @@ from scipy import sparse
 from .._counts import policies
 from .._fit.find_step_input import find_step_input
 from .._input.arguments import positive_integer
+from .._messages import warn
 from .._model.block_matrix import per_entry, with_data
 from .._model.kernels.parallel import one_blas_thread
 from .._model.types import Block, Floats
+from .._steps.embedding_origin import lies_in_pca
 from .._store.pca_record import pca_keys, require_space
 from ._style import BLUE, ORANGE, finish, legend, panels
 
@@ -83,7 +85,7 @@ def depth_dependence(
     (axes,) = panels(ax, 1)
     for shift, scores, color, label in (
         (-0.2, theirs, ORANGE, "log1p"),
-        (0.2, ours, BLUE, "latent log"),
+        (0.2, ours, BLUE, _label_of_scores(adata, obsm_key, uns_key)),
     ):
         correlation = _correlation(scores[:, :n_comps], np.log(depth[cells]))
         axes.bar(np.arange(1, n_comps + 1) + shift, correlation, 0.4, color=color, label=label)
@@ -92,6 +94,16 @@ def depth_dependence(
     axes.margins(x=0.01)
     legend(axes, "upper right")
     return finish(axes, show)
+
+
+def _label_of_scores(adata: AnnData, obsm_key: str, uns_key: str) -> str:
+    if lies_in_pca(adata, obsm_key, uns_key):
+        return "latent log"
+    warn(
+        f'adata.obsm["{obsm_key}"] has been changed or replaced since its PCA, and the plot shows '
+        "it as it is now. To see the PCA of the latent logs, run sl.pp.pca again."
+    )
+    return obsm_key
 
 
 def _log1p(block: Block, factor: Floats) -> Block:

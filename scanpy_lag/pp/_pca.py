@@ -17,7 +17,8 @@ from .._input.arguments import check_key
 from .._input.genes import UNSET, Unset, read_mask, with_highly_variable
 from .._input.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.source import require_anndata
-from .._messages import RefusalError
+from .._messages import RefusalError, warn
+from .._steps.embedding_origin import lies_in_pca
 from .._steps.pca_fields import pca_changes, pca_record
 from .._steps.projection import project
 from .._store.commit import Changes, commit, merged
@@ -166,8 +167,14 @@ def _projection_fields(
 ) -> Changes:
     """Project the query into the reference's PCA, and list the fields to write."""
     require_anndata(reference)
-    _, _, uns_key = pca_keys(key_added)
+    obsm_key, _, uns_key = pca_keys(key_added)
     space, record = read_space(reference, uns_key), in_memory(reference.uns[uns_key])
+    if obsm_key in reference.obsm and not lies_in_pca(reference, obsm_key, uns_key):
+        warn(
+            f'reference.obsm["{obsm_key}"] has been changed or replaced since its PCA. The cells '
+            "are projected into that PCA, so the two objects' scores cannot be compared. Run the "
+            "PCA of the reference again, and keep other embeddings under other keys."
+        )
     n_comps = count_components(n_comps or len(record["variance"]), len(record["variance"]))
     record |= {name: record[name][:n_comps] for name in ("variance", "variance_ratio")}
     if batch_key is not None:

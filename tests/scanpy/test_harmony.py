@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy
+from scipy.spatial.distance import pdist
 
 import scanpy_lag.scanpy as sc
 from tests import data, metrics
@@ -33,8 +34,37 @@ def test_harmony_starts_from_our_pca_without_the_batches(study):
     before = study.obsm["X_pca"].copy()
     sc.external.pp.harmony_integrate(study, "batch", verbose=False)
     close(study.obsm["X_pca"], before, 0)
-    close(study.obsm["X_pca_harmony"], harmony(start, study), 0.02)
+    close(pdist(study.obsm["X_pca_harmony"]), pdist(harmony(start, study)), 0.03)
     assert study.uns["lag_harmony"]["X_pca_harmony"]["backend"] == "scanpy_lag"
+
+
+def type_means(adata, key):
+    scores = pd.DataFrame(adata.obsm[key])
+    return scores.groupby(adata.obs["label"].to_numpy(str)).mean().to_numpy()
+
+
+@pytest.mark.parametrize("correct", [True, False])
+@pytest.mark.parametrize("n_types", [None, 2])
+def test_the_result_is_in_the_axes_of_the_basis(study, correct, n_types):
+    sc.pp.pca(study, 10, correct=correct)
+    study = study[study.obs["label"].isin(study.obs["label"].unique()[:n_types])].copy()
+    sc.external.pp.harmony_integrate(study, "batch", verbose=False)
+    before, after = type_means(study, "X_pca"), type_means(study, "X_pca_harmony")
+    assert np.linalg.norm(after - before) < 0.25 * np.linalg.norm(before)
+    note = study.uns["lag_harmony"]["X_pca_harmony"]
+    assert (note["backend"], note["damped"]) == ("scanpy_lag", correct)
+
+
+def test_ingest_onto_harmonys_result(ingest_runs, study, log):
+    reference, query = study[np.arange(study.n_obs) % 4 > 0].copy(), study[::4].copy()
+    truth = query.obs.pop("label").astype(str)
+    sc.pp.pca(reference, 10)
+    sc.external.pp.harmony_integrate(reference, "batch", verbose=False)
+    reference.obsm["X_pca"] = reference.obsm["X_pca_harmony"]
+    sc.pp.neighbors(reference)
+    sc.tl.ingest(query, reference, obs="label", embedding_method="pca")
+    assert (query.obs["label"].astype(str) == truth).mean() > 0.95
+    assert not log["warning"]
 
 
 @pytest.mark.parametrize("change", ["scanpy's", "edited"])

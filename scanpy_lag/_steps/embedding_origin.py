@@ -1,0 +1,166 @@
+"""Tell whether an entry of `obsm` is still our PCA, or Harmony's correction of it.
+
+Users replace embeddings and leave `uns` as it is. So a note in `uns` counts only for an embedding
+that matches the note's fingerprint, whatever key that embedding now has.
+"""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from .._counts import policies
+from .._fit.find_step_input import find_step_input
+from .._fit.model import Model
+from .._messages import RefusalError, warnings_as_log
+from .._model.types import Floats, Ints
+from .._store.pca_record import PcaSpace, read_space
+from .._store.records import in_memory
+from .._store.result_fingerprint import Fingerprint, fingerprint_of, is_part_of
+from .projection import project
+
+#: The entry of `uns` with a note for each of Harmony's results.
+HARMONY_NOTES = "lag_harmony"
+#: So many cells are compared with a fingerprint.
+_COMPARED_CELLS = 4096
+#: So many cells are projected again, to compare their scores with the stored ones.
+_PROJECTED_CELLS = 100
+#: An embedding without a fingerprint is another one if its root mean square difference from that
+#: projection exceeds this share of the scores' standard deviation. Unrelated ones reach 1 or more.
+_OTHER_EMBEDDING = 0.5
+
+
+class EmbeddingOrigin(NamedTuple):
+    """What is known of an embedding. The defaults describe one that is not ours."""
+
+    #: Whether it comes from a PCA of ours that scaled down the components that are mostly noise.
+    damped: bool = False
+    #: The checksum of the PCA in whose axes it lies, if any.
+    axes: int | None = None
+
+    def note_for(self, embedding: Floats) -> dict[str, Any]:
+        """Give the entries that a note needs to describe `embedding` as of this origin."""
+        note = {"damped": self.damped, "fingerprint": fingerprint_of(embedding)}
+        return note if self.axes is None else note | {"axes": self.axes}
+
+
+def embedding_origin(adata: AnnData, obsm_key: str) -> EmbeddingOrigin:
+    """Find the note that describes `adata.obsm[obsm_key]`."""
+    embedding = _some_cells(adata, obsm_key)
+    if embedding is None:
+        return EmbeddingOrigin()
+    found = fingerprint_of(embedding)
+    notes = list(_notes_with_fingerprints(adata))
+    for fingerprint, origin in notes:
+        if is_part_of(found, fingerprint):
+            return origin
+    # Notebooks flip components to match a published figure. That keeps distances, but not axes.
+    for fingerprint, origin in notes:
+        if is_part_of(found, fingerprint, ignore_signs=True):
+            return origin._replace(axes=None)
+    return _origin_by_old_notes(adata, obsm_key, embedding)
+
+
+def lies_in_pca(adata: AnnData, obsm_key: str, uns_key: str) -> bool:
+    """Tell whether cells that are projected into our PCA `uns_key` are comparable to `obsm_key`."""
+    return embedding_origin(adata, obsm_key).axes == origin_of_pca(adata.uns[uns_key]).axes
+
+
+def origin_of_pca(record: Mapping[str, Any]) -> EmbeddingOrigin:
+    """Describe the scores that belong to a record such as `uns["pca"]`."""
+    loadings = np.ascontiguousarray(in_memory(record["lag"]["loadings"]), np.float32)
+    return EmbeddingOrigin(damped="depth" in record["lag"], axes=zlib.crc32(loadings.tobytes()))
+
+
+def our_pca_key(adata: AnnData, obsm_key: str) -> str | None:
+    """Give the key in `uns` that scanpy pairs with `obsm_key`, if that holds a PCA of ours."""
+    uns_key = "pca" if obsm_key == "X_pca" else obsm_key
+    return uns_key if _is_our_pca(adata.uns.get(uns_key)) else None
+
+
+def project_some_cells(model: Model, space: PcaSpace) -> tuple[Ints, Floats]:
+    """Project a few of the model's cells into `space`. Give their positions and their scores."""
+    cells = _spread_over(model.counts.matrix.shape[0], _PROJECTED_CELLS)
+    columns = [covariate.name for covariate in space.prior.covariates]
+    if space.prior.batches is not None:
+        columns.append(space.prior.batches.key)
+    if space.regression is not None:
+        columns.extend(space.regression.columns)
+    return cells, project(model.take(cells, *columns), space).scores
+
+
+def _is_our_pca(record: object) -> bool:
+    if not isinstance(record, Mapping):
+        return False
+    return isinstance(record.get("lag"), Mapping) and "loadings" in record["lag"]
+
+
+def _spread_over(n_cells: int, most: int) -> Ints:
+    return np.linspace(0, n_cells - 1, min(n_cells, most)).astype(int)
+
+
+def _some_cells(adata: AnnData, obsm_key: str) -> Floats | None:
+    """Give some rows of an embedding, or None if it is not a dense matrix of floats."""
+    if obsm_key not in adata.obsm or sparse.issparse(adata.obsm[obsm_key]):
+        return None
+    embedding = np.asarray(adata.obsm[obsm_key])
+    if embedding.ndim != 2 or embedding.dtype.kind != "f":
+        return None
+    return embedding[_spread_over(adata.n_obs, _COMPARED_CELLS)]
+
+
+def _notes_with_fingerprints(adata: AnnData) -> Iterator[tuple[Fingerprint, EmbeddingOrigin]]:
+    for record in adata.uns.values():
+        if _is_our_pca(record) and "fingerprint" in record["lag"]:
+            yield in_memory(record["lag"]["fingerprint"]), origin_of_pca(record)
+    for note in in_memory(adata.uns.get(HARMONY_NOTES, {})).values():
+        if "fingerprint" in note:
+            yield note["fingerprint"], EmbeddingOrigin(bool(note["damped"]), note.get("axes"))
+
+
+def _origin_by_old_notes(adata: AnnData, obsm_key: str, embedding: Floats) -> EmbeddingOrigin:
+    """Releases up to 0.3 stored no fingerprints. Their PCA is verified from the counts instead.
+
+    Where that is impossible, and for their results of Harmony, the note is believed.
+    """
+    uns_key = our_pca_key(adata, obsm_key)
+    if uns_key is None:
+        return _old_harmony_origin(adata, embedding) or EmbeddingOrigin()
+    record = adata.uns[uns_key]
+    reproduced = "fingerprint" not in record["lag"] and _is_reproduced(adata, obsm_key, uns_key)
+    if reproduced:
+        return origin_of_pca(record)
+    if (harmonised := _old_harmony_origin(adata, embedding)) is not None:
+        return harmonised
+    return origin_of_pca(record) if reproduced is None else EmbeddingOrigin()
+
+
+def _old_harmony_origin(adata: AnnData, embedding: Floats) -> EmbeddingOrigin | None:
+    """Release 0.3 left Harmony's result in axes of its own, so nothing can be projected into it."""
+    for key, note in in_memory(adata.uns.get(HARMONY_NOTES, {})).items():
+        result = None if "fingerprint" in note else _some_cells(adata, key)
+        if result is not None and np.array_equal(result[:, : embedding.shape[1]], embedding):
+            return EmbeddingOrigin(damped=bool(note["backend"] == "scanpy_lag"))
+    return None
+
+
+def _is_reproduced(adata: AnnData, obsm_key: str, uns_key: str) -> bool | None:
+    """Tell whether the counts give these scores again. None if counts or genes are missing."""
+    space, layer = read_space(adata, uns_key), adata.uns[uns_key]["params"].get("layer")
+    try:
+        genes = np.flatnonzero(space.prior.locate(adata.var_names, adata.n_vars) >= 0)
+        if genes.size < len(space.embedding.loadings):
+            return None
+        with warnings_as_log():
+            step = find_step_input(adata, policies.IMPORT_STEP, layer=layer, genes=genes)
+            cells, again = project_some_cells(step.model, space)
+    except RefusalError:
+        return None
+    stored = np.asarray(adata.obsm[obsm_key])[cells]
+    again = again[:, : stored.shape[1]]
+    if again.shape != stored.shape:
+        return False
+    return bool(np.sqrt(np.mean((again - stored) ** 2)) < _OTHER_EMBEDDING * again.std())
