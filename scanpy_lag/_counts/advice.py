@@ -167,7 +167,7 @@ def _come_in_pairs(sample: Block) -> bool:
     Let n_k be the number of entries equal to k. For any mixture of Poisson distributions, the
     Cauchy–Schwarz inequality gives n_2² <= 1.5 n_1 n_3, whatever the rates and depths are.
     """
-    ones, twos, threes, fours = (np.count_nonzero(sample.data == k) for k in (1, 2, 3, 4))
+    ones, twos, threes, fours = (int(np.count_nonzero(sample.data == k)) for k in (1, 2, 3, 4))
     if twos < _MIN_TWOS or fours == 0:  # values that stop at 2 or 3 were clipped, and not paired
         return False
     # Normalised values that were rounded lack ones too, and have drawn a warning of their own.
