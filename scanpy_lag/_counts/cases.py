@@ -9,15 +9,18 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
+from anndata import AnnData
 from scanpy import logging
 
 from .._input.source import find_source
 from .._messages import RefusalError, warn
 from .._model.types import Floats
+from .._store.log1p_record import read_divisor
 from .candidate import CountsCandidate, as_it_is
 from .from_values import possible_log_bases, read_as_counts, undo_normalising
 from .invert import invert, invert_scaled
 from .search import Search
+from .summary import FEW_ROWS
 from .verify_genes import by_genes, by_ranks, by_written_values
 from .verify_rows import by_rows
 from .written_values import possible_writers
@@ -176,15 +179,27 @@ def _verify_scaled(counts: CountsCandidate, search: Search) -> CountsCandidate |
     for written in possible_writers(summary):
         if found := by_written_values(summary, counts, written, genes, may_be_scaled=True):
             return found
-    if _may_be_log1p_without_its_fit(search):
-        return by_ranks(summary, counts, _possible_divisors(counts, search), genes)
+    return _verify_log1p_without_its_fit(counts, search)
+
+
+def _verify_log1p_without_its_fit(
+    counts: CountsCandidate, search: Search
+) -> CountsCandidate | None:
+    """Go by each gene's order of values, where the function of `sl.pp.log1p` is no longer known.
+
+    `anndata.concat` and a later `latent_log` drop the stored function but keep the divisors.
+    Releases up to 0.3 stored neither, and their values can be told only by having no zeros.
+    """
+    adata: AnnData = search.source.adata
+    summary, record = search.summary, search.hints.record
+    if record is not None and record.log1p is not None and adata.n_obs <= record.n_cells:
+        return None  # the function is known, and has not given these values
+    if (divisor := read_divisor(adata, search.hints.key)) is not None:
+        return by_ranks(summary, counts, [divisor], search.genes)
+    has_filled_zeros = summary.sample.block.nnz > counts.take(FEW_ROWS).nnz
+    if search.policy.may_guess and has_filled_zeros:
+        return by_ranks(summary, counts, _possible_divisors(counts, search), search.genes)
     return None
-
-
-def _may_be_log1p_without_its_fit(search: Search) -> bool:
-    """Releases up to 0.3 did not store what `sl.pp.log1p` wrote. Its values had no zeros."""
-    sample = search.summary.sample.block
-    return search.policy.may_guess and sample.nnz > 0.5 * np.prod(sample.shape)
 
 
 def _possible_divisors(candidate: CountsCandidate, search: Search) -> Iterator[Floats]:

@@ -6,7 +6,6 @@ lost, even where the user has overwritten them.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -19,9 +18,12 @@ from .._messages import RefusalError
 from .._model import paper
 from .._model.design import Design
 from .._model.types import Floats, Ints
+from .._model.values.log1p_values import Log1pValues
 from .._model.values.posterior import mode
+from .._model.values.sparse_log1p import SparseLog1p
 from .._store.fit_fields import CellFields, read_cell_fields, read_prior
 from .._store.fit_record import FitRecord, fit_keys, read_record
+from .._store.log1p_record import read_divisor
 from .._store.named_prior import NamedPrior
 from .._store.value_options import ValueOptions
 from .candidate import CountsCandidate
@@ -68,7 +70,7 @@ class _Terms(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LatentLogValues(WrittenValues):
+class LatentLogsWritten(WrittenValues):
     """The layer of `latent_log`, with any covariates, batches, factors and form of output."""
 
     error: ClassVar[float] = 2e-4
@@ -136,6 +138,25 @@ class LatentLogValues(WrittenValues):
         return _Terms(log_offset, prior_mean, parameters.sigma2, added)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Log1pWritten(WrittenValues):
+    """The values of `sl.pp.log1p`, which are one function of count / divisor for each gene."""
+
+    error: ClassVar[float] = 0.0
+
+    transform: Log1pValues | SparseLog1p
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.transform, Log1pValues)
+
+    def from_counts(self, counts: Floats, rows: Ints, genes: Ints) -> Floats:
+        return self.transform.forward(counts / self.divisor[rows, None], genes)
+
+    def to_counts(self, values: Floats, rows: Ints, genes: Ints) -> Floats:
+        return self.transform.inverse(values, genes) * self.divisor[rows, None]
+
+
 def _batch_columns(adata: AnnData, prior: NamedPrior) -> Ints | None:
     if prior.batches is None:
         return None
@@ -156,7 +177,7 @@ def written_by(written: WrittenValues, candidate: CountsCandidate) -> CountsCand
 def has_written_values(adata: AnnData) -> bool:
     """Tell whether any stored fit wrote values. One that a step made for its own use did not."""
     records = (read_record(adata, key) for key in fit_keys(adata))
-    return any(record is not None and record.made_by_latent_log for record in records)
+    return any(record and (record.made_by_latent_log or record.log1p) for record in records)
 
 
 def possible_writers(summary: MatrixSummary) -> Iterator[WrittenValues]:
@@ -166,10 +187,27 @@ def possible_writers(summary: MatrixSummary) -> Iterator[WrittenValues]:
         return
     is_sparse = sample.summary.plausible and sample.block.nnz < _DENSE * np.prod(sample.block.shape)
     for key in fit_keys(adata):
-        record, cells = read_record(adata, key), read_cell_fields(adata, key)
-        if record is None or cells is None:
+        try:
+            written = _written_by_fit(adata, key, of_raw=summary.source.is_raw)
+        except RefusalError:  # the user has removed a field or a column that the fit needs
             continue
-        with suppress(RefusalError):  # the user has removed a field or a column that the fit needs
-            if record.made_by_latent_log and not is_sparse:
-                prior = read_prior(adata, key, of_raw=summary.source.is_raw)
-                yield LatentLogValues.read(adata, key, record, prior, cells)
+        yield from (each for each in written if not (is_sparse and each.is_dense))
+
+
+def _written_by_fit(adata: AnnData, key: str, *, of_raw: bool) -> list[WrittenValues]:
+    """A fit has written both kinds of values if `sl.pp.log1p` followed `latent_log`."""
+    record, cells = read_record(adata, key), read_cell_fields(adata, key)
+    if record is None or cells is None or not (record.made_by_latent_log or record.log1p):
+        return []
+    prior = read_prior(adata, key, of_raw=of_raw)
+    written: list[WrittenValues] = []
+    if record.made_by_latent_log:
+        written.append(LatentLogsWritten.read(adata, key, record, prior, cells))
+    if record.log1p is not None and (divisor := read_divisor(adata, key)) is not None:
+        transform = record.log1p.transform(prior.parameters)
+        written.append(
+            Log1pWritten(
+                key=key, is_integer=record.is_integer, divisor=divisor, transform=transform
+            )
+        )
+    return written

@@ -9,9 +9,12 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
+from anndata import AnnData
 
 from .._input.arguments import log_scale
+from .._input.source import column
 from .._model.parameters import Parameters
+from .._model.types import Floats
 from .._model.values.log1p_values import Log1pValues
 from .._model.values.sparse_log1p import SparseLog1p
 
@@ -26,6 +29,14 @@ def divisor_column(key: str = "lag") -> str:
     It is not among the fields of the fit under `key`, so that it outlives a new fit and a join.
     """
     return f"{key}_log1p_divisor"
+
+
+def read_divisor(adata: AnnData, key: str = "lag") -> Floats | None:
+    """Read that column. Give None unless every cell has a value in it."""
+    if divisor_column(key) not in adata.obs.columns:
+        return None
+    divisor = column(adata.obs, divisor_column(key)).to_numpy(float, na_value=np.nan)
+    return divisor if np.isfinite(divisor).all() else None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -142,3 +142,57 @@ def test_dask_values_stay_lazy(adata):
 def test_latent_log_of_its_own_values(adata):
     again = sl.pp.latent_log(values_alone(adata), base=2, copy=True)
     close(again.layers["lag"], sl.pp.latent_log(anndata.AnnData(adata.X).X, base=2))
+
+
+def after_log1p(adata, *, target_sum=1e4, **options):
+    adata = adata.copy()
+    if target_sum != "raw":
+        scanpy.pp.normalize_total(adata, target_sum=target_sum)
+    sl.pp.log1p(adata, **options)
+    return adata
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize(
+    "options", [{}, {"target_sum": None, "base": 2}, {"target_sum": "raw"}], ids=str
+)
+def test_the_counts_come_back_from_log1p(adata, sparse, options, tmp_path):
+    part = after_log1p(adata, sparse=sparse, **options)[::-2, 5:300].copy()
+    expected, clipped = adata.X[::-2, 5:300], part.copy()
+    scanpy.pp.scale(clipped, max_value=3)
+    close(counts_of(clipped), expected, 0)
+    del part.layers["counts"]
+    sl.pp.pca(part, 4)  # which must leave the prior that the values were made with
+    part = round_trip(part, tmp_path, "h5ad")
+    close(counts_of(part), expected, 0)
+    scanpy.pp.scale(part, zero_center=not sparse)
+    close(counts_of(part), expected, 0)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_steps_after_log1p_give_their_usual_result(adata, sparse):
+    logged = after_log1p(adata, sparse=sparse)
+    logged.raw = logged.copy()
+    del logged.layers["counts"]
+    for module in (sl, sc):
+        close(scores(logged, module), scores(adata), 1e-3)
+    close(counts_of(logged[:, :50].copy(), use_raw=True), adata.X, 0)
+
+
+def test_samples_that_shared_a_prior_and_were_joined(adata):
+    first = after_log1p(adata[:150], target_sum=None, sparse=True)
+    second = after_log1p(adata[150:], target_sum=None, sparse=True, prior=first)
+    close(scores(anndata.concat([first, second]), sc), scores(adata), 1e-3)
+
+
+def test_weights_on_the_values_of_log1p_are_the_users_own(adata):
+    logged = after_log1p(adata, sparse=True)
+    logged.X = logged.X.multiply(np.linspace(1, 3, 400)).tocsr()
+    sc.pp.pca(logged, 4)
+    assert logged.uns["pca"]["params"]["backend"] == "scanpy"
+
+
+def test_log1p_as_earlier_releases_stored_it(adata):
+    logged = after_log1p(adata)
+    del logged.uns["lag"]["log1p"], logged.obs["lag_log1p_divisor"]
+    close(scores(logged), scores(adata), 1e-3)
