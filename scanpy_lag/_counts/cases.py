@@ -2,6 +2,14 @@
 
 The rule is that a step works on the counts that reproduce its matrix. Each case gives those
 counts, or None if it does not apply. docs/input.md has the same list for users.
+
+Every case gets the `search`:
+
+- `search.summary` describes the matrix, by a few numbers for each row and a sample of whole rows.
+- `search.kept` has the counts that the object keeps elsewhere: in a layer such as "counts", or in
+  `.raw`.
+- `search.hints` is what earlier calls stored in obs and uns, such as the divisor of each row.
+- `search.policy` says how far the caller may go: see `policies.py`.
 """
 
 from collections.abc import Callable, Iterator
@@ -127,12 +135,13 @@ COUNTS_CASES: tuple[Case, ...] = (
     assumed_to_be_counts,
     kept_counts_stand_in,
 )
+#: With `values="counts"` or `values="rates"`, the user has ruled out all cases but these.
+_WITHOUT_A_TRANSFORM: tuple[Case, ...] = (assumed_to_be_counts, kept_counts_stand_in)
 
 
 def choose_counts(search: Search) -> CountsCandidate:
     """Go through the cases, or raise a refusal that says why the matrix has no counts."""
-    cases = (assumed_to_be_counts, kept_counts_stand_in)
-    for case in cases if search.takes_values_as_they_are else COUNTS_CASES:
+    for case in _WITHOUT_A_TRANSFORM if search.takes_values_as_they_are else COUNTS_CASES:
         if found := case(search):
             logging.debug(f"scanpy_lag: the counts of {search.source.name}: {case.__name__}")
             return found

@@ -161,7 +161,7 @@ def _usable_stored_depths(found: CountsCandidate, search: Search) -> Floats | No
 
 
 def _is_in_the_unit_of_this_call(stored: Floats, found: CountsCandidate, search: Search) -> bool:
-    """Depths are in counts. With a `target_sum` below `OWN_UNIT`, they may be in millions, say."""
+    """Depths are in counts. A `target_sum` below 100 allows another unit, such as millions."""
     record = search.hints.record
     if record is None:  # `anndata.concat` has dropped `uns`, so only their size can tell
         return bool(stored.sum() > found.totals.sum() / 2)

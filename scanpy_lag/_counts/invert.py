@@ -19,9 +19,9 @@ from .written_values import WrittenValues, written_by
 
 #: The relative error of a value that has been rounded to float32 a few times.
 _ROUNDING = 1e-6
-#: A value says too little of its count if it allows for a range of more than this many counts, plus
-#: this share of the count. That is so where `method="icm"` has made a gene a constant. The range
-#: follows from a bound on the value's error, which is some 100 times its usual error.
+#: A value and its error bound give a range for the count. If the range is wider than 20 + 1% of the
+#: count, the count is lost, as where `method="icm"` has made a gene a constant. A narrower range
+#: will do, since a value's real error is about a hundredth of the bound.
 _WIDEST_RANGE, _WIDEST_SHARE = 20.0, 0.01
 #: A fractional count below this comes back too roughly to be compared with a fingerprint.
 _SMALLEST_COMPARED = 0.05
@@ -89,10 +89,12 @@ def _apply(inverse: _Inverse, summary: MatrixSummary, hints: Hints) -> CountsCan
         layer=None,
         is_raw=False,
     )
-    counts = hints.summarise(recovered)
-    if not counts.rows.plausible or not (written.is_integer or _has_fingerprints(counts, written)):
+    found = hints.summarise(recovered)
+    if not found.rows.plausible:  # some value is no count's
         return None
-    return written_by(written, as_it_is(counts))
+    if not (written.is_integer or _passes_fingerprints(found, written)):
+        return None
+    return written_by(written, as_it_is(found))
 
 
 def _all_counts(inverse: _Inverse, summary: MatrixSummary) -> Matrix:
@@ -108,11 +110,11 @@ def _all_counts(inverse: _Inverse, summary: MatrixSummary) -> Matrix:
     return counts.astype(np.float32) if is_small else counts
 
 
-def _has_fingerprints(counts: MatrixSummary, written: WrittenValues) -> bool:
-    """Nearly any value is that of some fractional count, so the fit's fingerprints must agree."""
-    cells = read_cell_fields(counts.source.adata, written.key)
+def _passes_fingerprints(summary: MatrixSummary, written: WrittenValues) -> bool:
+    """Nearly any value is that of some fractional count, so no fingerprint may differ."""
+    cells = read_cell_fields(summary.source.adata, written.key)
     fingerprints = None if cells is None else cells.fingerprint
-    counts = MatrixSummary(counts.source, counts.matrix.n_jobs, fingerprints)
-    found = counts.rows.at_fingerprint
-    genes = np.where(found < _SMALLEST_COMPARED, -1, counts.fingerprint_genes)
+    summary = MatrixSummary(summary.source, summary.matrix.n_jobs, fingerprints)
+    found = summary.rows.at_fingerprint
+    genes = np.where(found < _SMALLEST_COMPARED, -1, summary.fingerprint_genes)
     return fingerprints_match(fingerprints, genes, found) is not False

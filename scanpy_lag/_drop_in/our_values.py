@@ -13,7 +13,8 @@ from .._counts import policies
 from .._counts.counts import Counts
 from .._counts.summary import MatrixSummary
 from .._counts.written_values import has_written_values, possible_writers
-from .._fit.find_step_input import choose_source, find_step_input
+from .._fit.find_step_input import find_step_input
+from .._input.source import choose_source
 from .._messages import warn
 from .._store.fit_record import read_record
 from .fallback import Call, attempt

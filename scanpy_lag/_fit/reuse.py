@@ -1,6 +1,6 @@
 """When a step reuses the stored prior, when it refits, and when it stores the new fit.
 
-A step is a function that follows a fit, such as `pca`. `latent_log` itself always fits anew, unless
+A step is an analysis such as `pca`. `latent_log` itself always fits anew, unless
 it is passed `prior=`. docs/input.md has the same list for users. With
 `scanpy.settings.verbosity = 4`, the log names the case that applied to an object.
 """

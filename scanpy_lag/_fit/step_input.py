@@ -8,9 +8,11 @@ from anndata import AnnData
 
 from .._counts.advice import warn_of_misfit, warn_of_mixed_priors
 from .._counts.counts import Counts
+from .._counts.find import find_counts
 from .._counts.molecules import divide_into_molecules, molecules_if_amplified
 from .._counts.policies import Policy
 from .._counts.summary import FEW_ROWS
+from .._input.source import Source
 from .._messages import warn
 from .._model.types import Ints
 from .._store.commit import Changes
@@ -61,6 +63,22 @@ class StepInput:
         if model is self.model:
             return self
         return replace(self, model=model, prior=None, prior_is_of_other_cells=False)
+
+
+@dataclass(frozen=True)
+class StepSearch:
+    """What stays the same while several matrices of an object are tried for a step."""
+
+    adata: AnnData
+    #: The key of the stored fit.
+    key: str
+    n_jobs: int | None
+    #: The genes that the step will use, or None for all.
+    genes: Ints | None
+
+    def find(self, source: Source, policy: Policy) -> StepInput:
+        counts = find_counts(source, policy, key=self.key, n_jobs=self.n_jobs, genes=self.genes)
+        return step_input_of(counts, policy, self.key)
 
 
 def step_input_of(counts: Counts, policy: Policy, key: str) -> StepInput:

@@ -54,6 +54,19 @@ def find_source(data: AnnData | Matrix, layer: str | None = None) -> Source:
     return _matrix_source(data)
 
 
+def choose_source(adata: AnnData, layer: str | None, *, use_raw: bool) -> Source:
+    """Give X, the layer or `.raw`, as scanpy's arguments of these names choose."""
+    if not use_raw:
+        return find_source(adata, layer)
+    if layer is not None:
+        msg = "use_raw is set, and so is layer. Omit use_raw."
+        raise RefusalError(msg)
+    if adata.raw is None:
+        msg = "use_raw is set, and adata.raw is empty. Omit use_raw."
+        raise RefusalError(msg)
+    return raw_source(adata)
+
+
 def raw_source(adata: AnnData) -> Source:
     """Pick the matrix of `adata.raw`."""
     return Source(

@@ -175,7 +175,7 @@ def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
 
 def read_prior(adata: AnnData, key: str, *, of_raw: bool = False) -> NamedPrior:
     """Read the stored prior, for the genes that `adata` has now or for those of its `.raw`."""
-    record = _require_record(adata, key)
+    record = require_record(adata, key)
     if of_raw:
         adata = adata.raw  # which has a var and a varm of its own
     options = record.options
@@ -201,7 +201,7 @@ def read_prior(adata: AnnData, key: str, *, of_raw: bool = False) -> NamedPrior:
 
 def read_reference_prior(adata: AnnData, key: str) -> NamedPrior:
     """Read the stored prior with the depth and scale of its cells, to apply it to other data."""
-    prior, log1p = read_prior(adata, key), _require_record(adata, key).log1p
+    prior, log1p = read_prior(adata, key), require_record(adata, key).log1p
     if log1p is not None:
         return replace(prior, typical_depth=log1p.typical_depth, normalised_to=log1p.normalised_to)
     cells = read_cell_fields(adata, key)
@@ -210,7 +210,8 @@ def read_reference_prior(adata: AnnData, key: str) -> NamedPrior:
     return replace(prior, typical_depth=float(np.median(cells.library_size[cells.depth > 0])))
 
 
-def _require_record(adata: AnnData, key: str) -> FitRecord:
+def require_record(adata: AnnData, key: str) -> FitRecord:
+    """Read the record of a fit, or refuse with a list of the keys that there are."""
     record = read_record(adata, key)
     if record is None:
         others = [other for other in fit_keys(adata) if other != key]

@@ -63,11 +63,10 @@ def latent_log(
 
     .. warning::
 
-       These scanpy functions assume ``log1p``, and go silently wrong on the new layer:
-       ``sc.tl.rank_genes_groups`` (Wilcoxon p-values, fold changes, ``pts``),
-       ``sc.pp.highly_variable_genes``, ``sc.pl.dotplot`` (dot sizes), and ``sc.pp.pca`` (it follows
-       depth). Use the functions of the same names in this package. So does ``sc.tl.ingest``: use
-       :func:`pca` with `reference`. See :doc:`/compatibility`.
+       Some scanpy functions assume ``log1p``, and go silently wrong on the new layer:
+       ``sc.tl.rank_genes_groups``, the dot sizes of ``sc.pl.dotplot`` and, unless you pass
+       `n_factors`, ``sc.pp.highly_variable_genes`` and ``sc.pp.pca``. Use this package's functions
+       of the same names. :doc:`/compatibility` has the full table.
 
     Parameters
     ----------
@@ -134,7 +133,7 @@ def latent_log(
     ``layers["lag"]``
         The latent logs. An empty cell gets the prior mean.
     ``var["lag_mu"]``, ``var["lag_sigma2"]``, ``var["lag_converged"]``, ``var["lag_mu_bias"]``
-        The prior.
+        The prior, whether its fit converged, and the estimated upward bias of mu.
     ``obs["lag_depth"]``, ``obs["lag_spot_check"]``, ``obs["lag_prior_check"]``, ``uns["lag"]``
         The depths used, marks by which later steps know the counts and the prior, and the options.
     ``obs["lag_factor"]``
@@ -194,6 +193,7 @@ def latent_log(
 
     # 3. Fit the genes, after measuring any batch effects.
     if batch_key is not None and reused is not None:
+        # A new batch is compared with the reference within clusters of like cells, its states.
         reused = with_states(reused, prior, key_added, n_jobs)
     model = _with_batch_effects(Model(counts, options, source.adata), batch_key, reused)
     fit = fit_genes(model, reuse=reused)
@@ -210,7 +210,7 @@ def latent_log(
 
 
 def _policy_for(source: Source) -> policies.Policy:
-    """A scaled X stands for its counts only where the import's `log1p` has kept them."""
+    """Refuse a scaled X, unless `scanpy_lag.scanpy` has logged it and so has kept its counts."""
     adata = source.adata
     if adata is not None and source.layer is None and SIZE_FACTOR in adata.obs.columns:
         return policies.TRANSFORM_AFTER_THE_IMPORT
@@ -226,7 +226,7 @@ def _with_batch_effects(model: Model, batch_key: str | None, reused: NamedPrior 
 
 
 def _check_batch_key(source: Source, batch_key: str, method: Method) -> None:
-    read_batches(source.adata, batch_key)
+    read_batches(source.adata, batch_key)  # which refuses a missing column or missing labels
     if method == "icm":
         msg = 'method="icm" is the paper\'s fit, which has no batches. Use method="marginal".'
         raise RefusalError(msg)

@@ -18,7 +18,8 @@ from .._drop_in.submodules import ScanpySubmodules
 if TYPE_CHECKING:
     from scanpy import *  # noqa: F403
 
-from .. import Prior, fit_prior, lag, nlag
+from .._arrays import fit_prior, lag, nlag
+from .._prior import Prior
 from . import pl, pp, tl  # type: ignore[no-redef]
 
 plotting, preprocessing, tools = pl, pp, tl

@@ -163,8 +163,13 @@ def test_pca_of_a_regressed_and_scaled_layer(adata):
 
 def test_the_latent_layer_is_verified_too(fitted):
     close(scores(fitted, layer="lag"), scores(fitted, sl))
-    sc.pp.regress_out(fitted, "depth", layer="lag")
-    assert sc.pp.pca(fitted, 4, layer="lag", copy=True).uns["pca"]["params"]["backend"] == "scanpy"
+    regressed = sc.pp.regress_out(fitted, "depth", layer="lag", copy=True)
+    sc.pp.pca(regressed, 4, layer="lag")
+    assert regressed.uns["pca"]["params"]["removed"] == ["depth"]
+    fitted.layers["lag"] = fitted.layers["lag"] ** 2 / 10
+    with pytest.warns(UserWarning, match="separates cells by depth"):
+        by_scanpy = sc.pp.pca(fitted, 4, layer="lag", copy=True)
+    assert by_scanpy.uns["pca"]["params"]["backend"] == "scanpy"
     with pytest.warns(UserWarning, match="not what latent_log wrote"):
         sl.pp.pca(fitted, 4, layer="lag")
 
