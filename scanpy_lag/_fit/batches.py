@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._input.covariates import encode, read_batches
 from .._messages import RefusalError, listing, warn
-from .._model.batches.effects import Sums, fit_effects
+from .._model.batches.effects import StateBatchSums, fit_effects
 from .._model.batches.states import align, doubtful_batches, find_states
 from .._model.genes.variation import latent_variation
 from .._model.kernels.parallel import one_blas_thread
@@ -79,14 +79,17 @@ def _measure_batches(model: Model, key: str) -> BatchEffects:
     state = np.unique(state * (level.max() + 1) + level, return_inverse=True)[1]
 
     shape = int(state.max()) + 1, len(names)
-    sums = Sums.of(sample.block, data.offset, state, sample.batch, shape)
-    return BatchEffects(key, names, *fit_effects(sums, sigma2, sample.share, data.counts.n_jobs))
+    sums = StateBatchSums.of(sample.block, data.offset, state, sample.batch, shape)
+    fitted = fit_effects(sums, sigma2, sample.share, data.counts.n_jobs)
+    return BatchEffects(fitted.effects, fitted.states, fitted.weight, key, names)
 
 
 def _genes_for_states(sample: BatchSample, sigma2: Floats, variance: Floats) -> Ints:
     """Choose variable genes. One that some batch did not measure would show batches, not states."""
     data, one_state = sample.model.observations, np.zeros_like(sample.batch)
-    pooled = Sums.of(sample.block, data.offset, one_state, sample.batch, (1, sample.share.size))
+    pooled = StateBatchSums.of(
+        sample.block, data.offset, one_state, sample.batch, (1, sample.share.size)
+    )
     variance = variance * fit_effects(pooled, sigma2, sample.share, data.counts.n_jobs).weight
     genes = np.sort(np.argsort(-variance, kind="stable")[:_STATE_GENES])
     return genes[variance[genes] > 0] if variance.any() else genes

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._input.covariates import read_batches
 from .._messages import listing, warn
-from .._model.batches.effects import UNKNOWN, Sums, fit_effects
+from .._model.batches.effects import UNKNOWN, StateBatchSums, fit_effects
 from .._model.batches.states import likeliest_states
 from .._model.types import Floats, Ints
 from .._store.batch_effects import BatchEffects
@@ -90,6 +90,8 @@ def _measure(model: Model, known: BatchEffects, sigma2: Floats, batch: Ints, rou
     effects: Floats = np.zeros((sigma2.size, n_batches))
     for _ in range(rounds):
         state = likeliest_states(sample.block, offset, sample.batch, rates, effects, gene_weight)
-        sums = Sums.of(sample.block, offset, state, sample.batch, (rates.shape[1], n_batches))
+        sums = StateBatchSums.of(
+            sample.block, offset, state, sample.batch, (rates.shape[1], n_batches)
+        )
         effects = fit_effects(sums, sigma2, sample.share, n_jobs, known.states).effects
     return effects

@@ -10,25 +10,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._model.batches.effects import UNKNOWN
+from .._model.batches.effects import UNKNOWN, FittedEffects
 from .._model.types import Floats, Ints
 from .factor_prior import numbered, stacked
 
 
 @dataclass(frozen=True)
-class BatchEffects:
-    """Each gene's effect in each batch. Old pickles hold these fields, so keep their names."""
+class BatchEffects(FittedEffects):
+    """Fitted effects with the names of their batches. Old pickles hold these fields too."""
 
     #: The column of obs that holds the batches.
     key: str
     #: The batches, in the order of the columns of `effects`.
     names: tuple[str, ...]
-    #: Genes × batches, in natural logs.
-    effects: Floats
-    #: Genes × states: the log rates in the average batch, against which a new batch is measured.
-    states: Floats
-    #: What PCA multiplies each gene by. It is below 1 if some batches did not measure the gene.
-    weight: Floats
 
     def select(self, genes: Ints) -> Self:
         """Keep the genes at these rows. Row -1 gives a new gene, without effects or known rates."""
@@ -62,7 +56,7 @@ class BatchEffects:
         names, weight = tuple(map(str, constants["names"])), column("batch_weight")
         effects = stacked(column, "batch", len(names), weight.size)
         states = stacked(column, "state", int(constants["n_states"]), weight.size)
-        return cls(str(constants["key"]), names, effects, states, weight)
+        return cls(effects, states, weight, str(constants["key"]), names)
 
     @property
     def model(self) -> Floats:
@@ -73,4 +67,4 @@ class BatchEffects:
     def from_arrays(cls, effects: Floats, model: Floats, constants: Mapping[str, Any]) -> Self:
         """Read the arrays `effects` and `model` as an AnnData stores them."""
         names = tuple(map(str, constants["names"]))
-        return cls(str(constants["key"]), names, effects, model[:, 1:], model[:, 0])
+        return cls(effects, model[:, 1:], model[:, 0], str(constants["key"]), names)

@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse
 
 import scanpy_lag as sl
-from scanpy_lag._model.batches.effects import Sums, fit_effects
+from scanpy_lag._model.batches.effects import StateBatchSums, fit_effects
 from tests import data, metrics, reference
 from tests.checks import close, refused, round_trip
 
@@ -273,7 +273,7 @@ def test_strangers_in_one_state_do_not_decide_an_effect():
     """Of three states and two batches, one sum is thirty times what the others imply."""
     offset, counts = np.ones((3, 2)), np.full((6, 1), 50.0)
     counts[0] *= 30
-    sums = Sums(sparse.csc_array(counts), offset, 100 * offset)
+    sums = StateBatchSums(sparse.csc_array(counts), offset, 100 * offset)
     effects = fit_effects(sums, np.ones(1), np.full(2, 0.5), 1).effects
     close(np.diff(effects), 0, 0.3)
 

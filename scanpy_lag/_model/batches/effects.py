@@ -13,6 +13,7 @@ docs/batches.md describes the whole method.
 Unless a comment says otherwise, the arrays of the fit are states × batches × genes.
 """
 
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ _TILE_ENTRIES = 2**17  # genes are fitted in tiles of about this many sums, whic
 _TINY = 1e-30  # keeps a divisor above 0 in float32
 
 
-class Sums(NamedTuple):
+class StateBatchSums(NamedTuple):
     """The counts and offsets of the cells, summed within each pair of a state and a batch."""
 
     #: (States × batches) × genes.
@@ -62,7 +63,7 @@ class Sums(NamedTuple):
     @classmethod
     def of(
         cls, block: Block, offset: Floats, state: Ints, batch: Ints, shape: tuple[int, int]
-    ) -> "Sums":
+    ) -> "StateBatchSums":
         """Sum the rows of `block`. `shape` is the number of states and the number of batches."""
         group, n_groups = np.ravel_multi_index((state, batch), shape), shape[0] * shape[1]
         cells = np.arange(group.size, dtype=np.int32)
@@ -75,20 +76,21 @@ class Sums(NamedTuple):
         return cls((membership @ block).tocsc(), total, total**2 / np.maximum(squares, 1e-300))
 
 
-class Effects(NamedTuple):
-    """What the fit finds for each gene."""
+@dataclass(frozen=True)
+class FittedEffects:
+    """What the fit finds for each gene. Old pickles hold these fields, so keep their names."""
 
     #: Genes × batches, in natural logs.
     effects: Floats
-    #: Genes × states: the log rates in the average batch.
+    #: Genes × states: the log rates in the average batch, against which a new batch is measured.
     states: Floats
     #: What PCA multiplies each gene by. It is below 1 if some batches did not measure the gene.
     weight: Floats
 
 
 def fit_effects(
-    sums: Sums, sigma2: Floats, share: Floats, n_jobs: int, states: Floats | None = None
-) -> Effects:
+    sums: StateBatchSums, sigma2: Floats, share: Floats, n_jobs: int, states: Floats | None = None
+) -> FittedEffects:
     """Fit the effects of all genes, whose prior variances are `sigma2`.
 
     `share` is each batch's share of all cells; the effects are centred with these weights. If
@@ -98,13 +100,17 @@ def fit_effects(
     dispersion = np.minimum(np.expm1(np.minimum(sigma2, 9)), _MAX_DISPERSION)
     fit = partial(_fit_genes, sums, dispersion, share, states)
     tiles = spans(sigma2.size, max(16, _TILE_ENTRIES // sums.offset.size))
-    parts = map_in_threads(fit, tiles, n_jobs=n_jobs, label="Fitting batch effects")
-    return Effects(*map(np.concatenate, zip(*parts, strict=True)))
+    parts = list(map_in_threads(fit, tiles, n_jobs=n_jobs, label="Fitting batch effects"))
+    return FittedEffects(
+        effects=np.concatenate([part.effects for part in parts]),
+        states=np.concatenate([part.states for part in parts]),
+        weight=np.concatenate([part.weight for part in parts]),
+    )
 
 
 def _fit_genes(
-    sums: Sums, dispersion: Floats, share: Floats, states: Floats | None, genes: slice
-) -> Effects:
+    sums: StateBatchSums, dispersion: Floats, share: Floats, states: Floats | None, genes: slice
+) -> FittedEffects:
     """Fit one tile of genes."""
     counts = sums.counts[:, genes].toarray(order="C")
     counts = counts.reshape(*sums.offset.shape, -1).astype(np.float32)
@@ -120,7 +126,7 @@ def _fit_genes(
     effect, rate = _iterate(
         counts, offset * measured, sum_dispersion, rate, measured, share, fit_rates=states is None
     )
-    return Effects(
+    return FittedEffects(
         effects=np.where(measured, effect, UNMEASURED).T.astype(float),
         states=_log_rates(rate, sums.offset.sum(axis=1)).T.astype(float),
         weight=np.maximum(1 - share @ ~measured / _MAX_UNMEASURED_SHARE, 0),
