@@ -121,6 +121,8 @@ def _fit_genes(
         rate = _pooled_rates(counts, offset)
     else:
         rate = np.where(states[genes] > UNKNOWN, np.exp(states[genes]), 0).T.astype(np.float32)
+        # A gene that the reference lacks has nothing to be compared with, so its effect stays 0.
+        counts *= rate.any(axis=0)
 
     measured = _is_measured(counts, offset * rate[:, None], sum_dispersion)
     effect, rate = _iterate(
