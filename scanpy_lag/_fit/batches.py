@@ -8,8 +8,9 @@ import pandas as pd
 
 from .._input.covariates import encode, read_batches
 from .._messages import RefusalError, listing, warn
+from .._model.batches.doubts import doubtful_batches
 from .._model.batches.effects import StateBatchSums, fit_effects
-from .._model.batches.states import align, doubtful_batches, find_states
+from .._model.batches.states import align, find_states
 from .._model.genes.variation import latent_variation
 from .._model.kernels.parallel import one_blas_thread
 from .._model.types import Block, Floats, Ints
@@ -40,6 +41,10 @@ class BatchSample(NamedTuple):
     @property
     def block(self) -> Block:
         return self.model.counts.matrix.matrix  # type: ignore[attr-defined]
+
+    @property
+    def offset(self) -> Floats:
+        return self.model.counts.depth / self.model.target_sum
 
 
 def sample_batches(model: Model, batch: Ints) -> BatchSample:

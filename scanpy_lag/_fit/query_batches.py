@@ -8,17 +8,20 @@ import pandas as pd
 from .._input.covariates import read_batches
 from .._messages import listing, warn
 from .._model.batches.effects import UNKNOWN, StateBatchSums, fit_effects
-from .._model.batches.states import likeliest_states
-from .._model.types import Floats, Ints
+from .._model.batches.query import likeliest_states, shrink_by_overlap
+from .._model.types import Floats
 from .._store.batch_effects import BatchEffects
 from .._store.fit_record import FitOptions
 from .._store.named_prior import NamedPrior
 from .._store.value_options import ValueOptions
-from .batches import sample_batches
+from .batches import BatchSample, sample_batches
 from .model import Model
 
 #: How often the cells' states and a new batch's effects are updated in turn.
 _QUERY_ROUNDS = 3
+#: A new batch draws a warning if its overlap with the reference's states is below this. In public
+#: studies, most batches of one cell type are below 0.1, and most whole ones above 0.6.
+_MIN_OVERLAP = 1 / 3
 # A known batch is checked on its most abundant genes, if it has so many cells. It does not fit if
 # the median gene's effect is off by this much, plus half of the median effect.
 _CHECKED_GENES, _CHECKED_CELLS, _MISFIT = 200, 30, 0.12
@@ -44,11 +47,23 @@ def _with_new_batches(known: BatchEffects, model: Model, sigma2: Floats, key: st
     new = [number for number, name in enumerate(names) if name not in known.names]
     if not new:
         return known
-    effects = _measure(model, known, sigma2, pd.Index(new).get_indexer(batch), _QUERY_ROUNDS)
+    new_names = tuple(names[number] for number in new)
+    sample = sample_batches(model, pd.Index(new).get_indexer(batch))
+    effects = _measure(sample, known, sigma2, _QUERY_ROUNDS)
+    rates, gene_weight = _rates_and_weights(known)
+    effects, overlap = shrink_by_overlap(
+        sample.block, sample.offset, sample.batch, rates, effects, gene_weight
+    )
+    if (narrow := np.flatnonzero(overlap < _MIN_OVERLAP)).size:
+        warn(
+            "Some new batches overlap too little with the reference's cell states for their effect "
+            f"to be told from biology: {listing(np.take(new_names, narrow))}. This happens if a "
+            "batch holds one cell type, or very few cells. Their effects were only partly removed, "
+            "and labels transferred to them may be wrong. Map all cells of a sample together, or "
+            "compare with a reference and a projection without batch_key."
+        )
     return replace(
-        known,
-        names=known.names + tuple(names[number] for number in new),
-        effects=np.hstack([known.effects, effects]),
+        known, names=known.names + new_names, effects=np.hstack([known.effects, effects])
     )
 
 
@@ -69,7 +84,8 @@ def check_known_batches(model: Model, prior: NamedPrior, key: str | None) -> Non
     options = FitOptions(ValueOptions(prior.target_sum or model.target_sum))
     abundant = Model(model.counts.select(genes), options, model.adata)
     known, sigma2 = known.select(rows[genes]), prior.parameters.sigma2[rows[genes]]
-    measured = _measure(abundant, known, sigma2, pd.Index(checked).get_indexer(batch), rounds=1)
+    sample = sample_batches(abundant, pd.Index(checked).get_indexer(batch))
+    measured = _measure(sample, known, sigma2, rounds=1)
     stored = known.effects[:, in_prior[checked]]
     misfit = np.median(np.abs(measured - stored), axis=0)
     wrong = checked[misfit > _MISFIT + np.median(np.abs(stored), axis=0) / 2]
@@ -80,18 +96,20 @@ def check_known_batches(model: Model, prior: NamedPrior, key: str | None) -> Non
         )
 
 
-def _measure(model: Model, known: BatchEffects, sigma2: Floats, batch: Ints, rounds: int) -> Floats:
-    """Give genes × batches of effects against the known states. Cells of batch -1 are skipped."""
-    sample = sample_batches(model, batch)
-    offset, n_batches = sample.model.counts.depth / model.target_sum, sample.share.size
-    rates = np.where(known.states > UNKNOWN, np.exp(known.states), 0)
-    gene_weight = known.weight * (rates[:, 0] > 0)
-    n_jobs = model.counts.matrix.n_jobs
+def _measure(sample: BatchSample, known: BatchEffects, sigma2: Floats, rounds: int) -> Floats:
+    """Give genes × batches of effects against the known states, before any shrinkage by overlap."""
+    rates, gene_weight = _rates_and_weights(known)
+    block, offset, batch = sample.block, sample.offset, sample.batch
+    n_batches, n_jobs = sample.share.size, sample.model.counts.matrix.n_jobs
     effects: Floats = np.zeros((sigma2.size, n_batches))
     for _ in range(rounds):
-        state = likeliest_states(sample.block, offset, sample.batch, rates, effects, gene_weight)
-        sums = StateBatchSums.of(
-            sample.block, offset, state, sample.batch, (rates.shape[1], n_batches)
-        )
+        state = likeliest_states(block, offset, batch, rates, effects, gene_weight)
+        sums = StateBatchSums.of(block, offset, state, batch, (rates.shape[1], n_batches))
         effects = fit_effects(sums, sigma2, sample.share, n_jobs, known.states).effects
     return effects
+
+
+def _rates_and_weights(known: BatchEffects) -> tuple[Floats, Floats]:
+    """Give genes × states of rates, and the genes' weights. Both are 0 for an unknown gene."""
+    rates = np.where(known.states > UNKNOWN, np.exp(known.states), 0)
+    return rates, known.weight * (rates[:, 0] > 0)

@@ -293,3 +293,13 @@ def test_batches_of_cells_that_are_all_alike_are_laid_on_each_other():
     with pytest.warns(UserWarning, match="too little"):
         sl.pp.pca(adata, batch_key="batch")
     assert quality(adata)["mixing"] > 80
+
+
+def test_a_gene_that_the_reference_lacks_gets_no_effect(study):
+    known, query = study[study.obs["batch"] == "b0", :350].copy(), study[study.obs["batch"] == "b1"]
+    sl.pp.latent_log(known, "depth", batch_key="batch")
+    with pytest.warns(UserWarning, match="lacks 50 of 400 genes"):
+        mapped = sl.pp.latent_log(query, "depth", prior=known, batch_key="batch", copy=True)
+    alone = sl.pp.latent_log(query, "depth", copy=True)
+    close(np.asarray(mapped.varm["lag_batch_effects"])[350:], 0, 0)
+    close(mapped.layers["lag"][:, 350:], alone.layers["lag"][:, 350:], 0.05)

@@ -1,0 +1,122 @@
+"""Batches that hold only some of the cell types: what is removed from them, and the warnings."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import scanpy_lag as sl
+from scanpy_lag._model.batches.effects import UNMEASURED
+from scanpy_lag._model.batches.query import shrink_by_overlap
+from tests import data
+from tests.checks import close
+
+N_GENES = 300
+TOO_LITTLE = "too little.*biology"
+
+
+def along_a_line(position, effect=0.0, *, batch, seed, depth=1500):
+    """Sample cells of a continuum from 0 to 1, on which half of the genes rise or fall."""
+    genes = np.random.default_rng(0)
+    base, slope = genes.normal(7.5, 1, N_GENES), genes.normal(0, 3, N_GENES)
+    slope[N_GENES // 2 :] = 0
+    rng = np.random.default_rng(seed)
+    log_rate = base + np.outer(position - 0.5, slope) + effect
+    adata = data.from_log_rates(log_rate, np.full(position.size, float(depth)), rng)
+    adata.obs["batch"], adata.obs["position"] = batch, position
+    adata.obs_names += batch
+    adata.var["slope"] = slope
+    return adata
+
+
+@pytest.fixture(scope="module")
+def reference():
+    adata = along_a_line(np.linspace(0, 1, 600), batch="known", seed=1)
+    sl.pp.latent_log(adata, "depth", batch_key="batch")
+    return sl.pp.pca(adata, 5, copy=True)
+
+
+def new_effects(query, reference):
+    sl.pp.latent_log(query, "depth", prior=reference, batch_key="batch")
+    return np.asarray(query.varm["lag_batch_effects"])[:, 1:]
+
+
+def test_a_batch_that_spans_the_reference_loses_its_whole_effect_without_a_warning(reference):
+    effect = np.random.default_rng(2).normal(0, 0.4, N_GENES)
+    query = along_a_line(np.linspace(0, 1, 300), effect, batch="new", seed=3)
+    close(np.polyfit(effect, new_effects(query, reference)[:, 0], 1)[0], 1, 0.1)
+
+
+def test_a_later_stage_is_not_taken_for_a_batch_effect(reference):
+    """The query lies 0.15 beyond the reference's end. Only the constant genes have an effect."""
+    slope = reference.var["slope"].to_numpy()
+    effect = np.random.default_rng(2).normal(0, 0.3, N_GENES) * (slope == 0)
+    query = along_a_line(np.full(200, 1.15), effect, batch="new", seed=3)
+    with pytest.warns(UserWarning, match=f'{TOO_LITTLE}: "new"'):
+        found = new_effects(query, reference)[:, 0]
+    assert np.polyfit(slope, found, 1)[0] < 0.15 / 2
+    assert np.polyfit(effect[slope == 0], found[slope == 0], 1)[0] > 0.5
+
+
+@pytest.mark.parametrize("step", ["latent_log", "pca"])
+def test_only_the_narrow_one_of_two_new_batches_is_named(reference, step):
+    position = np.append(np.linspace(0, 1, 150), np.full(150, 0.3))
+    query = along_a_line(position, batch="new", seed=3)
+    query.obs["batch"] = np.repeat(["wide", "narrow"], 150)
+    call = {
+        "latent_log": partial(sl.pp.latent_log, prior=reference),
+        "pca": partial(sl.pp.pca, reference=reference),
+    }[step]
+    with pytest.warns(UserWarning, match=f'{TOO_LITTLE}: "narrow"\\. '):
+        call(query, batch_key="batch")
+
+
+def overlap_of(adata, reference, effects=None):
+    rates = np.exp(np.asarray(reference.varm["lag_batch_model"])[:, 1:])
+    effects = np.zeros((N_GENES, 1)) if effects is None else effects
+    offset, batch = adata.obs["depth"].to_numpy() / 1e6, np.zeros(adata.n_obs, int)
+    return shrink_by_overlap(adata.X, offset, batch, rates, effects, np.ones(N_GENES))
+
+
+@pytest.mark.parametrize("width", [0, 0.5, 1])
+def test_the_overlap_is_the_share_of_the_variance_that_a_batch_spans(reference, width):
+    query = along_a_line(0.5 + width * np.linspace(-0.5, 0.5, 300), batch="new", seed=3)
+    close(overlap_of(query, reference).overlap, width**2, 0.15)
+
+
+def test_noise_does_not_pass_for_overlap(reference):
+    """Cells of a few counts are scattered over the states, though they are all alike."""
+    query = along_a_line(np.full(600, 0.5), batch="new", seed=3, depth=5)
+    close(overlap_of(query, reference).overlap, 0, 0.06)
+
+
+def test_very_large_effects_and_unmeasured_genes_are_kept(reference):
+    effects = np.full((N_GENES, 1), 0.1)
+    steep = np.argsort(-reference.var["slope"].abs().to_numpy())[20:23]
+    effects[steep[:2], 0] = 6, UNMEASURED
+    query = along_a_line(np.full(100, 0.5), effects[:, 0], batch="new", seed=3)
+    large, unmeasured, small = overlap_of(query, reference, effects).effects[steep, 0]
+    assert large > 5
+    assert unmeasured == UNMEASURED
+    assert small < 0.03
+
+
+def a_stage_as_a_batch(position, stage):
+    adata = along_a_line(position, batch="rest", seed=4, depth=200)
+    adata.obs["batch"] = pd.Categorical(np.where(stage, "sorted", "rest"))
+    return adata
+
+
+def test_a_sorted_stage_of_a_continuum_draws_a_warning():
+    """Its shift onto the next stage is small, but it covers little of the other cells."""
+    position = np.linspace(0, 1, 600)
+    with pytest.warns(UserWarning, match=f'{TOO_LITTLE}: "sorted"\\. '):
+        sl.pp.pca(a_stage_as_a_batch(position, position > 5 / 6), 5, batch_key="batch")
+
+
+def test_a_narrow_batch_that_needs_no_shift_draws_no_warning():
+    position = np.append(np.linspace(0, 1, 500), np.linspace(0.45, 0.55, 100))
+    adata = a_stage_as_a_batch(position, np.arange(600) >= 500)
+    sl.pp.pca(adata, 5, batch_key="batch")
+    assert np.std(np.asarray(adata.varm["pca_batch_effects"])) < 0.1
