@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import scanpy_lag as sl
+import scanpy_lag.scanpy as sc
 from scanpy_lag._model.batches.effects import UNMEASURED
 from scanpy_lag._model.batches.query import shrink_by_overlap
 from tests import data
@@ -70,6 +71,13 @@ def test_only_the_narrow_one_of_two_new_batches_is_named(reference, step):
     }[step]
     with pytest.warns(UserWarning, match=f'{TOO_LITTLE}: "narrow"\\. '):
         call(query, batch_key="batch")
+
+
+def test_ingest_warns_of_a_narrow_query(reference, log):
+    reference = sc.pp.neighbors(reference, copy=True)
+    query = along_a_line(np.full(100, 0.3), batch="new", seed=3)
+    sc.tl.ingest(query, reference, embedding_method="pca")
+    assert any("overlap too little" in line for line in log["warning"])
 
 
 def overlap_of(adata, reference, effects=None):
