@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from .types import Floats, Ints
+from .types import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,11 @@ class Design:
     @property
     def n_patterns(self) -> int:
         return len(self.columns)
+
+    @property
+    def numeric_slots(self) -> Mask:
+        """Which slots hold a numeric covariate. The intercept and levels have only 0 and 1."""
+        return ((self.values != 0) & (self.values != 1)).any(axis=0)
 
     def matrix(self, patterns: Ints) -> sparse.csr_array:
         """Give the design matrix of cells that have these patterns."""

@@ -14,13 +14,21 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self, TypeVar
 
+import numpy as np
+
 from .block_matrix import BlockMatrix
 from .compress import statistics
 from .compress.depth_basis import CellCoordinates, Strata, Stratified, node_weights, stratify
 from .compress.points import PerGene, WeightTable, map_columns, map_table
+from .compress.representatives import (
+    Representatives,
+    find_representatives,
+    is_too_steep,
+    map_representatives,
+)
 from .compress.shifted import BatchShifts
 from .design import Design
-from .types import Floats, Ints
+from .types import Floats, Ints, Mask
 
 R = TypeVar("R")
 
@@ -73,6 +81,32 @@ class Observations:
             return list(map_columns(function, self.counts, self.cells, self.effects, label))
         table = self._kept_table if self.counts.in_memory else self._table()
         return list(map_table(function, table, self.counts, label))
+
+    def map_genes_for_fit(
+        self, function: PerGene[R], *, label: str, beta: Floats | None = None
+    ) -> list[R]:
+        """Do as `map_genes`, but under a numeric covariate let a few cells stand for the zeros.
+
+        That is accurate unless a gene's effects of covariates are too steep. Pass them as `beta` if
+        they are roughly known, and otherwise check the result with `too_steep`.
+        """
+        chosen = self._representatives
+        if chosen is None:
+            return self.map_genes(function, label=label)
+        steep = np.zeros(self.counts.shape[1], bool) if beta is None else self.too_steep(beta)
+        return list(map_representatives(function, self.counts, self.cells, chosen, steep, label))
+
+    def too_steep(self, beta: Floats) -> Mask:
+        """Tell which genes need all of their cells as points, at these effects of covariates."""
+        if self._representatives is None:
+            return np.zeros(len(beta), bool)
+        return is_too_steep(beta, self.design)
+
+    @cached_property
+    def _representatives(self) -> Representatives | None:
+        if self.is_compressed or self.effects is not None:
+            return None
+        return find_representatives(self.cells, self.design)
 
     @cached_property
     def _batch_shifts(self) -> BatchShifts | None:

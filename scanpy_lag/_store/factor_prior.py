@@ -1,4 +1,8 @@
-"""The part of a prior that has factors, and its form as named columns with a row for each gene."""
+"""The part of a prior that has factors, and its stored form.
+
+Whatever has a value for each gene is stored as named columns, and the rest as a few constants.
+docs/formats.md lists both.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -12,14 +16,19 @@ from .._model.pca.depth_model import DepthModel
 from .._model.pca.embedding import Embedding
 from .._model.types import Floats, Ints
 
+# The fields of `Parameters` that are stored for the prior without factors, as "plain_mu" and so on.
 _PLAIN = ("mu", "sigma2", "converged", "mu_bias")
+# The fields of `DepthModel` that are stored under their own names.
 _DEPTH = ("drift", "level", "mean_reliability", "gene_weight")
 
 
 @dataclass(frozen=True)
 class FactorPrior:
+    """All that it takes to give any cell its factors u, and then its prior mean mu + W u."""
+
+    #: W, mu and σ².
     fitted: FactorParameters
-    #: From a cell's counts to its factors; it always has a depth model.
+    #: The PCA that turns a cell's counts into its factors. It always has a depth model.
     embedding: Embedding
     #: Each factor's variance over the training cells.
     spread: Floats
@@ -30,7 +39,8 @@ class FactorPrior:
 
     @property
     def depth(self) -> DepthModel:
-        return self.embedding.depth  # type: ignore[return-value]
+        assert self.embedding.depth is not None
+        return self.embedding.depth
 
     def select(self, genes: Ints) -> Self:
         return replace(self, fitted=self.fitted[genes], embedding=self.embedding.select(genes))
@@ -47,7 +57,7 @@ class FactorPrior:
         return replace(self, fitted=fitted, embedding=replace(self.embedding, depth=depth))
 
     def constants(self) -> dict[str, Any]:
-        """Give what is not per gene."""
+        """Give the stored numbers that do not belong to a gene."""
         return {
             "centre": self.embedding.centre.tolist(),
             "weight": self.embedding.weight.tolist(),
@@ -56,7 +66,10 @@ class FactorPrior:
         }
 
     def columns(self, plain: Parameters) -> dict[str, Floats]:
-        """Give all that is per gene but the residual prior and the loadings, which users read."""
+        """Give the stored columns, with those of `plain`, the prior without factors.
+
+        mu, σ² and W are not among them: users read those, so they have fields of their own.
+        """
         tempered = self.depth.prior
         return {
             **{f"plain_{name}": getattr(plain, name).astype(float) for name in _PLAIN},
@@ -70,11 +83,12 @@ class FactorPrior:
 
 
 def numbered(name: str, matrix: Floats) -> dict[str, Floats]:
+    """Name the columns of a matrix "name_1", "name_2" and so on."""
     return {f"{name}_{k + 1}": values for k, values in enumerate(matrix.T)}
 
 
 def stacked(column: Callable[[str], Floats], name: str, n: int, n_genes: int) -> Floats:
-    """Undo `numbered`."""
+    """Undo `numbered`, for a matrix of `n` columns. `column` reads one by its name."""
     return np.reshape([column(f"{name}_{k + 1}") for k in range(n)], (n, n_genes)).T.copy()
 
 
@@ -84,10 +98,15 @@ def from_columns(
     column: Callable[[str], Floats],
     constants: Mapping[str, Any],
 ) -> tuple[Parameters, FactorPrior]:
-    """Give the prior without factors, and the rest."""
+    """Undo `FactorPrior.columns` and `constants`. Give the prior without factors too."""
     (n_genes, n_factors), n_terms = loadings.shape, residual.beta.shape[1]
-    plain = replace(residual, **{name: column(f"plain_{name}") for name in _PLAIN})  # type: ignore[arg-type]
-    plain = replace(plain, converged=plain.converged > 0)
+    plain = replace(
+        residual,
+        mu=column("plain_mu"),
+        sigma2=column("plain_sigma2"),
+        converged=column("plain_converged") > 0,
+        mu_bias=column("plain_mu_bias"),
+    )
     tempered = replace(
         plain,
         mu=column("tempered_mu"),

@@ -1,4 +1,8 @@
-"""Fit, and 50 components of all genes, for millions of simulated cells in batches, from disk."""
+"""Time and memory for millions of simulated cells in batches, read from disk.
+
+The part "pca" is the fit, and then 50 components of all genes. The part "factors" is a lazy layer
+with 30 factors, and then the values of one gene in all cells.
+"""
 
 import multiprocessing
 import resource
@@ -53,39 +57,66 @@ def write(path, n_cells=BLOCK * N_BATCHES):
     print(f"wrote {n_cells:,} cells at {density:.1%} density", flush=True)
 
 
-def run(path, n_cells, batch_key):
-    """Larger sizes read the file several times over."""
+def pca_steps(adata, batch_key):
+    return {
+        "latent_log": lambda: sl.pp.latent_log(adata, batch_key=batch_key),
+        "pca": lambda: sl.pp.pca(adata, batch_key=batch_key),
+    }
+
+
+def factor_steps(adata, batch_key):
+    return {
+        "latent_log": lambda: sl.pp.latent_log(adata, n_factors=30, batch_key=batch_key),
+        "one gene": lambda: adata.layers["lag"][:, N_GENES // 2].compute(),
+    }
+
+
+PARTS = {"pca": pca_steps, "factors": factor_steps}
+
+
+def run(path, part, n_cells, batch_key):
+    """Give the time of each step, and the peak memory. Larger sizes read the file several times."""
     sl.settings.progress = False
     with h5py.File(path) as file:
         counts = read_elem_lazy(file["X"], chunks=(5000, N_GENES))
     counts = da.concatenate([clone(counts) for _ in range(n_cells // counts.shape[0])])
     obs, var = (pd.DataFrame(index=np.arange(n).astype(str)) for n in counts.shape)
     obs["batch"] = pd.Categorical(np.arange(n_cells) // BLOCK % N_BATCHES)
-    adata, times = anndata.AnnData(counts, obs, var), {}
-    for step in (sl.pp.latent_log, sl.pp.pca):
+    times = {}
+    for name, step in PARTS[part](anndata.AnnData(counts, obs, var), batch_key).items():
         begin = time.perf_counter()
-        step(adata, batch_key=batch_key)
-        times[step.__name__] = time.perf_counter() - begin
+        step()
+        times[name] = time.perf_counter() - begin
     unit = 1 if sys.platform == "darwin" else 1024
     return times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def compare_sizes(path, part, sizes, batch_key):
+    totals, peaks = [], []
+    for n_cells in sizes:
+        # A process of its own, so that the peak is that of this run.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            times, resident = pool.submit(run, path, part, n_cells, batch_key).result()
+        totals.append(sum(times.values()))
+        peaks.append(resident)
+        steps = ", ".join(f"{name} {value:.0f} s" for name, value in times.items())
+        print(f"{part}, {n_cells:,} cells: {steps}; {resident:.2f} GB resident", flush=True)
+    if len(sizes) > 1:
+        slope = np.polyfit(sizes, peaks, 1)[0] * 1e6
+        print(
+            f"{sizes[-1] / sizes[0]:.0f} times the cells take {totals[-1] / totals[0]:.1f} times "
+            f"as long, and {slope:.2f} GB more for each million"
+        )
 
 
 if __name__ == "__main__":
     options = start(
         __doc__,
+        parts=(list(PARTS), "which to run"),
         cells=([200_000, 2_000_000], "the sizes to run, multiples of 200,000"),
         batch_key=("batch", 'or "" to leave the batches in'),
     )
     if not (path := options.out / "atlas.h5").exists():
         write(path)
-    peaks = []
-    for n_cells in options.cells:
-        # A process of its own, so that the peak is that of this run.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            times, resident = pool.submit(run, path, n_cells, options.batch_key or None).result()
-        peaks.append(resident)
-        steps = ", ".join(f"{name} {value:.0f} s" for name, value in times.items())
-        print(f"{n_cells:,} cells: {steps}; {resident:.2f} GB resident", flush=True)
-    if len(peaks) > 1:
-        slope = np.polyfit(options.cells, peaks, 1)[0] * 1e6
-        print(f"{slope:.2f} GB for each further million cells")
+    for part in options.parts:
+        compare_sizes(path, part, options.cells, options.batch_key or None)

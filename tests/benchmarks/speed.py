@@ -159,18 +159,26 @@ def usual(adata, module=sc):
 
 
 def pca():
-    def ours(adata, lazy=True, **options):
-        sl.pp.latent_log(adata, lazy=lazy, **options)
+    def ours(adata):
+        sl.pp.latent_log(adata, lazy=True)
         sl.pp.pca(adata)
 
     small = data.read("pbmc3k", 3)
     for adata, repeats in ((small, 5), (tiled(), 2)):
         times = (seconds(each, adata.copy, repeats) for each in (ours, usual))
         report(f"latent_log + pca on {adata.shape}", next(times), "scanpy on 2,000", next(times))
+
+
+def covariate():
+    def ours(adata, **options):
+        sl.pp.latent_log(adata, **options)
+        sl.pp.pca(adata)
+
+    small = data.read("pbmc3k", 3)
     mitochondrial = small[:, small.var_names.str.startswith("MT-")].X
     small.obs["share"] = data.row_sums(mitochondrial) / data.row_sums(small.X)
-    removed = partial(ours, lazy=False, covariates="share", remove_covariates=True)
-    plain = seconds(partial(ours, lazy=False), small.copy, 3)
+    removed = partial(ours, covariates="share", remove_covariates=True)
+    plain = seconds(ours, small.copy, 3)
     report("with a numeric covariate", seconds(removed, small.copy, 3), "without", plain)
 
 
@@ -189,12 +197,11 @@ def drop_in():
 def factors():
     adata, smooth = data.read("pbmc3k", 3), partial(sl.pp.latent_log, n_factors=30)
     pearson = seconds(sc.experimental.pp.normalize_pearson_residuals, adata.copy)
-    report("30 factors on pbmc3k", seconds(smooth, adata.copy, 2), "Pearson residuals", pearson)
+    report("30 factors on pbmc3k", seconds(smooth, adata.copy, 3), "Pearson residuals", pearson)
     layer = adata.n_obs * adata.n_vars * 4 / 1e9
     report("their peak", peak(smooth, adata.copy()), "the layer", layer, "GB")
-    adata = tiled()[:, ::5]
-    times = [seconds(smooth, adata[:n].copy, 1) for n in (54_000, 5400)]
-    report("54,000 cells of a fifth of the genes", times[0], "5,400", times[1])
+    ours, theirs = (seconds(each, tiled().copy, 2) for each in (smooth, usual))
+    report(f"30 factors on {tiled().shape}", ours, "scanpy on 2,000", theirs)
 
 
 def chunks():
@@ -205,7 +212,8 @@ def chunks():
 
 
 if __name__ == "__main__":
-    every = (pca, drop_in, small, release, factors, batches, large, memory, chunks, compilation)
+    every = [pca, drop_in, small, release, factors, covariate, batches]
+    every += [large, memory, chunks, compilation]
     parts = {part.__name__: part for part in every}
     for name in start(__doc__, parts=(list(parts), "which to run")).parts:
         parts[name]()

@@ -5,8 +5,10 @@ import dask.array as da
 import numpy as np
 import pytest
 import scanpy as sc
+from scipy import sparse
 
 import scanpy_lag as sl
+from scanpy_lag._model.factors.ridge import ridge_step
 from tests import data, denoising, reference
 from tests.checks import close, refused, round_trip
 
@@ -40,6 +42,82 @@ def test_values_are_modes_around_mu_plus_w_u(adata, options):
     )
     modes = modes - effect if "remove_covariates" in options else modes
     close(adata.layers["lag"], (modes + np.log(offset)) / np.log(2) if "base" in options else modes)
+
+
+@pytest.mark.parametrize("batch_key", [None, "batch"])
+def test_values_are_modes_to_the_rounding_of_float32(batch_key):
+    """The counts are recovered from the values, which needs all of their digits."""
+    adata = data.simulate_batches(450)
+    deep = np.where(np.arange(450) % 3, 1, 300)[:, None]
+    adata.X = sparse.csr_matrix(adata.X.multiply(deep), dtype=np.float32)
+    sl.pp.latent_log(adata, n_factors=8, batch_key=batch_key, values="counts")
+    offset = adata.obs[["lag_depth"]].to_numpy() / 1e6
+    if batch_key:
+        offset = offset * np.exp(adata.varm["lag_batch_effects"].T[adata.obs["batch"].cat.codes])
+    mean = adata.var["lag_mu"].to_numpy() + adata.obsm["lag_factors"] @ adata.varm["lag_loadings"].T
+    sigma2 = adata.var["lag_sigma2"].to_numpy()
+    modes = reference.omega_modes(data.dense(adata.X), offset, mean, sigma2)
+    close(adata.layers["lag"], modes, 5e-6)
+
+
+@pytest.mark.parametrize("covariates", [None, "label"])
+def test_mu_and_sigma2_are_the_usual_fit_around_the_factors(adata, covariates):
+    sl.pp.latent_log(adata, n_factors=8, covariates=covariates)
+    known = adata.obsm["lag_factors"] @ adata.varm["lag_loadings"].T
+    if covariates:
+        design = np.eye(4)[adata.obs["label"].cat.codes][:, 1:]
+        known += (design - design.mean(axis=0)) @ adata.varm["lag_beta"].T
+    offset, counts = adata.obs[["lag_depth"]].to_numpy() / 1e6 * np.exp(known), data.dense(adata.X)
+    for gene in np.argsort(counts.sum(axis=0))[[40, 250, 398]]:
+        mu, sigma2 = reference.marginal_fit(counts[:, gene].astype(float), offset[:, gene], (-1, 1))
+        close(adata.var["lag_mu"].iloc[gene], mu, 1e-3)
+        close(adata.var["lag_sigma2"].iloc[gene] / sigma2, 1, 0.01)
+
+
+def test_a_ridge_step_is_that_of_the_formulas():
+    rng, n_genes, size = np.random.default_rng(0), 11, 5
+    roots = rng.normal(size=(n_genes, size, 9))
+    hessians = (roots @ roots.swapaxes(1, 2)).astype(np.float32)
+    gradients, slopes = rng.normal(size=(n_genes, size)), rng.normal(size=(n_genes, size - 1))
+    ridges = rng.uniform(0.1, 10, n_genes)
+    packed = np.ascontiguousarray(hessians[:, *np.tril_indices(size)])
+    step = ridge_step(gradients, packed, slopes, ridges)
+    for gene, ridge in enumerate(ridges):
+        inverse = np.linalg.inv(hessians[gene] + np.diag([0] + [ridge] * (size - 1)))
+        slope = gradients[gene] - ridge * np.r_[0, slopes[gene]]
+        change, precision = inverse @ slope, np.linalg.inv(inverse[1:, 1:])
+        new = slopes[gene] + change[1:]
+        evidence = (new @ precision @ new - np.linalg.slogdet(precision / ridge)[1]) / 2
+        wanted = change, inverse.diagonal()[1:], evidence, slope @ change / 2
+        for actual, desired in zip(step, wanted, strict=True):
+            close(actual[gene], desired, 1e-9)
+
+
+def test_the_markers_of_a_rare_type_keep_their_size():
+    rng, n_cells, n_rare = np.random.default_rng(0), 4000, 12
+    truth = data.simulate_types(n_cells, 300, median_depth=1500).layers["truth"]
+    truth[:, :30] = np.log(30)
+    truth[-n_rare:, :30] += 5
+    adata = data.from_log_rates(truth, np.full(n_cells, 1500), rng)
+    sl.pp.latent_log(adata, "depth", n_factors=12)
+    mean = adata.obsm["lag_factors"] @ adata.varm["lag_loadings"][:30].T
+    close(mean[-n_rare:].mean() - mean[:-n_rare].mean(), 5, 0.5)
+
+
+def test_large_counts_beside_zeros_give_a_finite_fit():
+    """Reads that are taken for counts are far more variable than the regression expects."""
+    rng, adata = np.random.default_rng(0), data.simulate_types(120, 200)
+    counts = data.dense(adata.X) * np.rint(rng.lognormal(6, 2.5, adata.shape))
+    adata.X = sparse.csr_matrix(counts, dtype=np.float32)
+    sl.pp.latent_log(adata, n_factors=20, values="counts")
+    assert adata.var["lag_converged"].all()
+    assert np.abs(adata.obsm["lag_factors"] @ adata.varm["lag_loadings"].T).max() < 60
+
+
+def test_threads_do_not_change_the_values():
+    counts = data.simulate_types(150, 900).X
+    one, three = (sl.pp.latent_log(counts, n_factors=5, n_jobs=n) for n in (1, 3))
+    close(one, three, 0)
 
 
 def test_closer_to_the_truth_with_honest_error_bars():

@@ -1,139 +1,184 @@
-"""Compress a gene whose cells each have their own prior mean.
+"""Compress the points of genes whose cells each have a prior mean of their own.
 
-A cell enters the likelihood only through its count and η, its log offset plus that mean. Cells
-with one small count are therefore spread over a grid in η by cubic interpolation.
+In the model of `_model/paper.py`, a cell enters a gene's likelihood only through its count t and
+through η, which is its log offset plus its prior mean. For a smooth function f and any term x,
+
+    Σ over the cells with count t of x f(t, η)  ≈  Σ over the nodes of a grid of X f(t, node),
+
+where a node's X is the sum of the cells' x, each times its weight in cubic interpolation. So
+thousands of cells become a few dozen nodes for each common count.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from ..design import Design
 from ..kernels.jit import kernel
 from ..kernels.simd import vector_adder
-from ..types import Floats, Ints
+from ..types import Floats, Ints, Mask
 from .points import Points
 
-#: A cell's row of terms is a multiple of this long.
-LANES = 4
-# The relative error is at most 0.023 step**4, or 1e-4, and mostly cancels between cells.
-_STEP = 0.25
-_GRID_NODES = 160  # below the largest η; cells further down stay points of their own
-_GRID_COUNTS = 8  # the counts 0 to 7 can have a grid
-_WORTH_A_GRID = 24  # a count gets one if more cells than this have it
-# How many more points than cells there can be.
-_MOST_NODES = _GRID_NODES * _GRID_COUNTS
-_SPARE_ROWS = 5  # of terms, beyond those of the points
-# Row k: the weight of a bin's k-th node, from the one before it on, in powers of the place in it.
-_CUBIC = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 1]]) / 6
+#: The distance between nodes. The relative error of interpolating e**η is at most 0.023 STEP**4,
+#: which is 1e-4, and most of it cancels between cells.
+STEP = 0.25
+#: Row k is the weight of the k-th of the four nodes around a point, as a polynomial in how far the
+#: point lies from the second node toward the third. The powers ascend.
+CUBIC = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 1]]) / 6
+#: Among thousands of cells, an abundant gene has enough of each count below this for a grid.
+MANY_COUNTS = 64
+_LANES = 4  # terms are added this many at a time
+_GRID_NODES = 160  # a grid starts at a gene's largest η; points below its end stay as they are
+_WORTH_A_GRID = 24  # a count other than 0 gets a grid if more points than this have it
+_NO_GRID = -1
+_SPARE_ROWS = 5  # the kernel clears this many rows of terms beyond the last one that it writes
 
-_add_lanes = vector_adder(LANES)
+_add_lanes = vector_adder(_LANES)
+
+
+class Binned(NamedTuple):
+    """The nodes of some genes, and the points that had no grid."""
+
+    #: The k-th gene has the rows from `start[k]` to `start[k + 1]`.
+    start: Ints
+    counts: Floats
+    eta: Floats
+    #: The summed terms of the points that each row stands for.
+    terms: Floats
 
 
 class Bins:
-    """Bins genes × cells of counts at any η. `terms` is cells × terms, of which the first is 1."""
+    """Bins the same points again and again, as the coefficients of their prior means change."""
 
-    def __init__(self, counts: Floats, terms: Floats) -> None:
-        self.counts, self.terms = np.ascontiguousarray(counts), terms
-        self.first = np.zeros(counts.shape, np.int32)
-        _find_planes(self.counts, self.first)
-        # The moments of the terms in every bin, and in one more for cells that have none.
-        self.grid = np.zeros((_MOST_NODES + 1, 4, terms.shape[1]))
-        room = counts.size + _MOST_NODES * len(counts) + _SPARE_ROWS
-        self.out = np.empty(room), np.empty(room), np.empty((room, terms.shape[1]))
-
-    def __call__(self, genes: Ints, eta: Floats) -> tuple[Ints, Floats, Floats, Floats]:
-        """Give where each gene's points start, and their counts, η and terms until the next call.
-
-        Over them, a smooth function of count and η times a term has its sum over the cells.
-        """
-        start = np.zeros(genes.size + 1, np.int64)
-        ends = eta.max(axis=1), eta.min(axis=1)
-        _bin_genes(
-            genes, self.counts, self.first, eta, *ends, self.terms, self.grid, start, *self.out
+    def __init__(self, points: Points, design: Design, terms: Floats, n_counts: int) -> None:
+        """`terms` has a row for each design pattern. Counts below `n_counts` can have a grid."""
+        self._points, self._design = points, design
+        self._terms = np.zeros((len(terms), -(-terms.shape[1] // _LANES) * _LANES))
+        self._terms[:, : terms.shape[1]] = terms
+        self._grid_of = np.empty(points.counts.size, np.int8)
+        n_grids = _assign_grids(
+            points.start, points.counts, np.empty(n_counts, np.int64), self._grid_of
         )
-        counts, eta, terms = (each[: start[-1]] for each in self.out)
-        return start, counts, eta, terms
+        width, n_bins = self._terms.shape[1], n_counts * _GRID_NODES
+        self._work = (
+            np.empty(np.diff(points.start).max()),
+            np.zeros(n_bins * len(CUBIC) * width),
+            np.zeros(n_bins, bool),
+            np.zeros(n_counts, bool),
+        )
+        room = points.counts.size + n_grids * _GRID_NODES + _SPARE_ROWS
+        self._out = np.empty(room), np.empty(room), np.empty(room * width)
+
+    def __call__(self, genes: Ints, coefficients: Floats) -> Binned:
+        """Bin these genes at their rows of `coefficients`. The next call overwrites the result."""
+        points, design, start = self._points, self._design, np.zeros(genes.size + 1, np.int64)
+        _bin_genes(
+            genes,
+            np.ascontiguousarray(coefficients),
+            (points.start, points.counts, points.log_offset, points.weight, points.pattern),
+            (design.columns, design.values, self._terms.ravel(), self._grid_of),
+            self._work,
+            (start, *self._out),
+        )
+        (counts, eta, terms), size = self._out, start[-1]
+        terms = terms.reshape(counts.size, -1)
+        return Binned(start, counts[:size], eta[:size], terms[:size])
 
 
-def binned_points(counts: Floats, eta: Floats) -> Points:
-    """Give the points of genes × cells, with η as their log offsets."""
-    bins = Bins(counts, np.ones((counts.shape[1], LANES)))
-    start, counts, eta, terms = bins(np.arange(len(counts)), np.ascontiguousarray(eta, float))
+def binned_points(points: Points, design: Design, coefficients: Floats, n_counts: int) -> Points:
+    """Return fewer points that have η as their log offset, and so a prior mean of 0."""
+    bins = Bins(points, design, np.ones((design.n_patterns, 1)), n_counts)
+    start, counts, eta, terms = bins(np.arange(len(coefficients)), coefficients)
     return Points(start, counts, eta, terms[:, 0].copy(), np.zeros(counts.size, np.int64))
 
 
 @kernel
-def _find_planes(counts: Floats, first: Ints) -> None:
-    """Give each cell its first bin, or _MOST_NODES if its count has no grid."""
-    n_with, others = np.empty(_GRID_COUNTS + 1, np.int64), np.empty(counts.shape[1] + 1, np.int64)
-    for gene in range(len(counts)):
-        n_with[:], size = 0, 0
-        for i in range(counts.shape[1]):
-            others[np.uint64(size)] = i
-            size += counts[gene, i] != 0
-        for i in others[:size]:
-            count = counts[gene, i]
-            small = count < _GRID_COUNTS and count == np.floor(count)
-            first[gene, i] = int(count) if small else _GRID_COUNTS
-            n_with[first[gene, i]] += 1
-        for i in others[:size]:
-            plane = first[gene, i]
-            first[gene, i] = plane * _GRID_NODES if n_with[plane] > _WORTH_A_GRID else _MOST_NODES
+def _assign_grids(start: Ints, counts: Floats, n_with: Ints, grid_of: Ints) -> int:
+    """Write each point's count to `grid_of`, or _NO_GRID. Return how many grids there are.
+
+    `n_with` is room for the number of a gene's points with each count.
+    """
+    n_grids = 0
+    for gene in range(start.size - 1):
+        for count in range(n_with.size):
+            n_with[count] = 0
+        for i in range(np.uint64(start[gene]), np.uint64(start[gene + 1])):
+            can_have_grid = counts[i] < n_with.size and counts[i] == np.floor(counts[i])
+            grid_of[i] = int(counts[i]) if can_have_grid else _NO_GRID
+            if grid_of[i] > 0:
+                n_with[grid_of[i]] += 1
+        for i in range(np.uint64(start[gene]), np.uint64(start[gene + 1])):
+            if grid_of[i] > 0 and n_with[grid_of[i]] <= _WORTH_A_GRID:
+                grid_of[i] = _NO_GRID
+        n_grids += 1
+        for count in range(n_with.size):
+            n_grids += n_with[count] > _WORTH_A_GRID
+    return n_grids
 
 
 @kernel
 def _bin_genes(
     genes: Ints,
-    counts: Floats,
-    first: Ints,
-    eta: Floats,
-    tops: Floats,
-    bottoms: Floats,
-    terms: Floats,
-    grid: Floats,
-    start: Ints,
-    out_counts: Floats,
-    out_eta: Floats,
-    out_terms: Floats,
+    coefficients: Floats,
+    points: tuple[Ints, Floats, Floats, Floats, Ints],
+    layout: tuple[Ints, Floats, Floats, Ints],
+    work: tuple[Floats, Floats, Mask, Mask],
+    out: tuple[Ints, Floats, Floats, Floats],
 ) -> None:
-    """`grid` must be empty, and is left so."""
-    (n_cells, width), size = terms.shape, 0
-    flat, moments, sums = terms.ravel(), grid.ravel(), out_terms.ravel()
-    bins, within = np.empty(n_cells, np.int32), np.empty(n_cells)
-    for row, gene in enumerate(genes):
-        top, own_eta, own_first = tops[row], eta[row], first[gene]
-        n_bins = min(int((top - bottoms[row]) / _STEP) + 1, _GRID_NODES - 3)
-        for i in range(n_cells):
-            place = (top - own_eta[i]) * (1 / _STEP)
-            within[i] = place - np.floor(place)
-            on_grid = min(own_first[i] + np.int32(place), _MOST_NODES)
-            bins[i] = on_grid if place < n_bins else _MOST_NODES
-        for i in range(n_cells):
-            if bins[i] == _MOST_NODES:
-                out_counts[size], out_eta[size] = counts[gene, i], own_eta[i]
-                for k in range(width):
-                    out_terms[size, k] = terms[i, k]
-                size += 1
-        for k in range(0, width, LANES):
-            for i in range(n_cells):
-                at, source, u = bins[i] * 4 * width + k, i * width + k, within[i]
-                _add_lanes(moments, at, 1.0, flat, source)
-                _add_lanes(moments, at + width, u, flat, source)
-                _add_lanes(moments, at + 2 * width, u * u, flat, source)
-                _add_lanes(moments, at + 3 * width, u * u * u, flat, source)
+    """Sum each bin's terms times the powers of the place within it, then turn those into nodes.
 
-        sums[size * width : (size + 4) * width] = 0.0
-        for count in range(_GRID_COUNTS):
-            waiting = 0  # nodes after `size` that have weight already
-            for step in range(n_bins + 3):
-                own = (count * _GRID_NODES + step) * 4 * width
-                if moments[own] != 0:
+    A bin is the interval between two nodes. All of `work` but `eta` must be 0, and is left so.
+    """
+    start, counts, log_offset, weight, pattern = points
+    columns, values, terms, grid_of = layout
+    eta, moments, bin_is_used, grid_is_used = work
+    out_start, out_counts, out_eta, out_terms = out
+    width, size = terms.size // len(values), 0
+    for row in range(genes.size):
+        first = np.uint64(start[genes[row]])
+        n_points, top, bottom = np.uint64(start[genes[row] + 1]) - first, -1e300, 1e300
+        for i in range(n_points):
+            own, total = np.uint64(pattern[first + i]), log_offset[first + i]
+            for k in range(values.shape[1]):
+                total += values[own, k] * coefficients[row, np.uint64(columns[own, k])]
+            eta[i], top, bottom = total, max(top, total), min(bottom, total)
+        n_bins = min(int((top - bottom) / STEP) + 1, _GRID_NODES - 3)
+
+        for i in range(n_points):
+            place, grid = (top - eta[i]) * (1 / STEP), grid_of[first + i]
+            source, w = pattern[first + i] * width, weight[first + i]
+            if grid == _NO_GRID or place >= n_bins:
+                out_counts[size], out_eta[size] = counts[first + i], eta[i]
+                for k in range(width):
+                    out_terms[np.uint64(size * width + k)] = w * terms[np.uint64(source + k)]
+                size += 1
+                continue
+            number, u = grid * _GRID_NODES + int(place), place - np.floor(place)
+            bin_is_used[np.uint64(number)] = grid_is_used[np.uint64(grid)] = True
+            for k in range(0, width, _LANES):
+                at = number * 4 * width + k
+                _add_lanes(moments, at, w, terms, source + k)
+                _add_lanes(moments, at + width, w * u, terms, source + k)
+                _add_lanes(moments, at + 2 * width, w * u * u, terms, source + k)
+                _add_lanes(moments, at + 3 * width, w * u * u * u, terms, source + k)
+
+        out_terms[size * width : (size + 4) * width] = 0.0
+        for count in range(grid_is_used.size):
+            n_waiting = 0  # the nodes from `size` on that already have weight
+            for step in range(n_bins + 3 if grid_is_used[count] else 0):
+                number = count * _GRID_NODES + step
+                if bin_is_used[number]:
+                    source = number * 4 * width
                     for node in range(4):
                         for power in range(4):
-                            for k in range(0, width, LANES):
-                                at, source = (size + node) * width + k, own + power * width + k
-                                _add_lanes(sums, at, _CUBIC[node, power], moments, source)
-                    moments[own : own + 4 * width], waiting = 0.0, 4
-                if waiting:
-                    out_counts[size], out_eta[size] = count, top - (step - 1) * _STEP
-                    sums[(size + 4) * width : (size + 5) * width] = 0.0
-                    size, waiting = size + 1, waiting - 1
-        start[row + 1] = size
+                            for k in range(0, width, _LANES):
+                                at, of_power = (size + node) * width + k, source + power * width + k
+                                _add_lanes(out_terms, at, CUBIC[node, power], moments, of_power)
+                    moments[source : source + 4 * width] = 0.0
+                    bin_is_used[number], n_waiting = False, 4
+                if n_waiting:
+                    out_counts[size], out_eta[size] = count, top - (step - 1) * STEP
+                    out_terms[(size + 4) * width : (size + 5) * width] = 0.0
+                    size, n_waiting = size + 1, n_waiting - 1
+            grid_is_used[count] = False
+        out_start[row + 1] = size

@@ -41,7 +41,7 @@ class Points(NamedTuple):
     weight: Floats
     #: The number of the point's row of the design.
     pattern: Ints
-    #: Whether every gene has one point for each cell.
+    #: Whether the points are cells: all of them, or those that `representatives.py` chooses.
     are_cells: bool = False
     #: Whether the points come in groups of N_NODES, which are the depth nodes of one stratum.
     are_nodes: bool = False
@@ -174,13 +174,13 @@ def map_columns(
         points = Points(start, dense, shifted, weight[:size], pattern[:size], are_cells=True)
         return function(points, genes)
 
-    for genes in _genes_of_each_pass(counts):
+    for genes in genes_of_each_pass(counts):
         columns = counts.select(genes).to_csr()[sequenced].tocsc()
         work, parts = partial(task, columns, int(genes[0])), spans(genes.size, genes_per_task)
         yield from map_in_threads(work, parts, n_jobs=counts.n_jobs, label=label)
 
 
-def _genes_of_each_pass(counts: BlockMatrix) -> list[Ints]:
+def genes_of_each_pass(counts: BlockMatrix) -> list[Ints]:
     """Split the genes into consecutive sets whose non-zeros fit in memory together."""
     genes = np.arange(counts.shape[1])
     if counts.shape[0] * genes.size <= _ENTRIES_PER_PASS:

@@ -1,170 +1,176 @@
-"""Each gene's loadings: a count regression on the factors, under a ridge of the gene's own.
+"""Fit each gene's loadings: a regression of its counts on the factors, under a ridge of its own.
 
-The ridge follows MacKay's evidence update, so a gene that follows no factor keeps none.
+A cell's count t is taken to be negative binomial, with the mean λ = e**η of `log_counts.py` and the
+variance λ + φ λ². That stands in for the Poisson-lognormal model of `_model/paper.py`, whose
+likelihood would need an integral for every count. In η, the log-likelihood has
+
+    the slope      (t - λ) / (1 + φ λ)
+    the curvature  λ (1 + φ t) / (1 + φ λ)².
+
+The loadings w have a normal prior of precision α, the ridge. Newton steps (`ridge.py`) alternate
+with MacKay's evidence update,
+
+    α = Σ (1 - α var(w)) / Σ w²,
+
+so a gene that follows no factor gets a large ridge. In the end, the loadings are multiplied by the
+probability that the gene has any.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import sparse, special
 
+from ..kernels import single
 from ..kernels.jit import kernel
-from ..kernels.simd import vector_adder
-from ..types import Floats, Ints
+from ..types import Floats, Ints, Mask
+from .cell_groups import CellGroups
+from .log_counts import ExpectedLogCounts
+from .ridge import RidgeStep, ridge_step
 
-_STEPS = 8
-# The regression is negative binomial, with this share of σ² (up to 1) as its dispersion. Under
-# Poisson's, one burst can decide a gene's loadings.
-_DISPERSION = 0.5
-# The ridge is chosen to favour the loadings, so their log evidence is held against this.
-_OCCAM = 1.0
-_MIN_TOTAL = 3.0  # a gene with fewer counts can tell nothing
+_MAX_STEPS = 8
+# φ is this share of σ², or of 1 if σ² is larger. With a φ of 0, which is Poisson regression, one
+# burst of counts could decide a gene's loadings.
+_DISPERSION_SHARE = 0.5
+# The ridge is chosen to favour the loadings, so their log evidence must exceed this to count.
+_EVIDENCE_THRESHOLD = 1.0
+_MIN_TOTAL = 3.0  # a gene with fewer counts than this gets no loadings
 _START_RIDGE, _MIN_RIDGE, _MAX_RIDGE = 1.0, 0.05, 1e5
-_MAX_RISE = 3.0  # of any cell's log rate in one step
-_STALE = 1.2  # the costly information is kept until some cell's log rate has risen by this
-_TOLERANCE = 0.05  # of the root mean square step in log rate
-_LANES = 8
+_FIRST_UPDATES = 4  # of the ridge, before the first step
+# A step is shortened if it would raise any cell's η by more than this, or move η by more as a root
+# mean square over the cells. Far from the maximum the curvature vanishes, and full steps overshoot.
+_MAX_MOVE = 3.0
+# A gene is done after a step that moves η by less than the first of these, as a root mean square,
+# or gains less than the second in log posterior, unless it raises some η by more than the third.
+_SMALL_MOVE, _SMALL_GAIN, _TRUSTED_RISE = 0.05, 1.0, 1.5
+_SIMD_WIDTH = 16  # float32 numbers in the widest register
 
-_add_lanes = vector_adder(_LANES)
 
+class Loadings(NamedTuple):
+    """Each field has a row for each gene."""
 
-class Regressors(NamedTuple):
-    """A constant and the factors, and the products of all pairs of them."""
-
-    columns: Floats
-    pairs: Floats
-    #: An orthonormal basis of smooth functions of depth, and its products with `pairs`.
-    depths: Floats
-    depth_pairs: Floats
-
-    @classmethod
-    def of(cls, factors: Floats, log_offset: Floats) -> "Regressors":
-        columns = np.column_stack([np.ones(len(factors)), factors]).astype(np.float32)
-        first, second = np.tril_indices(columns.shape[1])
-        pairs, place = columns[:, first] * columns[:, second], log_offset - log_offset.mean()
-        depths = linalg.orth(np.exp(np.outer(place, [0, 0.5, 1])), 1e-4).astype(np.float32)
-        return cls(columns, pairs, depths, depths.T @ pairs)
+    #: With this intercept, the loadings roughly reproduce the gene's total count.
+    intercept: Floats
+    loadings: Floats
+    standard_error: Floats
 
 
 def fit_loadings(
-    counts: Floats, offset: Floats, sigma2: Floats, regressors: Regressors
-) -> tuple[Floats, Floats]:
-    """Give loadings and their standard errors, from genes × cells of counts and of log offsets."""
-    (columns, pairs, depths, depth_pairs), n_genes = regressors, len(counts)
-    total, eta = counts.sum(axis=1), offset.astype(np.float32, order="C")
-    theta, variance = np.zeros((2, n_genes, columns.shape[1]))
-    theta[:, 0] = np.log(np.maximum(total, _MIN_TOTAL) / np.exp(eta).sum(axis=1))
-    eta += theta[:, :1].astype(np.float32)
-    dispersion = _DISPERSION * np.minimum(sigma2, 1)
-    ridge, evidence = np.full(n_genes, _START_RIDGE), np.zeros(n_genes)
-    information, drift = np.empty((n_genes, pairs.shape[1]), np.float32), np.full(n_genes, np.inf)
+    counts: sparse.csr_array, expected: ExpectedLogCounts, groups: CellGroups, sigma2: Floats
+) -> Loadings:
+    """Regress cells × genes of counts on the factors. `sigma2` is from the fit without them."""
+    n_genes, size = counts.shape[1], expected.regressors.shape[1]
+    total = np.bincount(counts.indices, counts.data, n_genes)
+    theta, variance = np.zeros((n_genes, size)), np.zeros((n_genes, size - 1))
+    theta[:, 0] = np.log(np.maximum(total, _MIN_TOTAL) / expected.exposure())
+    dispersion = _DISPERSION_SHARE * np.minimum(sigma2, 1)
+    ridge, log_evidence = np.full(n_genes, _START_RIDGE), np.zeros(n_genes)
+
     active = np.flatnonzero(total >= _MIN_TOTAL)
-    for step in range(_STEPS):
-        rate = eta[active]
-        score, curvature = _derivatives(counts, np.exp(rate, out=rate), active, dispersion)
-        stale = drift[active] > _STALE
-        if step:
-            information[active[stale]] = curvature[stale] @ pairs
-        else:  # without loadings, the curvature is all but a function of depth
-            information[active] = (curvature @ depths) @ depth_pairs
-        drift[active[stale]] = 0
-        change = _newton(score @ columns, information, active, theta, ridge, variance, evidence)
-        move = change.astype(np.float32) @ columns.T
-        rise = np.maximum(move.max(axis=1), 1e-9)
-        scale = np.minimum(1, _MAX_RISE / rise)
-        theta[active] += scale[:, None] * change
-        _move_rows(eta, active, scale, move)
-        drift[active] += rise
-        if step:  # the first step does not yet have the gene's own ridge
-            squares = np.einsum("ij,ij->i", move, move) * scale**2
-            active = active[squares > _TOLERANCE**2 * move.shape[1]]
-    belief = special.expit(2 * (evidence - _OCCAM))[:, None]
+    for n_steps in range(_MAX_STEPS):
+        if not active.size:
+            break
+        gradient, information = _derivatives(counts, expected, groups, active, theta, dispersion)
+        if n_steps == 0:
+            ridge[active] = _first_ridge(gradient, information[:, 0], groups.second_moments)
+        step = ridge_step(gradient, information, theta[active, 1:], ridge[active])
+        variance[active], log_evidence[active] = step.variance, step.log_evidence
+        loadings = theta[active, 1:] + step.change[:, 1:]
+        ridge[active] = _updated_ridge(ridge[active], loadings, step.variance)
+        share, is_last = _judge(step, groups)
+        theta[active] += share[:, None] * step.change
+        active = active[~is_last]
+
+    probability = special.expit(2 * (log_evidence - _EVIDENCE_THRESHOLD))[:, None]
     loadings = theta[:, 1:]
-    return belief * loadings, np.sqrt(belief * (variance[:, 1:] + (1 - belief) * loadings**2))
+    error = np.sqrt(probability * (variance + (1 - probability) * loadings**2))
+    return Loadings(theta[:, 0], probability * loadings, error)
 
 
-@kernel
-def _move_rows(eta: Floats, genes: Ints, scale: Floats, move: Floats) -> None:
-    for row, gene in enumerate(genes):
-        own, step, share = eta[gene], move[row], np.float32(scale[row])
-        for i in range(own.size):
-            own[i] += share * step[i]
+def _judge(step: RidgeStep, groups: CellGroups) -> tuple[Floats, Mask]:
+    """Give the share of each gene's step to take, and tell whether the gene is then done."""
+    rise = (step.change @ groups.centres.T).max(axis=1)
+    move = np.sqrt(np.abs(((step.change @ groups.second_moments) * step.change).sum(axis=1)))
+    share = _MAX_MOVE / np.maximum(np.maximum(rise, move), _MAX_MOVE)
+    is_small = (move < _SMALL_MOVE) | (step.gain < _SMALL_GAIN)
+    return share, is_small & (rise < _TRUSTED_RISE)
 
 
-@kernel
+def _first_ridge(gradient: Floats, total_curvature: Floats, second_moments: Floats) -> Floats:
+    """Choose each gene's ridge from its gradient at loadings of 0.
+
+    There, every gene's curvature is about the factors' covariance times its total curvature. Along
+    the principal axes of that covariance the regression is diagonal, so updates cost very little.
+    """
+    mean = second_moments[0, 1:]
+    spread, axes = np.linalg.eigh(second_moments[1:, 1:] - np.outer(mean, mean))
+    slope = (gradient[:, 1:] - gradient[:, :1] * mean) @ axes
+    curvature = np.outer(total_curvature, np.maximum(spread, 0))
+    ridge = np.full(len(gradient), _START_RIDGE)
+    for _ in range(_FIRST_UPDATES):
+        variance = 1 / (curvature + ridge[:, None])
+        ridge = _updated_ridge(ridge, slope * variance, variance)
+    return ridge
+
+
+def _updated_ridge(ridge: Floats, loadings: Floats, variance: Floats) -> Floats:
+    """Apply MacKay's update, given the posterior means and variances of the loadings."""
+    n_determined = (1 - ridge[:, None] * variance).sum(axis=1)
+    squares = np.maximum((loadings**2).sum(axis=1), 1e-30)
+    return np.clip(n_determined / squares, _MIN_RIDGE, _MAX_RIDGE)
+
+
 def _derivatives(
-    counts: Floats, rates: Floats, genes: Ints, dispersion: Floats
-) -> tuple[Floats, Floats]:
-    """Give the likelihood's slope and curvature in the log rate. The latter replaces `rates`."""
-    scores, one = np.empty_like(rates), np.float32(1)
-    for row, gene in enumerate(genes):
-        count, rate, score, phi = (
-            counts[gene],
-            rates[row],
-            scores[row],
-            np.float32(dispersion[gene]),
-        )
-        for i in range(count.size):
-            damping = one / (one + phi * rate[i])
-            score[i] = (count[i] - rate[i]) * damping
-            rate[i] *= damping * damping * (one + phi * count[i])
-    return scores, rates
-
-
-@kernel
-def _newton(
-    gradient: Floats,
-    information: Floats,
+    counts: sparse.csr_array,
+    expected: ExpectedLogCounts,
+    groups: CellGroups,
     genes: Ints,
     theta: Floats,
-    ridge: Floats,
-    variance: Floats,
-    evidence: Floats,
-) -> Floats:
-    """Give each gene's step; update its ridge, its posterior variances and its log evidence.
+    dispersion: Floats,
+) -> tuple[Floats, Floats]:
+    """Return the gradient of these genes, and the lower triangle of their negative Hessians."""
+    # Spare columns fill the last SIMD register. One of them takes the counts of all other genes.
+    padded = np.resize(genes, (genes.size // _SIMD_WIDTH + 1) * _SIMD_WIDTH)
+    column_of = np.full(len(theta), genes.size, np.uint32)
+    column_of[genes] = np.arange(genes.size)
+    phi, damping = dispersion[padded].astype(np.float32), np.empty(padded.size, np.float32)
 
-    `information` has packed lower triangles, and is inverted by sweeping, with the ridge. With A
-    what the constant leaves of that, and θ the slopes after the step, the evidence against no
-    loadings is (θ'Aθ - log det A + log det ridge) / 2.
+    gradient = np.zeros((theta.shape[1], padded.size))
+    curvature = np.zeros((len(groups.mean_products), padded.size), np.float32)
+    for rows, eta in expected.select(padded).blocks(theta[padded]):
+        block = counts.indptr[rows.start :], counts.indices, counts.data
+        _to_slopes(eta, *block, column_of, phi, groups.group[rows], damping, curvature)
+        gradient += expected.regressors[rows].T @ eta
+    information = curvature[:, : genes.size].T @ groups.mean_products
+    return np.ascontiguousarray(gradient.T[: genes.size]), information
+
+
+@kernel
+def _to_slopes(
+    eta: Floats,
+    indptr: Ints,
+    indices: Ints,
+    counts: Floats,
+    column_of: Ints,
+    phi: Floats,
+    group: Ints,
+    damping: Floats,
+    curvature: Floats,
+) -> None:
+    """Replace each η by the slope there, and add its curvature to that of the cell's group.
+
+    Every entry is first treated as a zero. Both derivatives are linear in the count, so the
+    non-zeros then add their part. `damping` is room for one cell's 1 / (1 + φ λ).
     """
-    size = theta.shape[1]
-    width = -(-size // _LANES) * _LANES
-    steps, matrix = np.zeros((genes.size, size)), np.zeros((size, width))
-    flat = matrix.ravel()
-    for row, gene in enumerate(genes):
-        alpha, at, own, packed = ridge[gene], 0, theta[gene], information[gene]
-        for i in range(size):
-            for j in range(i + 1):
-                matrix[i, j] = matrix[j, i] = packed[at + j]
-            matrix[i, i] += alpha if i else 0.0
-            at += i + 1
-        log_ratio = 0.0
-        for k in range(size):
-            pivot = max(matrix[k, k], alpha if k else 1e-9)
-            log_ratio += math.log(alpha / pivot) if k else 0.0
-            matrix[k, k] = 1.0 + pivot  # which leaves -entry / pivot in column k of the others
-            for j in range(width):
-                matrix[k, j] *= 1.0 / pivot
-            for i in range(size):
-                factor = -matrix[i, k]
-                for j in range(0, width if i != k else 0, _LANES):
-                    _add_lanes(flat, i * width + j, factor, flat, k * width + j)
-            matrix[k, k] = 1.0 / pivot
-        for i in range(size):
-            slope = gradient[row, i] - (alpha * own[i] if i else 0.0)
-            for j in range(size):
-                steps[row, j] += matrix[i, j] * slope
-        squares = determined = form = along = 0.0
-        for i in range(1, size):
-            at, loading = i * (i + 1) // 2, own[i] + steps[row, i]
-            for j in range(1, i):
-                form += 2.0 * packed[at + j] * loading * (own[j] + steps[row, j])
-            form += (packed[at + i] + alpha) * loading * loading
-            along += packed[at] * loading
-            squares += loading * loading
-            variance[gene, i] = matrix[i, i]
-            determined += 1.0 - alpha * matrix[i, i]
-        evidence[gene] = 0.5 * (form - along * along / max(packed[0], 1e-9) + log_ratio)
-        ridge[gene] = min(max(determined / max(squares, 1e-30), _MIN_RIDGE), _MAX_RIDGE)
-    return steps
+    for row in range(len(eta)):
+        values, sums = eta[row], curvature[group[row]]
+        for j in range(values.size):
+            mean = single.exp(values[j])
+            own = single.ONE / (single.ONE + phi[j] * mean)
+            values[j], damping[j] = -mean * own, own
+            sums[j] += mean * own * own
+        for at in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            k = column_of[np.uint32(indices[at])]
+            added = counts[at] * damping[k]
+            sums[k] += added * (single.ONE - damping[k])
+            values[k] += added

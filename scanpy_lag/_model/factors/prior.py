@@ -1,29 +1,35 @@
-"""Fit the prior whose mean is mu + W u, for given factors u."""
+"""Fit the prior with factors, for given factors u.
+
+It is the model of `_model/paper.py` with a prior mean for each cell:
+
+    z ~ Normal(mu + W u, σ²),
+
+where W is the gene's loadings. `loadings.py` fits W, and `residual.py` then fits mu and σ².
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from ..compress.bins import binned_points
-from ..design import Design
-from ..fit.prior import fit_marginal
-from ..kernels.parallel import map_in_threads, spans
+from ..kernels.parallel import even_size, map_in_threads, one_blas_thread, spans
 from ..observations import Observations
 from ..parameters import Parameters
 from ..types import Floats, Ints
-from .loadings import Regressors, fit_loadings
+from .cell_groups import group_cells
+from .loadings import Loadings, fit_loadings
+from .log_counts import ExpectedLogCounts
+from .residual import fit_residual_prior
 
-_TILE_ENTRIES = 2**19  # genes × cells of one task
-_MIN_TILE_GENES = 32  # fewer leave BLAS waiting for memory
-# What the factors leave of a gene's variance is expected to be smaller than all of it, by this
-# much in log σ².
-_RESIDUAL_SHIFT = -1.0
+# Enough to keep the matrix products efficient in the last steps, when few genes are left.
+_GENES_PER_TASK = 400
 
 
 @dataclass(frozen=True)
 class FactorParameters:
-    #: mu at factors of 0, and σ² around the whole mean.
+    """What is fitted for each gene, once the factors are known."""
+
+    #: mu at factors of 0, and σ² around the whole prior mean.
     residual: Parameters
     #: Genes × factors, and their standard errors.
     loadings: Floats
@@ -36,29 +42,23 @@ class FactorParameters:
 def fit_factor_prior(
     data: Observations, plain: Parameters, factors: Floats, hyperprior: tuple[float, float]
 ) -> FactorParameters:
-    """`plain` is the prior without factors. Its effects of covariates are kept as they are."""
-    seen = np.flatnonzero(data.offset > 0)
-    by_gene = data.counts.to_csr(np.float32)[seen].T.tocsr()
-    cells, factors = data.cells[seen], factors[seen]
-    regressors = Regressors.of(factors, cells.log_offset)
-    design, coefficients = data.design.matrix(cells.pattern), plain.coefficients(data.design.centre)
-    hyperprior = (hyperprior[0] + _RESIDUAL_SHIFT, hyperprior[1])
+    """Fit all genes. `plain` is the prior without factors, whose effects of covariates are kept."""
+    by_gene = data.counts.to_csr(np.float32)[data.offset > 0].tocsc()
+    expected = ExpectedLogCounts.of(data, plain, factors)
+    with one_blas_thread:
+        groups = group_cells(np.ascontiguousarray(expected.regressors), expected.log_offset)
 
-    def task(genes: slice) -> tuple[Parameters, Floats, Floats]:
-        counts = by_gene[genes].toarray()
-        offset = np.broadcast_to(cells.log_offset, counts.shape)
-        if data.pattern is not None:
-            offset = offset + (design @ coefficients[genes].T).T - plain.mu[genes, None]
-        if data.effects is not None:
-            offset = offset + data.effects[:, genes].T[:, cells.batch]
-        loadings, se = fit_loadings(counts, offset, plain.sigma2[genes], regressors)
-        points = binned_points(counts, offset + loadings @ factors.T)
-        return fit_marginal(points, Design.intercept(), hyperprior), loadings, se
+    def fit_some(genes: slice) -> tuple[Loadings, Parameters]:
+        counts, own = by_gene[:, genes].tocsr(), expected.select(genes)
+        regression = fit_loadings(counts, own, groups, plain.sigma2[genes])
+        return regression, fit_residual_prior(counts, own, regression, hyperprior)
 
-    tiles = spans(by_gene.shape[0], max(_MIN_TILE_GENES, _TILE_ENTRIES // seen.size))
-    fitted, loadings, se = zip(
-        *map_in_threads(task, tiles, n_jobs=data.counts.n_jobs, label="Fitting loadings"),
-        strict=True,
+    n_genes = by_gene.shape[1]
+    tasks = spans(n_genes, even_size(n_genes, _GENES_PER_TASK))
+    results = map_in_threads(fit_some, tasks, n_jobs=data.counts.n_jobs, label="Fitting loadings")
+    regressions, residuals = zip(*results, strict=True)
+    return FactorParameters(
+        residual=replace(Parameters.concatenate(residuals), beta=plain.beta),
+        loadings=np.vstack([each.loadings for each in regressions]),
+        loading_se=np.vstack([each.standard_error for each in regressions]),
     )
-    residual = replace(Parameters.concatenate(fitted), beta=plain.beta)
-    return FactorParameters(residual, np.vstack(loadings), np.vstack(se))

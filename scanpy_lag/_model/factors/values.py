@@ -1,4 +1,12 @@
-"""Latent logs, and their errors, around a prior mean with factors."""
+"""Latent logs and their error bars under a prior with factors.
+
+Each value is the mode of `_model/paper.py` at the prior mean mu + W u, for the gene's loadings W
+and the cell's factors u. Neither of those is known exactly, so the error bars add
+
+    var(W u) = Σ over the factors of u² var(W) + W² var(u)
+
+to the uncertainty of the prior mean.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -16,8 +24,11 @@ from .prior import FactorParameters
 
 @dataclass(frozen=True)
 class FactorLogs:
-    #: The recipe at factors of 0.
+    """The `DenseRecipe` for latent logs with factors."""
+
+    #: The recipe for a cell whose factors are 0.
     logs: LatentLogs
+    #: Genes × factors.
     loadings: Floats
 
     @property
@@ -31,6 +42,8 @@ class FactorLogs:
         self, block: Block, cells: CellCoordinates, factors: Floats, out: Floats | None = None
     ) -> Floats:
         out = np.empty(block.shape, self.dtype) if out is None else out
+        if out.dtype == np.float32:
+            return self.logs.float32_solver(self.loadings)(block, cells, out, factors)
         for span in spans(len(out), max(1, DIRECT_ENTRIES // out.shape[1])):
             rows = np.arange(span.start, span.stop)
             self.logs.solve(block, rows, cells[span], out, factors[span] @ self.loadings.T)
@@ -39,9 +52,10 @@ class FactorLogs:
 
 @dataclass(frozen=True)
 class FactorErrorBars:
-    """`ErrorBars`, with the variance of the prior mean: u² var(W) + W² var(u), over the factors."""
+    """The `DenseRecipe` for their error bars: those of `ErrorBars`, with var(W u) added."""
 
     modes: FactorLogs
+    #: The standard errors of the loadings, genes × factors.
     loading_se: Floats
     scale: float
 
@@ -60,6 +74,7 @@ class FactorErrorBars:
         factor_variance: Floats,
         out: Floats | None = None,
     ) -> Floats:
+        # The product of these two is var(W u).
         by_cell = np.hstack([factors**2, factor_variance]).astype(self.dtype)
         by_gene = np.hstack([self.loading_se**2, self.modes.loadings**2]).astype(self.dtype)
         out = self.modes(block, cells, factors, out)
@@ -68,13 +83,15 @@ class FactorErrorBars:
 
 
 def factor_variance(fitted: FactorParameters, spread: Floats, cells: CellCoordinates) -> Floats:
-    """Give each factor's posterior variance in each cell, for genes at their typical rates.
+    """Give var(u), the posterior variance of each factor in each cell.
 
-    `spread` is the factors' variance over cells, which is all that is known of an empty one.
+    Before a cell's counts are seen, it is `spread`, the factor's variance over the cells. Each gene
+    then adds W² × reliability / σ² to the precision, at its typical rate and the cell's depth.
     """
     mu, sigma2 = fitted.residual.mu, fitted.residual.sigma2
 
-    def information(log_offset: Floats) -> Floats:
+    def information_at(log_offset: Floats) -> Floats:
         return (reliability(log_offset[:, None] + mu, sigma2) / sigma2) @ fitted.loadings**2
 
-    return spread / (1 + spread * np.maximum(over_depths(information, cells)(slice(None)), 0))
+    information = np.maximum(over_depths(information_at, cells)(slice(None)), 0)
+    return spread / (1 + spread * information)

@@ -87,12 +87,14 @@ def fit(
     def solve(points: Points, _: slice) -> Parameters:
         return _fit_icm(points) if method == "icm" else fit_marginal(points, design, hyperprior)
 
-    prior = Parameters.concatenate(data.map_genes(solve, label="Fitting genes"))
+    prior = Parameters.concatenate(data.map_genes_for_fit(solve, label="Fitting genes"))
     if data.is_compressed and method == "marginal":
         redo = _too_precise_to_interpolate(prior, data.offset)
-        if redo.size:
-            exact = data.select(redo).map_genes(solve, label="Refining genes", exact=True)
-            prior.assign(redo, Parameters.concatenate(exact))
+    else:
+        redo = np.flatnonzero(data.too_steep(prior.beta))
+    if redo.size:
+        exact = data.select(redo).map_genes(solve, label="Refining genes", exact=True)
+        prior.assign(redo, Parameters.concatenate(exact))
     return prior
 
 

@@ -34,13 +34,10 @@ def vector_adder(width: int) -> Callable[..., None]:
     def generate(context, builder, signature, arguments):  # type: ignore[no-untyped-def] # noqa: ANN001, ANN202
         target, _, factor, _, _ = signature.args
         vector = ir.VectorType(context.get_value_type(target.dtype), width)
-        pointers = []
-        for array, start in ((0, 1), (3, 4)):
-            data = context.make_array(signature.args[array])(
-                context, builder, arguments[array]
-            ).data
-            offset = context.cast(builder, arguments[start], signature.args[start], types.int64)
-            pointers.append(builder.bitcast(builder.gep(data, [offset]), vector.as_pointer()))
+        pointers = [
+            _vector_pointer(context, builder, signature, arguments, array, start, vector)
+            for array, start in ((0, 1), (3, 4))
+        ]
         scalar = context.cast(builder, arguments[2], factor, target.dtype)
         _add_multiple(builder, pointers[0], scalar, pointers[1])
         return context.get_dummy_value()
@@ -58,6 +55,35 @@ def vector_adder(width: int) -> Callable[..., None]:
         return types.void(target, at, factor, source, start), generate
 
     return interpreted if config.DISABLE_JIT else intrinsic(add)  # type: ignore[attr-defined]
+
+
+def vector_product_subtracter(width: int) -> Callable[..., None]:
+    """Make `subtract(target, at, source, left, right)` for use inside kernels.
+
+    It does `target[at:][:width] -= source[left:][:width] * source[right:][:width]` on contiguous
+    vectors of one dtype, without checking bounds.
+    """
+
+    def interpreted(target: Floats, at: int, source: Floats, left: int, right: int) -> None:
+        target[at : at + width] -= source[left : left + width] * source[right : right + width]
+
+    def generate(context, builder, signature, arguments):  # type: ignore[no-untyped-def] # noqa: ANN001, ANN202
+        vector = ir.VectorType(context.get_value_type(signature.args[0].dtype), width)
+        pointers = [
+            _vector_pointer(context, builder, signature, arguments, array, start, vector)
+            for array, start in ((0, 1), (2, 3), (2, 4))
+        ]
+        old, left, right = (builder.load(pointer, align=1) for pointer in pointers)
+        product = builder.fmul(left, right, flags=("contract",))
+        builder.store(builder.fsub(old, product, flags=("contract",)), pointers[0], align=1)
+        return context.get_dummy_value()
+
+    def typed(_, target, at, source, left, right):  # type: ignore[no-untyped-def] # noqa: ANN001, ANN202
+        if target.dtype != source.dtype or {target.layout, source.layout} != {"C"}:
+            return None
+        return types.void(target, at, source, left, right), generate
+
+    return interpreted if config.DISABLE_JIT else intrinsic(typed)  # type: ignore[attr-defined]
 
 
 def row_gatherer(width: int) -> Callable[..., int]:
@@ -145,3 +171,10 @@ def _add_multiple(
         builder.shuffle_vector(first, first, lanes(None)), row, flags=("contract",)
     )
     builder.store(builder.fadd(old, product, flags=("contract",)), target, align=1)
+
+
+def _vector_pointer(context, builder, signature, arguments, array, start, vector):  # type: ignore[no-untyped-def] # noqa: ANN001, ANN202
+    """Emit a pointer to the `vector` at `arguments[array][arguments[start]]`."""
+    data = context.make_array(signature.args[array])(context, builder, arguments[array]).data
+    offset = context.cast(builder, arguments[start], signature.args[start], types.int64)
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())

@@ -14,11 +14,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..compress.bins import binned_points
 from ..compress.depth_basis import mean_over_depths
 from ..compress.points import Points
 from ..design import Design
-from ..fit.own_means import can_bin
+from ..fit.own_means import binned_at, can_bin
 from ..fit.prior import fit_mean
 from ..observations import Observations
 from ..parameters import Parameters
@@ -89,7 +88,8 @@ def fit_depth_model(
         add_up = _binned_sums if can_bin(points, design) else _sums
         return prior, add_up(points, prior, design, data.quantum)
 
-    priors, sums = zip(*data.map_genes(measure, label="Measuring depth effects"), strict=True)
+    parts = data.map_genes_for_fit(measure, label="Measuring depth effects", beta=fitted.beta)
+    priors, sums = zip(*parts, strict=True)
     prior = Parameters.concatenate(priors)
     drift, relative_rate = np.hstack(sums) / np.count_nonzero(offset)
     level = prior.mu + np.log(relative_rate)
@@ -125,9 +125,6 @@ def _binned_sums(points: Points, prior: Parameters, design: Design, quantum: flo
     The sums depend on a cell's prior mean and log offset only through their sum η. So we bin the
     cells by η, take that as the log offset, and set the prior means to 0.
     """
-    n_cells = points.start[1]
-    eta = prior.coefficients(design.centre) @ design.matrix(points.pattern[:n_cells]).toarray().T
-    eta += points.log_offset.reshape(eta.shape)
-    binned = binned_points(points.counts.reshape(eta.shape), eta)
-    centred_prior = replace(prior, mu=np.zeros(len(eta)), beta=prior.beta[:, :0])
+    binned = binned_at(points, design, prior.coefficients(design.centre))
+    centred_prior = replace(prior, mu=np.zeros_like(prior.mu), beta=prior.beta[:, :0])
     return _sums(binned, centred_prior, Design.intercept(), quantum)

@@ -3,12 +3,13 @@
     value = scale * (mode - covariates' effect, if it is removed + log offset, for lag).
 
 The mode is that of `paper.mode_at_log_offset`, with any batch effect added to the log offset. There
-are two ways to compute it:
+are three ways to compute it:
 
 - Solve for every entry (`LatentLogs.solve`). This always works.
 - Solve only for the non-zeros. A zero's value depends on nothing but the cell's depth and stratum,
   so it is interpolated from twelve depth nodes (see `compress/depth_basis.py`). This is quicker,
   and is as precise as float32.
+- Where each cell has a prior mean of its own, solve for the zeros in float32 (`own_means.py`).
 """
 
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from ..kernels.parallel import spans
 from ..kernels.special import log_omega
 from ..parameters import Parameters
 from ..types import Block, Floats, Ints, Mask
+from .own_means import Float32Solver
 from .posterior import mode
 
 # Zeros are written in tiles of this many genes, whose node values fit in the first-level cache.
@@ -124,6 +126,9 @@ class LatentLogs:
     def __call__(self, block: Block, cells: CellCoordinates, out: Floats | None = None) -> Floats:
         """Compute the dense values of a block."""
         out = np.empty(block.shape, self.dtype) if out is None else out
+        has_own_means = not self.strata.compress and self.design.numeric_slots.any()
+        if has_own_means and out.dtype == np.float32:
+            return self.float32_solver()(block, cells, out)
         unsolved = np.arange(len(out))
         can_interpolate = self.strata.compress and out.dtype == np.float32 and out.shape[1] >= _TILE
         if can_interpolate:
@@ -162,6 +167,21 @@ class LatentLogs:
             modes -= effects
         log_offset = np.where(cells.empty, self.empty_log_offset or 0.0, cells.log_offset)
         out[rows] = self._finish(modes, means, log_offset[:, None])
+
+    def float32_solver(self, loadings: Floats | None = None) -> Float32Solver:
+        """Give what solves for every entry more quickly than `solve`, if float32 is enough.
+
+        `loadings` is genes × factors, for a prior that has them.
+        """
+        return Float32Solver(
+            self.prior,
+            self.design,
+            self.effects,
+            self.remove_covariates,
+            self.empty_log_offset,
+            self.scale,
+            None if loadings is None else loadings.T.astype(np.float32, order="C"),
+        )
 
     def empties(self, patterns: Ints) -> Floats:
         """Give the values of an empty cell, patterns × genes."""
