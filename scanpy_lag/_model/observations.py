@@ -90,7 +90,7 @@ class Observations:
         That is accurate unless a gene's effects of covariates are too steep. Pass them as `beta` if
         they are roughly known, and otherwise check the result with `too_steep`.
         """
-        chosen = self._representatives
+        chosen = self.representatives
         if chosen is None:
             return self.map_genes(function, label=label)
         steep = np.zeros(self.counts.shape[1], bool) if beta is None else self.too_steep(beta)
@@ -98,12 +98,13 @@ class Observations:
 
     def too_steep(self, beta: Floats) -> Mask:
         """Tell which genes need all of their cells as points, at these effects of covariates."""
-        if self._representatives is None:
+        if self.representatives is None:
             return np.zeros(len(beta), bool)
         return is_too_steep(beta, self.design)
 
     @cached_property
-    def _representatives(self) -> Representatives | None:
+    def representatives(self) -> Representatives | None:
+        """The few cells that can stand for all under a numeric covariate, if there are any."""
         if self.is_compressed or self.effects is not None:
             return None
         return find_representatives(self.cells, self.design)

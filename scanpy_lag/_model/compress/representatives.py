@@ -114,11 +114,15 @@ def map_representatives(
 
     def task(columns: sparse.csc_array, first: int, n_points: Ints, part: slice) -> R:
         start = np.concatenate([[0], np.cumsum(n_points[part])])
-        points = Points(start, *np.empty((3, start[-1])), np.empty(start[-1], np.int64))
-        matrix = columns.indptr[part.start :], columns.indices, columns.data
-        _lay_out(*matrix, *per_cell, *representatives, *points[:5])
+        (values, log_offset, weight), pattern = np.empty((3, start[-1])), np.empty(start[-1], int)
+        _lay_out(
+            (columns.indptr[part.start :], columns.indices, columns.data),
+            per_cell,
+            (representatives.cells, representatives.weight),
+            (start, values, log_offset, weight, pattern),
+        )
         own = slice(first + part.start, first + part.stop)
-        return function(points._replace(are_cells=True), own)
+        return function(Points(start, values, log_offset, weight, pattern, are_cells=True), own)
 
     for genes in genes_of_each_pass(counts):
         columns = counts.select(genes).to_csr()[seen].tocsc()
@@ -133,20 +137,15 @@ def map_representatives(
 
 @kernel
 def _lay_out(
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
-    log_offset: Floats,
-    pattern: Ints,
-    representatives: Ints,
-    their_weight: Floats,
-    start: Ints,
-    out_counts: Floats,
-    out_log_offset: Floats,
-    out_weight: Floats,
-    out_pattern: Ints,
+    columns: tuple[Ints, Ints, Floats],
+    cells: tuple[Floats, Ints],
+    chosen: tuple[Ints, Floats],
+    out: tuple[Ints, Floats, Floats, Floats, Ints],
 ) -> None:
-    """Write the points of some columns. A gene with room for all cells gets those."""
+    """Write the points of some CSC columns. A gene with room for all cells gets those."""
+    indptr, indices, data = columns
+    (log_offset, pattern), (representatives, their_weight) = cells, chosen
+    start, out_counts, out_log_offset, out_weight, out_pattern = out
     for gene in range(start.size - 1):
         first, n_points = start[gene], start[gene + 1] - start[gene]
         has_all_cells = n_points == log_offset.size

@@ -37,7 +37,8 @@ class ExpectedLogCounts:
         seen = np.flatnonzero(data.offset > 0)
         cells = data.cells[seen]
         columns = np.column_stack([np.ones(seen.size), factors[seen], cells.log_offset])
-        terms, effects = [sparse.csr_array((seen.size, 0))], [np.empty((0, plain.mu.size))]
+        terms = [sparse.csr_array((seen.size, 0))]
+        effects: list[Floats] = [np.empty((0, plain.mu.size))]
         if data.pattern is not None:
             coefficients = plain.coefficients(data.design.centre)
             coefficients[:, 0] -= plain.mu
@@ -69,8 +70,10 @@ class ExpectedLogCounts:
         n_terms, n_genes = self.effects.shape
         if not n_terms:
             return np.full(n_genes, np.exp(self.log_offset, dtype=float).sum())
-        blocks = self.blocks(np.zeros((n_genes, self.regressors.shape[1])))
-        return sum(np.exp(eta, out=eta).sum(axis=0, dtype=float) for _, eta in blocks)
+        total = np.zeros(n_genes)
+        for _, eta in self.blocks(np.zeros((n_genes, self.regressors.shape[1]))):
+            total += np.exp(eta, out=eta).sum(axis=0)
+        return total
 
     def blocks(self, theta: Floats) -> Iterator[tuple[slice, Floats]]:
         """Yield some cells and their η, cells × genes, which the next block overwrites.

@@ -8,6 +8,8 @@ As in `compress/bins.py`, cells with the same count are spread over a grid in th
 which are most of the matrix, are spread as soon as their η is computed, and never listed.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -51,7 +53,7 @@ def fit_residual_prior(
     fitted = fit_marginal(
         _points(counts, expected, theta), Design.intercept(), (mean + _HYPERPRIOR_SHIFT, sd)
     )
-    return fitted.shifted(regression.intercept)
+    return replace(fitted, mu=fitted.mu + regression.intercept)
 
 
 def _points(counts: sparse.csr_array, expected: ExpectedLogCounts, theta: Floats) -> Points:

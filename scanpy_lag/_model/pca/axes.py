@@ -19,7 +19,8 @@ from scipy import linalg
 from ..kernels.parallel import ceil_div, progress_bar
 from ..types import Floats
 from .krylov import Accuracy, leading_eigenvectors
-from .low_rank import WideBlock
+from .low_rank import SparsePlusLowRank, WideBlock
+from .probe_genes import ProbedLowRank
 from .products import (
     STRIP_WIDTH,
     from_strips,
@@ -127,7 +128,7 @@ def _scatter_operator(blocks: WideBlocks, removed: Floats, random: Floats) -> _S
     task_bytes = 12 * matrix.width * random.shape[1]
     sum_blocks = partial(blocks.sum, task_bytes=task_bytes, label="PCA")
     random_strips = to_strips(matrix.lift(random.astype(np.float32)))
-    first_pass = partial(_first_pass, random_strips, matrix.table, matrix.table_products())
+    first_pass = partial(_first_pass, random_strips, _squares_adder(matrix))
     product, sums, squares = sum_blocks(first_pass, removed)
     sums = matrix.lower(sums).astype(np.float64)  # X' Q
 
@@ -140,12 +141,19 @@ def _scatter_operator(blocks: WideBlocks, removed: Floats, random: Floats) -> _S
     return _Scatter(multiply, squares - np.sum(sums**2), start)
 
 
+def _squares_adder(matrix: SparsePlusLowRank) -> Callable[[WideBlock], float]:
+    """Make a function that sums the squares of the values that a wide block stands for."""
+    if isinstance(matrix, ProbedLowRank):
+        return matrix.sum_of_squares
+    return partial(sum_of_squares, matrix.table, matrix.table_products())
+
+
 def _first_pass(
-    strips: Floats, table: Floats, grams: Floats, wide: WideBlock, removed: Floats
+    strips: Floats, add_squares: Callable[[WideBlock], float], wide: WideBlock, removed: Floats
 ) -> tuple[Floats, Floats, float]:
     """Give one block's terms of X' X V, of X' Q, and of the sum of squares of X."""
     product = transposed_times(times(strips, wide), wide)
-    return product, wide.T @ removed.astype(np.float32), sum_of_squares(table, grams, wide)
+    return product, wide.T @ removed.astype(np.float32), add_squares(wide)
 
 
 def _centred(strips: Floats, means: Floats, wide: WideBlock, removed: Floats) -> tuple[Floats]:

@@ -25,6 +25,7 @@ from .axes import Axes, principal_axes
 from .depth_model import DepthModel
 from .krylov import Accuracy
 from .low_rank import SparsePlusLowRank, WideBlock
+from .probe_genes import with_probe_genes
 from .products import from_strips, times, to_strips
 from .wide_blocks import WideBlocks
 
@@ -93,7 +94,8 @@ def fit_embedding(
     row for each cell, are regressed out before the axes are found. `rough` takes fewer passes.
     """
     n_cells, n_genes = data.counts.shape
-    blocks = WideBlocks(data, _matrix(data, logs, depth), keep=keep)
+    matrix = _matrix(data, logs, depth)
+    blocks = WideBlocks(data, with_probe_genes(matrix, data) if keep else matrix, keep=keep)
     removed = _orthonormal_design(n_cells, regress)
     if depth is None:
         axes = principal_axes(blocks, removed, n_comps, _UNDAMPED, rng)

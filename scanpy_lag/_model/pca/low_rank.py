@@ -11,12 +11,13 @@ nodes (see `compress/depth_basis.py`). For cells × genes of values X,
 
 Some rows of `[excess | basis]` are called a *wide block*. It is nearly as sparse as the counts, and
 one sparse product with it serves both terms. Where too few cells share a stratum, as with a numeric
-covariate, the table is empty and a wide block is just the dense rows of X.
+covariate, the table is empty and a wide block is just the dense rows of X, unless `probe_genes.py`
+finds another table.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -86,10 +87,16 @@ class SparsePlusLowRank:
         """What is subtracted from each gene's values, so that float32 keeps their differences."""
         return self.logs.prior.mu * self.logs.scale
 
+    def select(self, genes: Ints) -> "SparsePlusLowRank":
+        """Keep some columns of X. There must be no batch effects."""
+        trend = None if self.trend is None else partial(_columns_of, self.trend, genes)
+        weight = np.broadcast_to(self.weight, self.n_genes)[genes]
+        return SparsePlusLowRank(self.logs.select(genes), trend, weight, self.n_jobs)
+
     def widen(self, block: Block, cells: CellCoordinates) -> WideBlock:
         """Turn a block of counts into a wide block."""
         if not self.is_sparse:
-            return self._dense(block, cells)
+            return self.dense(block, cells)
         logs, n_rows = self.logs, block.shape[0]
         first_basis_column = self.n_genes + np.where(
             cells.empty, logs.strata.nodes.size + cells.pattern, cells.stratum * N_NODES
@@ -112,7 +119,8 @@ class SparsePlusLowRank:
         factor = np.broadcast_to(self.weight, self.n_genes) * logs.scale
         return np.array(logs.prior.sigma2), factor, logs.arguments
 
-    def _dense(self, block: Block, cells: CellCoordinates) -> Floats:
+    def dense(self, block: Block, cells: CellCoordinates) -> Floats:
+        """Give the rows of X for a block of counts."""
         values = self.logs(block, cells, np.empty(block.shape, np.float32))
         values -= self._origin.astype(np.float32)
         if self.trend is not None:
@@ -154,6 +162,10 @@ class SparsePlusLowRank:
     def lower(self, wide: Floats) -> Floats:
         """Give `[I; table]' @ wide`, which turns `wide_block.T @ Y` into `X.T @ Y`."""
         return wide[: self.n_genes] + self.table.T @ wide[self.n_genes :]
+
+
+def _columns_of(trend: Callable[[Floats], Floats], genes: Ints, log_offset: Floats) -> Floats:
+    return trend(log_offset)[:, genes]
 
 
 @kernel
