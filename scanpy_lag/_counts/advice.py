@@ -5,12 +5,10 @@ concerns only `latent_log` or `sl.pp.log1p`. docs/input.md lists the warnings fo
 """
 
 import numpy as np
-from anndata import AnnData
 from scanpy import logging
 
 from .._messages import listing, warn
 from .._model.types import Block, Floats
-from .._store.prior_check import keys_with_mixed_priors
 from .counts import Counts
 from .molecules import is_amplified
 from .other_features import distort_depths, find_other_features
@@ -172,15 +170,3 @@ def _come_in_pairs(sample: Block) -> bool:
         return False
     # Normalised values that were rounded lack ones too, and have drawn a warning of their own.
     return twos**2 > _EXCESS_OF_TWOS * 1.5 * ones * threes and not looks_rounded(sample)
-
-
-def warn_of_mixed_priors(adata: AnnData) -> None:
-    """Warn of latent logs that were joined from samples with different priors."""
-    for key in keys_with_mixed_priors(adata):
-        if key in adata.layers:
-            warn(
-                f'adata.layers["{key}"] was joined from samples that were fitted apart. Each '
-                "sample is shrunk toward a prior of its own, so most genes differ between them "
-                "even where the cells do not. Run sl.pp.latent_log on the joined object, or pass "
-                "the same prior= for every sample. This step reads the counts, so it is right."
-            )

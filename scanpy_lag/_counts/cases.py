@@ -27,6 +27,7 @@ from .._store.log1p_record import read_divisor
 from .candidate import CountsCandidate, as_it_is
 from .from_values import possible_log_bases, read_as_counts, undo_normalising
 from .invert import invert, invert_scaled
+from .joined_values import warn_of_mixed_priors
 from .search import Search
 from .summary import FEW_ROWS
 from .verify_genes import by_genes, by_ranks, by_written_values
@@ -114,6 +115,7 @@ def assumed_to_be_counts(search: Search) -> CountsCandidate | None:
 
 def kept_counts_stand_in(search: Search) -> CountsCandidate | None:
     """X was imputed or replaced, so the kept counts are read instead. The caller warns of that."""
+    warn_of_mixed_priors(search.source, is_reproduced=False)  # which may be why nothing fits
     is_x = search.source.layer is None and not search.source.is_raw
     if not (is_x and search.policy.accepts_scaled and search.policy.may_guess):
         return None

@@ -6,9 +6,10 @@ from typing import Self
 import numpy as np
 from anndata import AnnData
 
-from .._counts.advice import warn_of_misfit, warn_of_mixed_priors
+from .._counts.advice import warn_of_misfit
 from .._counts.counts import Counts
 from .._counts.find import find_counts
+from .._counts.joined_values import warn_of_mixed_priors
 from .._counts.molecules import divide_into_molecules, molecules_if_amplified
 from .._counts.policies import Policy
 from .._counts.summary import FEW_ROWS
@@ -84,7 +85,8 @@ class StepSearch:
 def step_input_of(counts: Counts, policy: Policy, key: str) -> StepInput:
     """Model these counts with the options of the stored fit, and with its prior if that holds."""
     stored = StoredFit.read(counts, key, policy)
-    warn_of_mixed_priors(stored.adata)
+    if counts.origin.reproduces:  # or the search for the counts has warned
+        warn_of_mixed_priors(counts.source, is_reproduced=True)
     if not stored.has_these_counts_and_depths:  # or the call that made the fit has warned
         warn_of_misfit(counts, counts.origin.take(FEW_ROWS))
     counts = _reads_as_molecules(stored)

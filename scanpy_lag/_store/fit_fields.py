@@ -80,7 +80,7 @@ def fit_changes(
         "obsm": {"factors": factors},
         "varm": _gene_matrices(prior),
     }
-    if values is not None:
+    if values is not None or record.log1p is not None:  # a fit that is only a cache has no values
         mu = prior.layer_parameters.mu
         fields["obs"]["prior_check"] = make_prior_checks(adata.var_names, mu, adata.n_obs, reused)
     changes: Changes = {"layers": {key: values, f"{key}_sd": sd}}

@@ -90,7 +90,7 @@ def test_size_factors_that_leave_out_a_dominant_gene_are_not_sums_of_logs(adata)
     rng, library = np.random.default_rng(0), data.row_sums(adata.X)
     dominant = rng.poisson(library * rng.lognormal(0, 2, adata.n_obs))
     with warns_once(None):
-        sl.pp.latent_log(sparse.hstack([adata.X, dominant[:, None]], "csr"), library / 900)
+        sl.pp.latent_log(sparse.hstack([adata.X, dominant[:, None]], "csr"), library * 1.001)
 
 
 @pytest.mark.parametrize(("n_cells", "quantile"), [(300, 0), (300, 0.5), (300, 0.75), (12, 0)])
@@ -246,6 +246,14 @@ def test_samples_that_shared_a_prior_may_be_joined(adata, tmp_path, merge):
         sl.pp.pca(anndata.concat([reference, query], merge=merge, uns_merge=merge), 3)
 
 
+def test_genes_that_a_shared_prior_lacks_do_not_count_as_fitted_apart(adata):
+    prior = sl.pp.latent_log(adata, copy=True)[:, 100:200]
+    with warnings.catch_warnings(action="ignore"):
+        parts = [sl.pp.latent_log(half, prior=prior, copy=True) for half in halves(adata)]
+    with warns_once(None):
+        sl.pp.pca(anndata.concat(parts), 3)
+
+
 def test_a_join_draws_no_warning_once_the_layer_is_gone(adata, log):
     joined = anndata.concat([sl.pp.latent_log(half, copy=True) for half in halves(adata)])
     sc.pp.pca(data.log_normalised(joined), 3)
@@ -253,6 +261,27 @@ def test_a_join_draws_no_warning_once_the_layer_is_gone(adata, log):
     del joined.layers["lag"]
     with warns_once(None):
         sl.pp.pca(joined, 3)
+
+
+@pytest.mark.parametrize("merge", [None, "same", "first"])
+@pytest.mark.parametrize("keeps_zeros", [False, True])
+def test_joined_values_of_our_log1p(adata, log, keeps_zeros, merge):
+    def joined(prior):
+        parts = halves(adata)
+        for part in parts:
+            scanpy.pp.normalize_total(part, target_sum=1e4)
+            sl.pp.log1p(part, sparse=keeps_zeros, prior=prior)
+        return anndata.concat(parts, merge=merge, uns_merge=merge)
+
+    apart = joined(prior=None)
+    with warns_once(FITTED_APART):
+        sl.pp.pca(apart.copy(), 3)
+    sc.tl.rank_genes_groups(apart.copy(), "label")
+    assert FITTED_APART in " ".join(log["warning"])
+    with warns_once(None):
+        sl.pp.pca(joined(prior=sl.pp.latent_log(adata, copy=True)), 3)
+        apart.X = apart.layers["counts"]
+        sl.pp.pca(data.log_normalised(apart), 3)
 
 
 # Ordinary data
