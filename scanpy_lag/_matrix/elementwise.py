@@ -17,7 +17,7 @@ from .._model.values.sparse_log1p import SparseLog1p
 from .open import is_dask
 from .types import BackedSparse, DaskArray, Matrix
 
-_ENTRIES_IN_CACHE = 2**16  # few enough for the arrays of one calculation to stay in the CPU's cache
+_ENTRIES_PER_TASK = 2**19  # of a thread
 _ENTRIES_PER_READ = 2**22  # of a file
 
 
@@ -33,8 +33,9 @@ class Elementwise:
     def select(self, genes: slice) -> Self:
         return replace(self, function=self.function.select(genes))
 
-    def __call__(self, stored: Floats, genes: slice | Ints = slice(None)) -> Floats:
-        return self.function.forward(np.multiply(stored, self.multiplier, dtype=np.float64), genes)
+    def write(self, out: Floats, stored: Floats, genes: Ints) -> None:
+        """Transform a vector of stored values, each of the gene at that place in `genes`."""
+        self.function.forward_into(out, stored, genes, self.multiplier)
 
 
 def transformed(matrix: Matrix, function: Elementwise, *, n_jobs: int) -> InMemory | DaskArray:
@@ -73,13 +74,13 @@ def _sparse(matrix: Sparse, function: Elementwise, n_jobs: int) -> Sparse:
     def fill(entries: slice) -> None:
         indices[entries] = compressed.indices[entries]
         if by_rows:
-            genes = indices[entries].astype(np.intp)
+            genes = indices[entries]
         else:
             entries_of_gene = np.diff(np.clip(indptr, entries.start, entries.stop))
             genes = np.repeat(np.arange(entries_of_gene.size), entries_of_gene)
-        data[entries] = function(compressed.data[entries], genes)
+        function.write(data[entries], compressed.data[entries], genes)
 
-    parts = spans(n_stored, _ENTRIES_IN_CACHE)
+    parts = spans(n_stored, _ENTRIES_PER_TASK)
     for _ in map_in_threads(fill, parts, n_jobs=n_jobs, label="Computing values"):
         pass
     # The class is named anew, because the matrix of an AnnData's view has one of anndata's own.
@@ -95,9 +96,11 @@ def _dense(matrix: Matrix, function: Elementwise, n_jobs: int) -> Floats:
     def fill(rows: slice) -> None:
         stored = np.asarray(matrix[rows])
         cells, genes = np.nonzero(stored)
-        out[rows][cells, genes] = function(stored[cells, genes], genes)
+        values = np.empty(genes.size, function.dtype)
+        function.write(values, stored[cells, genes], genes)
+        out[rows][cells, genes] = values
 
-    parts = spans(matrix.shape[0], max(1, 4 * _ENTRIES_IN_CACHE // max(1, matrix.shape[1])))
+    parts = spans(matrix.shape[0], max(1, _ENTRIES_PER_TASK // max(1, matrix.shape[1])))
     for _ in map_in_threads(fill, parts, n_jobs=n_jobs, label="Computing values"):
         pass
     return out

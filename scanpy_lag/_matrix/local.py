@@ -76,15 +76,27 @@ class LocalMatrix(BlockMatrix):
     def to_csr(self, dtype: type[np.floating] = np.float64) -> sparse.csr_array:
         if not sparse.issparse(self.matrix) or self.genes is not None:
             return super().to_csr(dtype)
-        # The size is known, so we copy each block into place, and need not hold them all twice.
+        # No block has more entries than its rows of the source, so each thread can copy its block
+        # to where those rows start. The blocks then need not all be held beside the result.
         source = cast("Sparse", self.matrix)
-        indptr = np.zeros(self.shape[0] + 1, source.indptr.dtype)
-        indices, data = np.empty(source.nnz, indptr.dtype), np.empty(source.nnz, dtype)
-        blocks = self.map(lambda block: block, label="Reading counts")
-        for rows, block in zip(self.rows, blocks, strict=True):
-            span = slice(indptr[rows.start], indptr[rows.start] + block.nnz)
-            indptr[rows.start : rows.stop + 1] = block.indptr.astype(indptr.dtype) + span.start
+        indices, data = np.empty(source.nnz, source.indptr.dtype), np.empty(source.nnz, dtype)
+
+        def copy(block: Block, starts: Ints) -> Ints:
+            span = slice(starts[0], starts[0] + block.nnz)
             indices[span], data[span] = block.indices, block.data
+            return np.diff(block.indptr)
+
+        lengths = np.concatenate(list(self.map(copy, source.indptr[:-1], label="Reading counts")))
+        indptr = np.concatenate([[0], np.cumsum(lengths)]).astype(source.indptr.dtype)
+        for rows in self.rows:  # close the gaps that stored zeros and duplicates have left
+            start, stop, copied_to = (
+                indptr[rows.start],
+                indptr[rows.stop],
+                source.indptr[rows.start],
+            )
+            if copied_to != start:
+                span = slice(copied_to, copied_to + (stop - start))
+                indices[start:stop], data[start:stop] = indices[span], data[span]
         return sparse.csr_array((data[: indptr[-1]], indices[: indptr[-1]], indptr), self.shape)
 
     def read(self, index: int) -> Block:

@@ -33,7 +33,8 @@ class DenseX:
 
 @dataclass(frozen=True)
 class SparseX:
-    #: The X that is replaced. The new one has its format and compression, and no more entries.
+    #: The X that is replaced. The new one has its format, is compressed if it is, and has
+    #: no more entries.
     old: BackedSparse
     dtype: type[np.floating]
     #: Consecutive rows of a CSR matrix, or columns of a CSC one, computed as they are asked for.
@@ -48,7 +49,10 @@ class SparseX:
         old, x = self.old.group, file.create_group("X")
         encoding = {"encoding-type": f"{self.old.format}_matrix", "encoding-version": "0.1.0"}
         x.attrs.update(encoding, shape=self.old.shape)
-        layout = {"maxshape": (None,), "compression": old["data"].compression}
+        compression = old["data"].compression
+        if compression not in (None, "gzip", "lzf"):  # h5py cannot name the filter of a plugin
+            compression = "gzip"
+        layout = {"maxshape": (None,), "compression": compression}
         data = x.create_dataset("data", old["data"].shape, self.dtype, **layout)
         indices = x.create_dataset("indices", old["data"].shape, old["indices"].dtype, **layout)
         pointers, n_written = [np.zeros(1, np.int64)], 0

@@ -195,7 +195,7 @@ def _return_matrix(data: Matrix, values: Matrix, *, copy: bool) -> Matrix:
     if isinstance(data, np.ndarray) and data.dtype.kind == "f" and data.flags.writeable:
         data[...] = values
         return data
-    is_compressed = issparse(values) and values.format in ("csr", "csc")
+    is_compressed = issparse(data) and issparse(values) and values.format in ("csr", "csc")
     if is_compressed and data.dtype == values.dtype:
         data.data, data.indices, data.indptr = values.data, values.indices, values.indptr
         return data

@@ -19,7 +19,7 @@ from scanpy_lag._model.values.sparse_log1p import SparseLog1p
 from scanpy_lag._store.fit_fields import read_prior
 from scanpy_lag._store.fit_record import read_record
 from tests import data, metrics
-from tests.checks import close, round_trip, untouched
+from tests.checks import close, refused, round_trip, untouched
 
 COMPRESSED = [sparse.csr_matrix, sparse.csc_matrix, sparse.csr_array, sparse.csc_array]
 
@@ -38,7 +38,7 @@ def values(normalised):
 @pytest.fixture
 def small_parts(monkeypatch):
     """Cut even the test data into many parts."""
-    monkeypatch.setattr(elementwise, "_ENTRIES_IN_CACHE", 1999)
+    monkeypatch.setattr(elementwise, "_ENTRIES_PER_TASK", 1999)
     monkeypatch.setattr(elementwise, "_ENTRIES_PER_READ", 7001)
 
 
@@ -140,6 +140,15 @@ def test_duplicates_are_added_first_and_stored_zeros_stay_zero(adata):
     close(sl.pp.log1p(in_halves(adata.X), sparse=True), expected, 1e-6)
 
 
+def test_the_counts_are_kept_without_stored_zeros(adata):
+    adata.X.data[::50] = 0
+    counts = adata.X.copy()
+    sc.pp.normalize_total(adata)
+    sl.pp.log1p(adata, sparse=True, chunk_size=70)
+    close(adata.layers["counts"], counts, 0)
+    assert adata.layers["counts"].nnz == counts.count_nonzero()
+
+
 def test_a_layer_an_obsm_and_a_frame(normalised, values):
     given = normalised.X.copy()
     normalised.layers["mine"], normalised.obsm["other"] = given.tocsc(), given.copy()
@@ -194,6 +203,22 @@ def test_a_backed_file_keeps_its_format(normalised, values, container, tmp_path,
             assert (file["X/data"].size, file["X/data"].compression) == (values.nnz, "gzip")
 
 
+def test_a_file_that_is_only_read(normalised, values, tmp_path):
+    normalised.write_h5ad(path := tmp_path / "cells.h5ad")
+    opened = anndata.read_h5ad(path, backed="r")
+    with pytest.raises(ValueError, match="read-only"):
+        sl.pp.log1p(opened, sparse=True)
+    found = sl.pp.log1p(opened.X, sparse=True)
+    assert sparse.issparse(found)
+    close(found, values, 1e-6)
+    opened.file.close()
+    normalised.write_zarr(path := tmp_path / "cells.zarr")
+    lazy = anndata.experimental.read_lazy(path)
+    sl.pp.log1p(lazy, sparse=True)
+    assert sparse.issparse(lazy.X.compute())
+    close(lazy.X, values, 1e-6)
+
+
 def test_nothing_dense_is_made(adata):
     empty = sparse.csr_matrix((adata.n_obs, 4000), dtype=np.float32)
     counts = sparse.vstack([sparse.hstack([adata.X[:, :40], empty], format="csr")] * 100)
@@ -203,6 +228,13 @@ def test_nothing_dense_is_made(adata):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.3 * 4 * counts.shape[0] * counts.shape[1]
+
+
+@pytest.mark.parametrize("again", [True, False])
+def test_it_is_not_logged_twice(normalised, again):
+    sl.pp.log1p(normalised, sparse=True)
+    with refused(normalised, "already log"):
+        sl.pp.log1p(normalised, sparse=again)
 
 
 def test_it_gives_no_caveat(adata, log):

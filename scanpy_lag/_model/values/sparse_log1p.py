@@ -16,15 +16,17 @@ in `_store/log1p_record.py`. docs/model.md says how they were chosen.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from ..kernels.special import log_omega
+from ..kernels.jit import kernel
+from ..kernels.special import first_omega, refined_omega
 from ..parameters import Parameters
 from ..types import Floats, Ints
 
-#: About the damping of a gene with a mean count of 1 and a σ² of 2, at the median depth.
+#: The damping of a gene with a mean count of 1 and a σ² of 2, if one count is worth 1.
 _DAMPING = 1.5
 #: The damping grows with this power of what one count is worth in the input. A power of 1 would
 #: keep the same range of counts proportional, but shrink the fold changes of values per 10,000.
@@ -35,7 +37,8 @@ _POWER_OF_GENE = 1 / 6
 _MAX_LOG_DAMPING = 20.0
 #: Below this value the closed form loses digits, and two terms of its series are exact enough.
 _SERIES_BELOW = 1e-5
-_STEPS_TO_ROUNDING = 2  # with one step, `log_omega` would not be monotonic in float32
+#: The kernel works on this many entries at a time, which fit in the CPU's first cache.
+_BATCH = 512
 
 
 @dataclass(frozen=True)
@@ -67,22 +70,63 @@ class SparseLog1p:
 
     def forward(self, inputs: Floats, genes: slice | Ints = slice(None)) -> Floats:
         """Transform input values. `genes` gives the gene of each; by default they are columns."""
-        x, b = np.asarray(inputs, np.float64), self.damping[genes]
-        # With v = y - log b, the equation is exp(v) + v = (x + 1) / b - log b.
-        log_b = np.log(self.damping)[genes]
-        right_side = np.ascontiguousarray((x + 1) / b - log_b)
-        y = np.empty_like(right_side)
-        log_omega(right_side.ravel(), y.ravel(), _STEPS_TO_ROUNDING)
-        y += log_b
-        is_small = y < _SERIES_BELOW
-        if is_small.any():  # zeros are among these, and come out as exactly 0
-            slope = 1 / (1 + np.broadcast_to(b, y.shape)[is_small])
-            linear = np.broadcast_to(x, y.shape)[is_small] * slope
-            y[is_small] = linear * (1 - linear * slope / 2)
-        y *= self.scale
-        return y
+        inputs = np.asarray(inputs, np.float64)
+        if isinstance(genes, slice):
+            genes = np.arange(self.damping.size)[genes]
+        inputs, genes = np.broadcast_arrays(inputs, genes)
+        values = np.empty(inputs.shape)
+        self.forward_into(values.ravel(), inputs.flatten(), genes.flatten())
+        return values
+
+    def forward_into(self, out: Floats, inputs: Floats, genes: Ints, multiplier: float = 1) -> None:
+        """Write the values of `inputs` times `multiplier` to `out`. All three are vectors."""
+        # The kernel is compiled for each combination of types, so keep those few.
+        inputs, genes = np.require(inputs, out.dtype, "CW"), np.require(genes, np.int32, "CW")
+        work = np.empty((4, _BATCH))
+        _solve(inputs, genes, float(multiplier), *self._damping_and_log, self.scale, *work, out)
+
+    @cached_property
+    def _damping_and_log(self) -> tuple[Floats, Floats]:
+        return np.array(self.damping), np.log(self.damping)
 
     def inverse(self, values: Floats, genes: slice | Ints = slice(None)) -> Floats:
         """Give the input values that `forward` turns into `values`."""
         y = np.asarray(values, np.float64) / self.scale
         return np.expm1(y) + self.damping[genes] * y
+
+
+@kernel
+def _solve(
+    inputs: Floats,
+    genes: Ints,
+    multiplier: float,
+    damping: Floats,
+    log_damping: Floats,
+    scale: float,
+    b: Floats,
+    log_b: Floats,
+    right_side: Floats,
+    v: Floats,
+    out: Floats,
+) -> None:
+    """Solve x = expm1(y) + b y for each input. `b`, `log_b`, `right_side` and `v` are work space.
+
+    With v = y - log b, the equation is exp(v) + v = (x + 1) / b - log b. The genes' numbers are
+    looked up in a loop of their own, so that the other loops can use SIMD.
+    """
+    for start in range(0, inputs.size, _BATCH):
+        stop = min(start + _BATCH, inputs.size)
+        x, gene, result = inputs[start:stop], genes[start:stop], out[start:stop]
+        for i in range(x.size):
+            b[i], log_b[i] = damping[np.uint32(gene[i])], log_damping[np.uint32(gene[i])]
+        for i in range(x.size):
+            right_side[i] = (x[i] * multiplier + 1.0) / b[i] - log_b[i]
+            v[i] = first_omega(right_side[i])
+        for _ in range(2):  # after one step, close inputs could still come out in the wrong order
+            for i in range(x.size):
+                v[i] = refined_omega(right_side[i], v[i])
+        for i in range(x.size):
+            slope = 1.0 / (1.0 + b[i])
+            linear = x[i] * multiplier * slope
+            series = linear * (1.0 - 0.5 * linear * slope)  # this is exactly 0 for an input of 0
+            result[i] = scale * (series if linear < _SERIES_BELOW else v[i] + log_b[i])
