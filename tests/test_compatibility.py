@@ -1,4 +1,4 @@
-"""One test for each row of docs/compatibility.md, named after the row's first function."""
+"""The last table of docs/compatibility.md: a test for each row, named after its first function."""
 
 import re
 from pathlib import Path
@@ -44,11 +44,20 @@ def null(adata):
     return null
 
 
-def test_every_row_has_a_test():
+@pytest.mark.parametrize(
+    ("heading", "tests"),
+    [
+        ("The sparse log1p", "test_compatibility_sparse"),
+        ("The default layer", "test_compatibility"),
+    ],
+)
+def test_every_row_has_a_test(heading, tests):
     page = (Path(__file__).parents[1] / "docs" / "compatibility.md").read_text("utf-8")
-    rows = re.findall(r"^\| `\w+\.(\w+)`", page, re.MULTILINE)
-    assert rows
-    assert [name for name in rows if f"test_{name}" not in globals()] == []
+    (section,) = (each for each in page.split("\n## ") if each.startswith(heading))
+    rows = re.findall(r"^\| `\w+\.(\w+)`", section, re.MULTILINE)
+    source = Path(__file__).with_name(f"{tests}.py").read_text("utf-8")
+    assert len(rows) == 16
+    assert [name for name in rows if f"def test_{name}(" not in source] == []
 
 
 def test_calculate_qc_metrics(fitted, swapped):
