@@ -46,7 +46,9 @@ class _Inverse:
 
     def _invert(self, stored: Floats, rows: Ints) -> Floats:
         """A value is known to within its error, so its count is known to lie in a range."""
-        values, genes = stored * self.std + self.mean, np.arange(stored.shape[1])
+        # `sc.pp.scale` can turn a constant gene into NaN. That is a gene without counts.
+        is_constant, genes = np.isnan(self.std), np.arange(stored.shape[1])
+        values = np.where(is_constant, 0, stored * self.std) + self.mean
         error = self.written.error + _ROUNDING * (np.abs(values) + np.abs(self.mean))
         with np.errstate(all="ignore"):  # other values than ours can overflow
             one_end = self.written.to_counts(values - error, rows, genes)
@@ -56,7 +58,8 @@ class _Inverse:
             counts = np.rint(counts) if self.written.is_integer else np.where(low > 0, counts, 0)
             is_in_range = (low <= counts) & (counts <= high) & (counts >= 0)
             is_resolved = high - low <= _WIDEST_RANGE + _WIDEST_SHARE * counts
-        return np.where(is_in_range & is_resolved, counts, np.nan)
+        counts = np.where(is_constant, 0, np.where(is_in_range, counts, np.nan))
+        return np.where(is_resolved, counts, np.nan)
 
 
 def invert(summary: MatrixSummary, written: WrittenValues, hints: Hints) -> CountsCandidate | None:

@@ -108,7 +108,7 @@ def by_written_values(
     pairs = list(zip(samples, expected, strict=True))
     if all(np.allclose(sample.values, logs, atol=_SAME_VALUE) for sample, logs in pairs):
         return found
-    if not (may_be_scaled and _are_finite(samples)):
+    if not may_be_scaled:
         return None
     for removed in _possible_corrections(adata):
         if all(_is_scaled_from(adata, sample, logs, removed) for sample, logs in pairs):
@@ -220,8 +220,11 @@ def _target_if_linear(
 
 def _is_scaled_from(adata: AnnData, sample: _DenseSample, logs: Floats, removed: Removed) -> bool:
     """Tell whether the linear model in these `logs` reproduces the sample."""
-    is_unclipped, varies = _unclipped_entries(sample), logs.std(axis=0) > _NEARLY_CONSTANT
-    if is_unclipped is None or not varies.any():
+    varies = logs.std(axis=0) > _NEARLY_CONSTANT
+    sample = sample._replace(values=np.where(varies, sample.values, 0))  # the others may be NaN
+    if not (varies.any() and _are_finite([sample])):
+        return False
+    if (is_unclipped := _unclipped_entries(sample)) is None:
         return False
     model = _LinearModel(adata, sample.rows, removed)
     fit = model.fit(sample.values, logs - logs.mean(axis=0), is_unclipped & varies)

@@ -196,3 +196,23 @@ def test_log1p_as_earlier_releases_stored_it(adata):
     logged = after_log1p(adata)
     del logged.uns["lag"]["log1p"], logged.obs["lag_log1p_divisor"]
     close(scores(logged), scores(adata), 1e-3)
+
+
+@pytest.mark.parametrize("kept", [False, True])
+def test_genes_without_counts_that_scaling_made_nan(adata, kept):
+    adata.X = adata.X.multiply(np.arange(400) >= 20).tocsr()
+    logged = after_log1p(adata)
+    if not kept:
+        del logged.layers["counts"]
+    scanpy.pp.scale(logged, max_value=5 if kept else None)
+    logged.X[:, :20] = np.nan  # whether scanpy does so depends on the rounding of each variance
+    logged.var.loc[logged.var_names[:20], "std"] = np.nan
+    close(counts_of(logged), adata.X, 0)
+
+
+def test_a_tiny_fractional_count_does_not_pass_for_other_counts(adata):
+    """It comes back too roughly to match its fingerprint, and the fit must hold all the same."""
+    fractional = data.ambient_corrected(adata)
+    fractional.X.data[fractional.X.indptr[5] : fractional.X.indptr[6]] *= 1e-5
+    alone = values_alone(fractional, values="counts")
+    assert find_step_input(alone, policies.STEP).prior is not None
