@@ -55,6 +55,13 @@ def depth_key_of_the_stored_fit(found: CountsCandidate, search: Search) -> Float
     return None if genes_were_dropped and _was_divided_by_its_sums(found, search) else stored
 
 
+def depths_of_our_own_values(found: CountsCandidate, search: Search) -> Floats | None:
+    """The matrix holds normalised values that the stored fit wrote, so it has that fit's depths."""
+    if found.written_by != search.hints.key or is_flat(found.divisor, found.totals):
+        return None
+    return _usable_stored_depths(found, search)
+
+
 def divisor_used_in_normalising(found: CountsCandidate, search: Search) -> Floats | None:
     """The user has normalised, so the depths are proportional to what each row was divided by.
 
@@ -108,6 +115,7 @@ def row_sums(found: CountsCandidate, search: Search) -> Floats | None:
 DEPTH_SOURCES: tuple[DepthSource, ...] = (
     depth_key_of_this_call,
     depth_key_of_the_stored_fit,
+    depths_of_our_own_values,
     divisor_used_in_normalising,
     equal_depths_if_logged_unnormalised,
     library_sizes_of_the_stored_fit,

@@ -36,6 +36,12 @@ def test_depth_key_of_the_stored_fit(adata, log):
     close(depths_of_latent_log(adata), data.row_sums(adata.X), 0)  # a new fit starts afresh
 
 
+def test_depths_of_our_own_values(fitted, log):
+    sums, fitted.X = data.row_sums(fitted.X), fitted.layers.pop("lag")
+    close(depths_of_a_step(fitted[:, :200].copy()), sums, 0)
+    assert last_case(log, "depths") == "depths_of_our_own_values"
+
+
 def test_divisor_used_in_normalising(adata, log):
     fewer_genes = data.log_normalised(adata)[:, :200].copy()
     close(depths_of_a_step(fewer_genes), data.row_sums(adata.X), 0)

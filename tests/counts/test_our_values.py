@@ -198,6 +198,7 @@ def test_log1p_as_earlier_releases_stored_it(adata):
     close(scores(logged), scores(adata), 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:invalid value encountered in sqrt")
 @pytest.mark.parametrize("kept", [False, True])
 def test_genes_without_counts_that_scaling_made_nan(adata, kept):
     adata.X = adata.X.multiply(np.arange(400) >= 20).tocsr()
