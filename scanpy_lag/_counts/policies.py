@@ -30,6 +30,8 @@ TRANSFORM_AFTER_THE_IMPORT = Policy(accepts_scaled=True, may_guess=True)
 STEP = Policy(accepts_scaled=True, may_guess=True, warns_of_corrections=True)
 #: One of those that makes its own correction, as `pca` does with `batch_key` or `reference`.
 CORRECTING_STEP = Policy(accepts_scaled=True, may_guess=True)
+#: The test on samples, when it looks in `.raw` for genes that were dropped. It can do without them.
+GENES_OF_RAW = Policy(accepts_scaled=False, may_guess=False)
 
 #: The layer of `latent_log`, when it has been scaled or its counts are gone.
 LATENT_LAYER = Policy(accepts_scaled=True, may_guess=False)

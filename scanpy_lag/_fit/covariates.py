@@ -5,8 +5,13 @@ from dataclasses import replace
 
 from anndata import AnnData
 
-from .._input.covariates import Covariates, learn_covariate, learn_covariates
-from .._input.source import column
+from .._input.covariates import (
+    Covariates,
+    learn_covariate,
+    learn_covariates,
+    warn_of_numbered_labels,
+)
+from .._input.source import column, obs_column
 from .._messages import RefusalError, WrongTypeError, listing
 from .._store.fit_record import FitOptions
 from .._store.named_prior import NamedPrior
@@ -29,7 +34,10 @@ def choose_covariates(
         msg = "Covariates are columns of obs, so they need an AnnData. Wrap the matrix in one."
         raise WrongTypeError(msg)
     if prior is None:
-        return learn_covariates(adata, names)
+        covariates = learn_covariates(adata, names)
+        for name in names:
+            warn_of_numbered_labels(obs_column(adata, name, "covariates"))
+        return covariates
     _require_same_covariates(names, of_prior)
     return prior.covariates
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._messages import RefusalError, WrongTypeError, listing, some_cells
+from .._messages import RefusalError, WrongTypeError, listing, some_cells, warn
 from .._model.design import Design
 from .._model.types import Floats, Ints, Mask
 from .source import obs_column
@@ -26,6 +26,9 @@ _EFFECT_SD = 3.0
 _UNNAMED_BATCH = "(no label)"
 #: Columns are collinear if the others leave less than this share of one's variance unexplained.
 _COLLINEAR = 1e-8
+#: Integers look like labels if they have at most this many values, or at most the larger number and
+#: are nearly consecutive. The ages of a dozen donors are neither.
+_FEW_INTEGERS, _FEW_CONSECUTIVE_INTEGERS = 6, 30
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,29 @@ def learn_covariates(adata: AnnData, names: Sequence[str]) -> Covariates:
         design, _ = encode(adata, covariates)
         _require_independent(covariates, design)
     return covariates
+
+
+def warn_of_numbered_labels(values: pd.Series, used: Mask | None = None) -> None:
+    """Warn if a covariate that will be fitted as a slope looks like labels, as runs 1, 2, 3 do.
+
+    A float column is taken at its word, unless missing values may have made it one. Only the cells
+    of the mask `used` are fitted.
+    """
+    may_be_integers = values.dtype.kind in "iu" or (values.dtype.kind == "f" and values.hasnans)
+    if not may_be_integers:
+        return
+    distinct = np.sort((values if used is None else values[used]).unique().astype(float))
+    nearly_consecutive = np.ptp(distinct) < 1.5 * distinct.size
+    most = _FEW_CONSECUTIVE_INTEGERS if nearly_consecutive else _FEW_INTEGERS
+    # With two values, a slope and two labels are the same model.
+    if 2 < distinct.size <= most and not (distinct % 1).any():
+        name = values.name
+        warn(
+            f'Covariate "{name}" has only {distinct.size} values, all whole numbers from '
+            f"{distinct[0]:.0f} to {distinct[-1]:.0f}, and is fitted as a slope. If they are "
+            f'labels, such as runs, convert adata.obs["{name}"] with astype("category"). To '
+            "confirm the slope, make it a float column without missing values."
+        )
 
 
 def encode(adata: AnnData | None, covariates: Covariates) -> tuple[Design, Ints | None]:

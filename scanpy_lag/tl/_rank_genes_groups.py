@@ -76,7 +76,8 @@ def rank_genes_groups(
         with cells on both sides is compared with itself. For bulk data, name a column that
         differs in every row, or the donors of paired rows.
     covariates
-        Columns of `obs` to adjust for, each constant within a sample. Only for the test on samples.
+        Columns of `obs` to adjust for, in the test on samples. Each describes a sample, as age
+        does, or one of its libraries, as the run does. Numbers are fitted as slopes.
     **scanpy_arguments
         `method="lag"` and `tie_correct` change nothing.
 
@@ -94,7 +95,8 @@ def rank_genes_groups(
         With `pts`: detection fractions.
     ``params``
         ``method`` is ``"lag"`` for cells and ``"lag_samples"`` for samples. ``designs`` then says
-        of each group whether its test was ``"paired"``, ``"unpaired"`` or ``"mixed"``.
+        of each group whether its test was ``"paired"``, ``"unpaired"`` or ``"mixed"``, and
+        ``composition`` says :doc:`what the fold changes are relative to </samples>`.
 
     Examples
     --------

@@ -8,34 +8,37 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from scipy import stats
+from scipy import sparse, stats
 from sklearn.decomposition import PCA
 
 import scanpy_lag as sl
-from tests import data, metrics
+from tests import data, metrics, studies
 from tests.benchmarks.common import seconds, show, start
 
 N_TYPES = 6
 
 
-def ours(adata, sample_key="donor"):
-    table = metrics.side_table(adata, sl.tl.rank_genes_groups, sample_key=sample_key)
+def ours(adata, **options):
+    table = studies.table(adata, **options)
     return table["pvals"].to_numpy(), table["logfoldchanges"].to_numpy()
 
 
-def summed(adata):
-    """Give the sums of each donor and side, and the design with the side last."""
-    bulk = sc.get.aggregate(adata, ["donor", "side"], "sum")
-    paired = bulk.obs["donor"].duplicated().any()
+def summed(adata, covariates=()):
+    """Give the sums of each library, and the design with the side last."""
+    bulk = sc.get.aggregate(adata, ["donor", "side", *covariates], "sum")
+    paired = bulk.obs.groupby("donor", observed=True)["side"].nunique().max() > 1
     design = pd.get_dummies(bulk.obs["donor"].astype(str) if paired else ["all"] * bulk.n_obs)
-    design = design.set_axis(bulk.obs_names).assign(side=bulk.obs["side"] == "a")
+    design = design.set_axis(bulk.obs_names)
+    for name in covariates:
+        design = design.join(pd.get_dummies(bulk.obs[name], prefix=name, drop_first=True))
+    design = design.assign(side=bulk.obs["side"] == "a")
     return np.rint(data.dense(bulk.layers["sum"])).astype(int), design.astype(float)
 
 
-def edger(adata):
+def edger(adata, covariates=()):
     import edgepython as ep
 
-    counts, design = summed(adata)
+    counts, design = summed(adata, covariates)
     fit = ep.glm_ql_fit(
         ep.calc_norm_factors(ep.make_dgelist(counts.T)), design.to_numpy(), robust=True
     )
@@ -110,6 +113,110 @@ def nulls():
     show("Percentage of p-values below 0.01, with no changes", pd.Series(rows).unstack().round(2))
 
 
+def replicates(name):
+    """Give donors or bulk samples among which nothing should differ."""
+    if name in ("CD14 Mono", "CD16 Mono", "CD4 Naive T"):
+        adata = data.read("kang_donors")
+        return adata[(adata.obs["label"] == name) & (adata.obs["condition"] == "ctrl")].copy()
+    adata = data.read(name)
+    if name == "zhao_glioblastoma":
+        return adata[adata.obs["condition"] == "ctrl"].copy()
+    adata.obs["donor"] = pd.Categorical(adata.obs_names)
+    if name == "bulk_yeast":
+        return adata[adata.obs["clean"] & (adata.obs["label"] != "Snf2")].copy()
+    return adata[adata.obs["label"] == "untreated"].copy() if name == "bulk_pasilla" else adata
+
+
+def plant_changes(adata, n_samples, seed, *, share, folds, one_way):
+    """Split some samples at random, and thin a share of at most 4,000 genes with 40 counts."""
+    rng = np.random.default_rng(seed)
+    donors = rng.permutation(adata.obs["donor"].unique().tolist())[:n_samples]
+    adata = adata[adata.obs["donor"].isin(donors)]
+    genes = rng.permutation(np.flatnonzero(data.row_sums(adata.X.T) >= 40))[:4000]
+    adata = adata[:, np.sort(genes)].copy()
+    first = adata.obs["donor"].isin(donors[: n_samples // 2]).to_numpy()
+    changed = rng.random(adata.n_vars) < share
+    fold = np.exp(rng.uniform(*np.log(folds), adata.n_vars))
+    falls_in_first = one_way | (rng.random(adata.n_vars) < 0.5)
+
+    entries = adata.X.tocoo()
+    thinned = changed[entries.col] & (falls_in_first[entries.col] == first[entries.row])
+    entries.data = rng.binomial(
+        entries.data.astype(int), np.where(thinned, 1 / fold[entries.col], 1)
+    )
+    adata.X = sparse.csr_matrix(entries, dtype=np.float32)
+    adata.X.eliminate_zeros()
+    adata.obs["side"] = pd.Categorical(np.where(first, "a", "b"))
+    return adata, changed
+
+
+def show_against_edger(title, cases, **options):
+    """Test each (name, adata, changed genes), and average the percentages of each name."""
+    rows = []
+    for name, adata, changed in cases:
+        for test in TESTS.keys() & {"ours", "edgeR"}:
+            found = discoveries(TESTS[test](adata, **options)[0])
+            false = (found & ~changed).sum() / max(found.sum(), 1)
+            rows.append((name, test, 100 * false, 100 * found[changed].mean()))
+    table = pd.DataFrame(rows, columns=["case", "test", "false share", "found"])
+    means = table.pivot_table(["false share", "found"], "case", "test", sort=False)
+    means.loc["mean"] = means.mean()
+    show(title, means.sort_index(axis=1).round(1))
+
+
+def planted(sets, n_splits, **changes):
+    for name, n_samples in sets:
+        adata = replicates(name)
+        for seed in range(100, 100 + n_splits):
+            yield f"{name}, {n_samples}", *plant_changes(adata, n_samples, seed, **changes)
+
+
+def one_way():
+    tuned = [("bulk_yeast", 6), ("bulk_yeast", 8), ("bulk_pickrell", 20), ("CD14 Mono", 8)]
+    others = [("bulk_pasilla", 4), ("zhao_glioblastoma", 4), ("CD4 Naive T", 8), ("CD16 Mono", 8)]
+    changes = partial(planted, share=0.3, folds=(1.4, 4))
+    show_against_edger("30% of the genes fall", changes(tuned, 8, one_way=True))
+    show_against_edger("The same on other data", changes(others, 4, one_way=True))
+    show_against_edger("30% of the genes change both ways", changes(tuned, 4, one_way=False))
+
+
+def two_against_two():
+    sets = [("bulk_pickrell", 4), ("bulk_yeast", 4), ("CD14 Mono", 4)]
+    cases = planted(sets, 12, share=0.05, folds=(4, 8), one_way=False)
+    show_against_edger("5% of the genes change 4- to 8-fold", cases)
+
+
+def runs():
+    for response_sd in (0, 0.15):
+        simulate = partial(studies.study_in_runs, effect=studies.EFFECT, response_sd=response_sd)
+        cases = (
+            (name, simulate(donors, seed=seed), studies.EFFECT != 0)
+            for name, donors in studies.DESIGNS_IN_RUNS.items()
+            for seed in range(4)
+        )
+        title = f"Runs that differ within donors, whose responses have an SD of {response_sd}"
+        show_against_edger(title, cases, covariates=["run"])
+
+
+def subsets():
+    adata = data.log_normalised(dict(real_cases())["monocytes"])
+    whole = pd.Series(ours(adata)[1], adata.var_names)
+    rows = {}
+    for n_genes in (100, 500, 2000):
+        variable = sc.pp.highly_variable_genes(adata, n_top_genes=n_genes, inplace=False)
+        genes = adata.var_names[variable["highly_variable"].to_numpy()]
+        with_raw, only_counts = adata[:, genes].copy(), dict(real_cases())["monocytes"][:, genes]
+        with_raw.raw = adata
+        parts = {
+            "with .raw": with_raw,
+            "with library sizes": adata[:, genes].copy(),
+            "with neither": sc.AnnData(only_counts.X.copy(), adata.obs[["donor", "side"]]),
+        }
+        rows[n_genes] = {name: np.median(ours(x)[1] - whole[genes]) for name, x in parts.items()}
+    title = "Variable genes: median log2 fold change, less that among all genes"
+    show(title, pd.DataFrame(rows).round(2))
+
+
 def real_cases():
     flies, cells = data.read("bulk_pasilla"), data.read("kang_donors")
     flies.obs["donor"] = pd.Categorical(flies.obs_names)
@@ -180,6 +287,9 @@ def pseudobulk_pca():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (power, nulls, agreement, speed, pseudobulk_pca)}
+    simulations = power, nulls, one_way, two_against_two, runs
+    parts = {
+        part.__name__: part for part in (*simulations, subsets, agreement, speed, pseudobulk_pca)
+    }
     for name in start(__doc__, parts=(list(parts), "which to run")).parts:
         parts[name]()

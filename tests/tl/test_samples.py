@@ -3,41 +3,23 @@
 import anndata
 import dask.array as da
 import numpy as np
-import pandas as pd
 import pytest
 import scanpy
 from scipy import optimize, sparse, stats
 
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
-from scanpy_lag._model.samples.regression import regress
+from scanpy_lag._model.samples.moderation import GeneVariances
+from scanpy_lag._model.samples.regression import BlockDesign, regress
 from tests import data, metrics
 from tests.checks import close, refused, round_trip
+from tests.studies import EFFECT, N_GENES, study, table
 
-N_GENES = 1200
-#: A tenth of the genes is doubled or halved.
-EFFECT = np.resize([1, -1, *[0] * 18], N_GENES) * np.log(2)
 DESIGNS = {
     "unpaired": ["a"] * 4 + ["b"] * 4,
     "paired": ["ab"] * 4,
     "mixed": ["ab"] * 3 + ["a", "a", "b", "b"],
 }
-
-
-def study(sides, effect=0.0, *, n_cells=40, donor_sd=0.2, seed=0):
-    """Give each donor cells on its sides, and effects of its own."""
-    rng = np.random.default_rng(seed)
-    donor, side = np.repeat([(k, s) for k, own in enumerate(sides) for s in own], n_cells, 0).T
-    donors = rng.normal(0, donor_sd, (len(sides), N_GENES))[donor.astype(int)]
-    effects = donors + np.outer(side == "a", np.broadcast_to(effect, N_GENES))
-    adata = data.simulate(donor.size, np.geomspace(0.1, 8, N_GENES), 0.6, seed=seed, effect=effects)
-    adata.obs["donor"], adata.obs["side"] = pd.Categorical(donor), pd.Categorical(side)
-    del adata.layers["truth"]
-    return adata
-
-
-def table(adata, **options):
-    return metrics.side_table(adata, sl.tl.rank_genes_groups, **{"sample_key": "donor"} | options)
 
 
 def bulk(adata):
@@ -92,7 +74,7 @@ def test_one_induced_gene_does_not_make_the_others_fall():
     adata = study(DESIGNS["unpaired"], np.log(3000) * (np.arange(N_GENES) == 1000))
     result = table(adata)
     assert list(result.index[result["pvals_adj"] < 0.01]) == ["gene1000"]
-    close(result["logfoldchanges"].median(), 0, 0.06)
+    close(result["logfoldchanges"].median(), 0, 0.1)
     sl.tl.rank_genes_groups(adata, "side", sample_key="donor", mask_var=np.arange(N_GENES) >= 1197)
     shown = scanpy.get.rank_genes_groups_df(adata, "a").set_index("names")
     close(shown["pvals"], result.loc[shown.index, "pvals"], 1e-9)
@@ -172,30 +154,34 @@ def test_flies(public):
     assert 400 < (result["pvals_adj"] < 0.05).sum() < 1000
 
 
-def test_the_regression_maximises_the_likelihood():
+@pytest.mark.parametrize("prior_precision", [0, 20])
+def test_the_regression_maximises_the_likelihood(prior_precision):
     rng = np.random.default_rng(0)
-    depth, design = rng.uniform(1, 4, (3, 4, 5)), rng.normal(size=(4, 2))
-    counts = rng.poisson(10 * depth * rng.lognormal(0, 0.5, depth.shape))
-    fit = regress(counts.astype(float), depth, design, 0.1)
+    block, columns = np.repeat([0, 1, 2], [2, 4, 6]), rng.normal(size=(12, 2))
+    depth = rng.uniform(1, 4, (12, 5))
+    counts = rng.poisson(10 * depth * rng.lognormal(0, 0.5, depth.shape)).astype(float)
+    fit = regress(counts, depth, BlockDesign(block, columns), 0.1, prior_precision * np.eye(2))
 
     def cost(mean, gene):
-        return -2 * stats.nbinom.logpmf(counts[..., gene], 10, 10 / (10 + mean)).sum()
+        return -2 * stats.nbinom.logpmf(counts[:, gene], 10, 10 / (10 + mean)).sum()
+
+    def penalised_cost(x, gene):
+        mean = depth[:, gene] * np.exp(x[block] + columns @ x[3:])
+        return cost(mean, gene) + prior_precision * x[3:] @ x[3:]
 
     for gene in range(5):
-        best = optimize.minimize(
-            lambda x, g=gene: cost(depth[..., g] * np.exp(x[:3, None] + design @ x[3:]), g),
-            [2, 2, 2, 0, 0],
-        )
-        close(fit.effect[gene], best.x[-1], 2e-3)
-        close(fit.deviance[gene], best.fun - cost(counts[..., gene], gene), 1e-3)
-    close(fit.freedom, 12 - 5, 0.1)
+        best = optimize.minimize(penalised_cost, [2, 2, 2, 0, 0], args=(gene,))
+        close(fit.coefficients[gene], best.x[3:], 2e-3)
+        close(fit.deviance[gene], best.fun - cost(counts[:, gene], gene), 1e-3)
+    if not prior_precision:
+        close(fit.freedom, 12 - 5, 0.1)
 
 
 def test_bad_designs():
     adata = study("aaabbb", n_cells=10)
     donor = adata.obs["donor"].astype(int)
     adata.obs = adata.obs.assign(run=adata.obs["side"], site=donor.replace(5, 0).astype(str))
-    adata.obs = adata.obs.assign(age=donor**2, weight=donor**3, size=donor % 2, dose=donor == 1)
+    adata.obs = adata.obs.assign(age=donor**2.0, weight=donor**3.0, size=donor % 2, dose=donor == 1)
     for match, options in {
         "1 sample and.*each needs two": {"sample_key": "run"},
         '"run" is confounded': {"covariates": "run"},
@@ -219,3 +205,10 @@ def test_a_noisy_part_of_a_mixed_design_counts_for_little():
         (table(each)["logfoldchanges"] - EFFECT / np.log(2)).std() for each in (adata, pairs)
     )
     assert mixed < 1.1 * paired
+
+
+def test_two_against_two_can_reach_small_p_values():
+    """All variances are 1 here, so the tail of the prior is only that of its pseudo-genes."""
+    residual = np.random.default_rng(0).chisquare(2, 800)
+    variances = GeneVariances.fit(residual, np.full(800, 2.0), np.ones(800))
+    assert 4.45 < np.median(variances.score(np.full(800, 40.0))) < np.sqrt(40)

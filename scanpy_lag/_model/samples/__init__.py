@@ -1,5 +1,6 @@
 """The test whose replicates are samples, such as donors, and not cells.
 
-`sums` adds up the cells into pseudobulks, `composition` corrects their depths, `regression` fits
-each gene, and `moderation` turns the fits into p-values. `contrast` runs these steps in order.
+`sums` adds up the cells of each library, `composition` corrects their depths, and `pseudobulks`
+merges the libraries of a sample. `regression` fits each gene, and `moderation` turns the fits into
+p-values. `contrast` runs these steps in order.
 """

@@ -1,12 +1,23 @@
-"""Correct the depths of pseudobulks for their composition.
+"""Correct the depths of libraries for their composition, in two steps.
 
-When a few genes take a larger share of a library, all others seem to fall. So the depth of
-pseudobulk u is multiplied by a factor f, with
+When some genes take a larger share of a library, all others seem to fall. So first the depth of
+library l is multiplied by a factor f, with
 
-    log f[u] = the trimmed mean over genes g of log(count[u, g] / expected[u, g]).
+    log f[l] = the trimmed mean over genes g of log(count[l, g] / expected[l, g]).
 
-The expected count is the pseudobulk's depth times the gene's rate in all pseudobulks together.
+The expected count is the library's depth times the gene's rate in all libraries together. That
+makes replicates comparable. But it is biased between the sides if more genes rise than fall, or the
+reverse, and the unchanged genes then all show the same log fold change s. The second step finds s.
+It fits the genes' log fold changes b, whose variances are v, as the mixture
+
+    b[g] ~ Σ over k of π[k] Normal(s + d[k], v[g] + (0.3 d[k])² + τ²),    d = 0, ±0.5, ±1, ±2, ±4.
+
+The class with d = 0 holds the unchanged genes, and τ is 0 as long as they are the majority. In a
+strong response most genes change a little, and so narrow a class would settle on any chance bump
+of their distribution. τ is then fitted too, and s is the centre of the genes that change least.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -19,11 +30,24 @@ _LEAST_GENES = 8
 _TRIMMED_SHARE = 0.3  # at each end, as in edgeR's TMM
 _ROUNDS = 3  # the expected counts depend on the factors, but only weakly
 
+# The classes of the mixture: d, and the spread of the true changes as a share of d.
+_CLASS_CHANGES = np.array([0, 0.5, -0.5, 1, -1, 2, -2, 4, -4])
+_RELATIVE_SPREAD = 0.3
+_START_SHARES = np.array([0.6, *[0.05] * 8])
+# These are added to π in each step. Without its bonus, the unchanged class may lose its place to a
+# neighbour where the fold changes are noisy. The tiny ones keep the other classes from dying out.
+_CLASS_BONUS = np.array([0.05, *[1e-6] * 8])
+_PRECISE_SHARE = 0.7  # of the genes take part, those with the smallest variances
+_LEAST_GENES_FOR_MIXTURE = 30
+_MOST_EM_STEPS = 100
+_TOLERANCE = 1e-5  # on a step of s and τ²
+_TINY = 1e-30
+
 
 def composition_factors(counts: Floats, depth: Floats, side: Ints) -> Floats:
-    """Give a factor for the depths of each pseudobulk. Their geometric mean is 1.
+    """Give a factor for the depths of each library. Their geometric mean is 1.
 
-    `counts` and `depth` are pseudobulks × genes. A pseudobulk with too few counts for a trimmed
+    `counts` and `depth` are libraries × genes. A library with too few counts for a trimmed
     mean takes the median of the others on its side of the comparison.
     """
     log_factor = np.zeros(len(counts))
@@ -39,9 +63,53 @@ def composition_factors(counts: Floats, depth: Floats, side: Ints) -> Floats:
 
 
 def _trimmed_mean(counts: Floats, expected: Floats) -> float:
-    """Give one pseudobulk's trimmed mean of log ratios, or NaN if too few genes are measured."""
+    """Give one library's trimmed mean of log ratios, or NaN if too few genes are measured."""
     genes = np.flatnonzero(expected >= _LEAST_EXPECTED_COUNT)
     if genes.size < _LEAST_GENES:
         return np.nan
     # The median of a Poisson count is 1/6 below its mean.
     return stats.trim_mean(np.log((counts[genes] + 1 / 6) / expected[genes]), _TRIMMED_SHARE)
+
+
+class _Mixture(NamedTuple):
+    #: s, τ² and π.
+    shift: float
+    extra_variance: float
+    shares: Floats
+
+
+def change_of_unchanged_genes(change: Floats, variance: Floats) -> float:
+    """Fit the mixture to log fold changes, and give s. With too few genes, give 0."""
+    precise = np.argsort(variance, kind="stable")[: int(_PRECISE_SHARE * variance.size)]
+    if precise.size < _LEAST_GENES_FOR_MIXTURE:
+        return 0.0
+    change, variance = change[precise], variance[precise]
+    start = _Mixture(float(np.median(change)), 0.0, _START_SHARES)
+    mixture = _fit_mixture(change, variance, start, widen=False)
+    if mixture.shares[0] < 0.5:
+        mixture = _fit_mixture(change, variance, mixture, widen=True)
+    return mixture.shift
+
+
+def _fit_mixture(change: Floats, variance: Floats, start: _Mixture, *, widen: bool) -> _Mixture:
+    """Run EM, and fit τ only with `widen`. Tables are classes × genes."""
+    shift, extra_variance, shares = start
+    shift_if_in_class = change - _CLASS_CHANGES[:, None]
+    class_variance = variance + (_RELATIVE_SPREAD * _CLASS_CHANGES[:, None]) ** 2
+    for _ in range(_MOST_EM_STEPS):
+        precision = 1 / (class_variance + extra_variance)
+        log_density = -0.5 * precision * (shift_if_in_class - shift) ** 2
+        joint = np.exp(log_density - log_density.max(axis=0)) * np.sqrt(precision)
+        joint *= (shares + _CLASS_BONUS)[:, None]
+        membership = joint / joint.sum(axis=0)
+
+        previous = shift, extra_variance
+        shares = membership.mean(axis=1)
+        shift = float(np.average(shift_if_in_class, weights=membership * precision))
+        if widen:
+            excess = (change - shift) ** 2 - variance
+            weights = membership[0] * precision[0] ** 2 + _TINY
+            extra_variance = max(float(np.average(excess, weights=weights)), 0.0)
+        if np.allclose((shift, extra_variance), previous, rtol=0, atol=_TOLERANCE):
+            break
+    return _Mixture(shift, extra_variance, shares)

@@ -1,15 +1,18 @@
 """Negative binomial regression of all genes at once.
 
-For one gene, pseudobulk u of block b has a count with the mean m and the variance m (1 + α m):
+For one gene, row u has a count with the mean m[u] and the variance m[u] (1 + α m[u]):
 
-    m[b, u] = depth[b, u] exp(intercept[b] + design[u] · β).
+    m[u] = depth[u] exp(intercept[block of u] + columns[u] · β).
 
-A block is a set of pseudobulks that share an intercept. The two pseudobulks of a paired sample are
-one block, and all unpaired samples together are one. The intercepts are eliminated by centring the
-design within each block, so the cost grows only linearly with the number of pairs.
+A block is a run of rows that share an intercept. The two pseudobulks of a paired sample are one
+block, and all unpaired samples together are one. The intercepts are eliminated by centring the
+columns within each block, so the cost grows only linearly with the number of pairs.
 
-Counts and depths are blocks × pseudobulks × genes, and a design is pseudobulks × columns. In the
-subscripts of `einsum`, these are b, u and g, and the columns are p and q.
+β may have a normal prior with the mean 0 and the precision matrix P. The fit then minimises the
+deviance plus βᵀ P β.
+
+Counts and depths are rows × genes. In the subscripts of `einsum`, these are u and g, and the
+columns are p and q.
 """
 
 from typing import NamedTuple
@@ -17,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from ..types import Floats
+from ..types import Floats, Ints
 
 _MOST_STEPS = 30
 _LARGEST_STEP = 2.0  # in the log of any mean
@@ -42,71 +45,107 @@ def _poisson_deviance_as_chi2() -> tuple[Floats, Floats]:
 _DEVIANCE_SCALE, _DEVIANCE_FREEDOM = _poisson_deviance_as_chi2()
 
 
-class NegativeBinomialFit(NamedTuple):
-    """The regression of each gene. Every field has one entry for each gene."""
+class BlockDesign(NamedTuple):
+    """A design matrix, and an intercept for each block of rows."""
 
-    #: The coefficient of the design's last column, and its variance at the given dispersion.
-    effect: Floats
-    effect_variance: Floats
+    #: Each row's block. The numbers start at 0, and rise by 1 from one block to the next.
+    block: Ints
+    #: Rows × columns.
+    columns: Floats
+
+    def sum_blocks(self, values: Floats) -> Floats:
+        """Sum the rows of each block. Rows are the first axis."""
+        return np.add.reduceat(values, np.flatnonzero(np.diff(self.block, prepend=-1)), axis=0)
+
+    def block_total(self, values: Floats) -> Floats:
+        """Give each row the sum of its block, in a shape that broadcasts against `values`."""
+        if self.block[-1] == 0:
+            return values.sum(axis=0, keepdims=True)
+        return self.sum_blocks(values)[self.block]
+
+    def without_last_column(self) -> "BlockDesign":
+        return BlockDesign(self.block, self.columns[:, :-1])
+
+
+class NegativeBinomialFit(NamedTuple):
+    """The regression of each gene. Genes are the first axis of every field."""
+
+    #: β, and its covariance matrix at the given dispersion.
+    coefficients: Floats
+    covariance: Floats
+    #: The deviance, with the prior's βᵀ P β.
     deviance: Floats
-    #: The deviance, scaled so that it is a multiple of a χ² variable even for small counts.
+    #: The deviance of the counts, scaled to be a multiple of a χ² variable even if they are small.
     residual: Floats
     #: The degrees of freedom of that χ² variable.
     freedom: Floats
 
 
 def regress(
-    counts: Floats, depth: Floats, design: Floats, dispersion: float
+    counts: Floats,
+    depth: Floats,
+    design: BlockDesign,
+    dispersion: float,
+    prior_precision: Floats | None = None,
 ) -> NegativeBinomialFit:
-    """Fit every gene at the dispersion α. A design without columns has an effect of 0."""
-    mean, coefficients = _fisher_scoring(counts, depth, design, dispersion)
-    weight, centred, covariance = _information(mean, design, dispersion)
-    design_leverage = np.einsum("bupg,gpq,buqg->bug", centred, covariance, centred)
-    leverage = weight * (design_leverage + 1 / weight.sum(axis=1, keepdims=True))
+    """Fit every gene at the dispersion α. `prior_precision` is P: one, or one for each gene."""
+    n_genes, n_columns = counts.shape[1], design.columns.shape[1]
+    precision = np.broadcast_to(_TINY * np.eye(n_columns), (n_genes, n_columns, n_columns))
+    if prior_precision is not None:
+        precision = precision + prior_precision
+    mean, coefficients = _fisher_scoring(counts, depth, design, dispersion, precision)
+
+    weight, centred, covariance = _information(mean, design, dispersion, precision)
+    design_leverage = (np.einsum("upg,gpq->uqg", centred, covariance) * centred).sum(axis=1)
+    leverage = weight * (design_leverage + 1 / design.block_total(weight))
     deviance, log_mean = _deviance(counts, mean, dispersion), np.log(mean)
     scale = np.interp(log_mean, _LOG_MEANS, _DEVIANCE_SCALE)
     freedom = np.interp(log_mean, _LOG_MEANS, _DEVIANCE_FREEDOM) * np.maximum(1 - leverage, 0)
-    zeros = np.zeros(counts.shape[2])
+    penalty = np.einsum("gp,gpq,gq->g", coefficients, precision, coefficients)
     return NegativeBinomialFit(
-        effect=coefficients[:, -1] if design.size else zeros,
-        effect_variance=covariance[:, -1, -1] if design.size else zeros,
-        deviance=deviance.sum(axis=(0, 1)),
-        residual=(scale * deviance).sum(axis=(0, 1)),
-        freedom=freedom.sum(axis=(0, 1)),
+        coefficients,
+        covariance,
+        deviance=deviance.sum(axis=0) + penalty,
+        residual=(scale * deviance).sum(axis=0),
+        freedom=freedom.sum(axis=0),
     )
 
 
 def _fisher_scoring(
-    counts: Floats, depth: Floats, design: Floats, dispersion: float
+    counts: Floats, depth: Floats, design: BlockDesign, dispersion: float, precision: Floats
 ) -> tuple[Floats, Floats]:
     """Give the fitted means, and β as genes × columns. Each gene stops when it has converged."""
-    mean = depth * (counts.sum(axis=1, keepdims=True) + _TINY) / depth.sum(axis=1, keepdims=True)
-    coefficients = np.zeros((counts.shape[2], design.shape[1]))
-    active = np.arange(counts.shape[2])
+    mean = depth * (design.block_total(counts) + _TINY) / design.block_total(depth)
+    coefficients = np.zeros(precision.shape[:2])
+    active = np.arange(counts.shape[1])
     for _ in range(_MOST_STEPS):
-        current = mean[:, :, active]
-        weight, centred, covariance = _information(current, design, dispersion)
-        gradient = weight * (counts[:, :, active] / current - 1)
-        step = np.einsum("gpq,gq->gp", covariance, np.einsum("buqg,bug->gq", centred, gradient))
-        intercept_step = gradient.sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
-        log_mean_step = intercept_step + np.einsum("bupg,gp->bug", centred, step)
-        damping = _LARGEST_STEP / np.maximum(np.abs(log_mean_step).max(axis=(0, 1)), _LARGEST_STEP)
-        mean[:, :, active] = current * np.exp(damping * log_mean_step)
+        current, own_precision = mean.take(active, axis=1), precision[active]
+        weight, centred, covariance = _information(current, design, dispersion, own_precision)
+        mean_gradient = weight * (counts.take(active, axis=1) / current - 1)
+        prior_pull = np.einsum("gpq,gq->gp", own_precision, coefficients[active])
+        gradient = np.einsum("upg,ug->gp", centred, mean_gradient) - prior_pull
+        step = np.einsum("gpq,gq->gp", covariance, gradient)
+        intercept_step = design.block_total(mean_gradient) / design.block_total(weight)
+        log_mean_step = intercept_step + np.einsum("upg,gp->ug", centred, step)
+        damping = _LARGEST_STEP / np.maximum(np.abs(log_mean_step).max(axis=0), _LARGEST_STEP)
+        mean[:, active] = current * np.exp(damping * log_mean_step)
         coefficients[active] += damping[:, None] * step
-        active = active[(gradient * log_mean_step).sum(axis=(0, 1)) > _TOLERANCE]
+        gain = (mean_gradient * log_mean_step).sum(axis=0) - (prior_pull * step).sum(axis=1)
+        active = active[gain > _TOLERANCE]
         if not active.size:
             break
     return mean, coefficients
 
 
-def _information(mean: Floats, design: Floats, dispersion: float) -> tuple[Floats, Floats, Floats]:
-    """Give the Fisher weights, the design centred within each block, and the covariance of β."""
-    weight = mean / (1 + dispersion * mean)
-    centre = np.einsum("bug,up->bpg", weight, design) / weight.sum(axis=1, keepdims=True)
-    centred = design[None, :, :, None] - centre[:, None]
-    information = np.einsum("bupg,buqg->gpq", centred * weight[:, :, None], centred)
-    information += _TINY * np.eye(design.shape[1])
-    covariance = 1 / information if design.shape[1] < 2 else np.linalg.inv(information)
+def _information(
+    mean: Floats, design: BlockDesign, dispersion: float, precision: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Give the Fisher weights, the columns centred within each block, and the covariance of β."""
+    weight, columns = mean / (1 + dispersion * mean), design.columns[:, :, None]
+    centre = design.block_total(weight[:, None] * columns) / design.block_total(weight)[:, None]
+    centred = columns - centre
+    information = np.einsum("upg,uqg->gpq", centred * weight[:, None], centred) + precision
+    covariance = 1 / information if columns.shape[1] < 2 else np.linalg.inv(information)
     return weight, centred, covariance
 
 

@@ -1,12 +1,12 @@
-"""Add up cells into pseudobulks whose counts are nearly Poisson, in one pass over the matrix.
+"""Add up the cells of each library to a nearly Poisson count, in one pass over the matrix.
 
-A pseudobulk is a set of cells of one sample. For one gene, let cell i have the count t[i], the
-depth o[i] and the expected count m[i]. The variance of t[i] is m[i] (1 + φ m[i]), where
-φ = exp(σ²) - 1 is the gene's dispersion among cells. With the weights
+A library is the cells of one sample that agree in all covariates. For one gene, let cell i have the
+count t[i], the depth o[i] and the expected count m[i]. The variance of t[i] is m[i] (1 + φ m[i]),
+where φ = exp(σ²) - 1 is the gene's dispersion among cells. With the weights
 
     w[i] = 1 / (1 + φ m[i]),
 
-the pseudobulk's count is Σ w[i] t[i] and its depth is Σ w[i] o[i]. That count has a variance equal
+the library's count is Σ w[i] t[i] and its depth is Σ w[i] o[i]. That count has a variance equal
 to its mean, and a few deep cells do not drown the others.
 
 A weight depends on the cell only through its depth. So the pass sums the cells in bins of similar
@@ -35,32 +35,32 @@ _PRIOR_PAIRS = 3.0
 
 @dataclass(frozen=True)
 class BinnedCounts:
-    """Counts summed in bins. A bin holds the cells of one sample and group at a similar depth."""
+    """Counts summed in bins. A bin holds the cells of one library and group at a similar depth."""
 
-    #: Each bin's sample, group, number of cells and total depth.
-    sample: Ints
+    #: Each bin's library, group, number of cells and total depth.
+    library: Ints
     group: Ints
     n_cells: Ints
     depth: Floats
     #: Bins × genes.
     counts: sparse.csr_array
-    #: Each gene's φ among the cells of one sample and group.
+    #: Each gene's φ among the cells of one library and group.
     dispersion: Floats
     #: Groups × genes: the number of cells with a count.
     detected: Floats
 
     @classmethod
     def of(
-        cls, counts: BlockMatrix, depth: Floats, sample: Ints, group: Ints, n_groups: int
+        cls, counts: BlockMatrix, depth: Floats, library: Ints, group: Ints, n_groups: int
     ) -> Self:
         """Sum the cells in one pass. Empty cells, and those of group -1, are skipped."""
         used = (group >= 0) & (depth > 0)
         level = np.rint(_BINS_PER_DOUBLING * np.log2(depth[used] / depth[used].min())).astype(int)
-        shape = sample.max() + 1, n_groups, level.max() + 1
-        key_of_cell = np.ravel_multi_index((sample[used], group[used], level), shape)
+        shape = library.max() + 1, n_groups, level.max() + 1
+        key_of_cell = np.ravel_multi_index((library[used], group[used], level), shape)
         bin_of_cell = np.full_like(group, -1)
         keys, bin_of_cell[used] = np.unique(key_of_cell, return_inverse=True)
-        sample_of_bin, group_of_bin, _ = np.unravel_index(keys, shape)
+        library_of_bin, group_of_bin, _ = np.unravel_index(keys, shape)
 
         work = partial(_sum_block, n_bins=keys.size, n_groups=n_groups)
         sums, pairs, detected = counts.reduce(
@@ -70,20 +70,20 @@ class BinnedCounts:
         total_depth = np.bincount(bin_of_cell[used], depth[used])
         squared_depth = np.bincount(bin_of_cell[used], depth[used] ** 2)
 
-        pseudobulk_of_bin = np.unique(keys // shape[2], return_inverse=True)[1]
-        summing = _summing_matrix(pseudobulk_of_bin)
+        library_and_group = np.unique(keys // shape[2], return_inverse=True)[1]
+        summing = _summing_matrix(library_and_group)
         dispersion = _dispersion_among_cells(
             pairs, summing @ sums, summing @ total_depth, summing @ squared_depth
         )
-        return cls(sample_of_bin, group_of_bin, n_cells, total_depth, sums, dispersion, detected)
+        return cls(library_of_bin, group_of_bin, n_cells, total_depth, sums, dispersion, detected)
 
-    def pseudobulks(self, pseudobulk_of_bin: Ints, genes: slice) -> tuple[Floats, Floats]:
-        """Give the weighted counts and depths, as pseudobulks × genes. Bins of -1 are skipped."""
-        used = np.flatnonzero(pseudobulk_of_bin >= 0)
+    def weighted_sums(self, library_of_bin: Ints, genes: slice) -> tuple[Floats, Floats]:
+        """Give the weighted counts and depths, as libraries × genes. Bins of -1 are skipped."""
+        used = np.flatnonzero(library_of_bin >= 0)
         counts, depth = self.counts[:, genes][used].toarray(), self.depth[used, None]
         rate = counts.sum(axis=0) / depth.sum()
         weight = 1 / (1 + self.dispersion[genes] * rate * depth / self.n_cells[used, None])
-        summing = _summing_matrix(pseudobulk_of_bin[used])
+        summing = _summing_matrix(library_of_bin[used])
         return summing @ (weight * counts), summing @ (weight * depth)
 
 
@@ -114,11 +114,11 @@ def _dispersion_among_cells(
     """Estimate each gene's φ from how often two of its molecules lie in the same cell.
 
     A count t holds t (t - 1) ordered pairs of molecules. Divided by the depth and summed, the pairs
-    within cells are as many as those within pseudobulks if the cells are Poisson, and their excess
-    is proportional to φ. All arguments but the first have a row for each pseudobulk.
+    within cells are as many as those within libraries if the cells are Poisson, and their excess
+    is proportional to φ. All arguments but the first have a row for each library.
     """
     share_between_cells = 1 - squared_depth / depth**2
-    if share_between_cells.max() < 1e-9:  # each pseudobulk is a single row, as in bulk data
+    if share_between_cells.max() < 1e-9:  # each library is a single row, as in bulk data
         return np.zeros(counts.shape[1])
     pairs = with_data(counts, counts.data * (counts.data - 1) / per_entry(counts, depth))
     prior_pairs = _PRIOR_PAIRS * depth.sum() / squared_depth.sum()

@@ -16,14 +16,15 @@ from ..._input.genes import read_mask
 from ..._input.labels import is_text, read_groups
 from ..._input.scanpy_arguments import Rule, check_scanpy_arguments
 from ..._input.source import obs_column
-from ..._messages import RefusalError, require_choice
+from ..._messages import RefusalError, require_choice, warn
 from ..._model.types import Floats, Ints
 from ..._store.commit import Changes, commit, merged
 from ..._store.ownership import require_free
+from .baseline import choose_baseline
 from .cells import compare_cells
 from .comparisons import Comparisons, Outcome, choose_comparisons
 from .record import Correction, detection, ranked_fields
-from .samples import Samples, compare_samples
+from .samples import compare_samples
 
 #: The score of n cells cannot exceed √(n - 1), so with fewer rows than this each is a sample.
 _LEAST_CELLS = 30
@@ -85,8 +86,8 @@ def rank_groups(
     _, genes = read_mask(adata, mask_var, of_raw=use_raw)
 
     fit_fields: Changes = {}
-    if sample_key is not None or _has_few_rows(step.counts, plan):
-        result = _test_samples(step.counts, plan, genes, sample_key, as_names(covariates))
+    if _replicates_are_samples(step.counts, plan, sample_key):
+        result = _test_samples(step, plan, genes, sample_key, as_names(covariates))
     elif as_names(covariates):
         msg = "The test on cells takes no covariates. Name the samples with sample_key."
         raise RefusalError(msg)
@@ -115,24 +116,36 @@ def rank_groups(
     return commit(adata, merged(fit_fields, changes), copy=copy)
 
 
-def _has_few_rows(counts: Counts, plan: Comparisons) -> bool:
-    """Tell whether every comparison has so few rows that they must be samples, not cells."""
+def _replicates_are_samples(counts: Counts, plan: Comparisons, sample_key: str | None) -> bool:
+    """They are if the user names them, or if every comparison has too few rows to be cells."""
+    if sample_key is not None:
+        return True
     sizes = plan.sizes(counts.depth > 0)
     most_rows = max(sizes[np.logical_or(*plan.sides(name))].sum() for name in plan.tested)
     return bool(most_rows < _LEAST_CELLS)
 
 
 def _test_samples(
-    counts: Counts, plan: Comparisons, genes: Ints, sample_key: str | None, covariates: list[str]
+    step: StepInput, plan: Comparisons, genes: Ints, sample_key: str | None, covariates: list[str]
 ) -> _TestResult:
     """Test all genes, since composition and variances are learned from all, and report `genes`."""
-    samples = Samples.read(counts.source.adata, sample_key, covariates)
-    outcomes, detected, designs = compare_samples(counts, plan, samples)
+    baseline = choose_baseline(step)
+    outcomes, detected, designs = compare_samples(
+        baseline.counts,
+        plan,
+        sample_key,
+        covariates,
+        correct_composition=baseline.source != "library_sizes",
+    )
+    if baseline.warning is not None:
+        warn(baseline.warning)
     params = {
         "method": "lag_samples",
         "sample_key": sample_key,
         "designs": designs,
         "covariates": covariates or None,
+        "composition": baseline.source,
     }
-    outcomes = {name: Outcome(*np.take(each, genes, 1)) for name, each in outcomes.items()}
-    return _TestResult(outcomes, detected[:, genes], params)
+    reported = baseline.positions[genes]
+    outcomes = {name: Outcome(*np.take(each, reported, 1)) for name, each in outcomes.items()}
+    return _TestResult(outcomes, detected[:, reported], params)

@@ -1,0 +1,94 @@
+"""Merge the libraries of a sample into one pseudobulk, and allow for their covariates.
+
+Libraries of one donor and condition are no replicates of that condition, so they are tested as one
+pseudobulk. But they may differ in a covariate x, such as the run. A regression among the libraries
+of each pseudobulk estimates its effect as b, with the precision matrix P. The pseudobulk then has
+
+    count = Σ count[l],    depth = Σ depth[l] exp(x[l] · b),    covariates = the mean of x[l].
+
+The regression of the pseudobulks fits only what b has missed, under a prior of precision P. So an
+effect that the libraries measure well costs no degree of freedom, one that they do not measure is
+fitted between the pseudobulks, and the error of b reaches the p-value.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..types import Floats, Ints
+from .dispersion import START_DISPERSION, common_dispersion
+from .regression import BlockDesign, NegativeBinomialFit, regress
+
+# The SD of a weak prior on b, in natural logs per SD of a covariate. It keeps b finite for a gene
+# that one run lacks, and 0 for a covariate in which no pseudobulk's libraries differ.
+_EFFECT_SD = 3.0
+_LEAST_FREEDOM = 0.9  # to measure the dispersion of libraries; one degree, less rounding
+
+
+class DesignPart(NamedTuple):
+    """The paired or the unpaired samples of a comparison. Two parts share no sample."""
+
+    #: Their libraries, as rows of the comparison's counts, in the order of their pseudobulks.
+    libraries: Ints
+    #: The covariates of those libraries. Its blocks are the pseudobulks.
+    of_libraries: BlockDesign
+    #: The mean covariates of the pseudobulks, and a last column that is 1 on the tested side.
+    of_pseudobulks: BlockDesign
+
+    @property
+    def libraries_per_pseudobulk(self) -> float:
+        return self.libraries.size / self.of_pseudobulks.block.size
+
+
+class Dispersions(NamedTuple):
+    #: Among the libraries of one pseudobulk, and among the pseudobulks.
+    of_libraries: float
+    of_pseudobulks: float
+
+
+class Pseudobulks(NamedTuple):
+    #: Pseudobulks × genes.
+    counts: Floats
+    depth: Floats
+    #: P, with zeros for the last column of the design. None if each pseudobulk is one library.
+    prior_precision: Floats | None
+
+
+def merge_libraries(
+    counts: Floats, depth: Floats, part: DesignPart, library_dispersion: float
+) -> Pseudobulks:
+    """Sum the counts and depths of libraries × genes into pseudobulks."""
+    if part.libraries_per_pseudobulk == 1:
+        return Pseudobulks(counts, depth, None)
+    design = part.of_libraries
+    fit = _fit_libraries(counts, depth, design, library_dispersion)
+    adjusted_depth = depth * np.exp(design.columns @ fit.coefficients.T)
+    precision = np.pad(np.linalg.inv(fit.covariance), ((0, 0), (0, 1), (0, 1)))
+    return Pseudobulks(design.sum_blocks(counts), design.sum_blocks(adjusted_depth), precision)
+
+
+def fit_dispersions(counts: Floats, depth: Floats, part: DesignPart) -> Dispersions:
+    """Fit the two common dispersions to some abundant genes."""
+    fit_libraries = partial(_fit_libraries, counts, depth, part.of_libraries)
+    measured = None
+    if np.median(fit_libraries(START_DISPERSION).freedom) > _LEAST_FREEDOM:
+        measured = common_dispersion(fit_libraries)
+
+    def of_libraries(of_pseudobulks: float) -> float:
+        # At worst, all the noise of a pseudobulk is that of its libraries, which it has averaged.
+        return of_pseudobulks * part.libraries_per_pseudobulk if measured is None else measured
+
+    def fit_pseudobulks(dispersion: float) -> NegativeBinomialFit:
+        sums, sizes, precision = merge_libraries(counts, depth, part, of_libraries(dispersion))
+        return regress(sums, sizes, part.of_pseudobulks, dispersion, precision)
+
+    of_pseudobulks = common_dispersion(fit_pseudobulks)
+    return Dispersions(of_libraries(of_pseudobulks), of_pseudobulks)
+
+
+def _fit_libraries(
+    counts: Floats, depth: Floats, design: BlockDesign, dispersion: float
+) -> NegativeBinomialFit:
+    weak_prior = np.eye(design.columns.shape[1]) / _EFFECT_SD**2
+    return regress(counts, depth, design, dispersion, weak_prior)

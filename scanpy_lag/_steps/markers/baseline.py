@@ -1,0 +1,151 @@
+"""What the fold changes of the test on samples are relative to, if genes may have been dropped.
+
+The test centres the fold changes on the genes that do not change. A pathway, the variable genes or
+a targeted panel may have few such genes, and their common change would be lost. The cases below are
+tried in order, and docs/samples.md has the same list for users.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from anndata import AnnData
+
+from ..._counts import policies
+from ..._counts.counts import Counts
+from ..._counts.size_factors import is_flat
+from ..._counts.summary import row_sums
+from ..._fit.find_step_input import find_step_input
+from ..._fit.step_input import StepInput
+from ..._input.depth import usual_depths
+from ..._input.source import column, genes_in_raw
+from ..._messages import RefusalError
+from ..._model.types import Floats, Ints
+
+# More genes than this are taken for a transcriptome. Selections of variable genes are smaller.
+_LARGEST_SELECTION = 5000
+_LARGEST_PANEL = 500
+_LEAST_GENES_TO_CENTRE = 50
+# Depths are the genes' own sums if three quarters of the cells agree with those within this share.
+_SUM_TOLERANCE = 0.1
+_REMEDY = "If there are more genes, test before dropping them, or keep them in adata.raw."
+
+
+class Baseline(NamedTuple):
+    #: The counts to test. They may have more genes than the step's matrix.
+    counts: Counts
+    #: The position in `counts` of each gene of the step's matrix.
+    positions: Ints
+    #: Where the composition comes from: "raw", "genes", or "library_sizes" if it is not corrected.
+    source: str
+    #: What the user must be told of that choice.
+    warning: str | None = None
+
+
+def all_genes_of_raw(step: StepInput) -> Baseline | None:
+    """`.raw` has these same counts and more genes, so the test runs on all of those."""
+    counts = step.counts
+    adata: AnnData = counts.source.adata
+    positions = None if counts.source.is_raw else genes_in_raw(adata)
+    if positions is None or adata.raw.n_vars == positions.size:
+        return None
+    try:
+        raw = find_step_input(
+            adata, policies.GENES_OF_RAW, key=step.key, use_raw=True, n_jobs=counts.matrix.n_jobs
+        ).counts
+    except RefusalError:
+        return None
+    return Baseline(raw, positions, "raw") if _has_same_counts(raw, positions, counts) else None
+
+
+def whole_transcriptome(step: StepInput) -> Baseline | None:
+    """There are so many genes that they can hardly have been selected for changing."""
+    n_genes = step.counts.matrix.shape[1]
+    if n_genes <= _LARGEST_SELECTION or _has_only_variable_genes(step.counts):
+        return None
+    return Baseline(step.counts, np.arange(n_genes), "genes")
+
+
+def library_sizes_alone(step: StepInput) -> Baseline | None:
+    """The genes are a selection, and the library sizes still count those that were dropped."""
+    counts, n_genes = step.counts, step.counts.matrix.shape[1]
+    if (depth := _sizes_of_whole_libraries(counts)) is None:
+        return None
+    warning = (
+        f"The {n_genes:,} genes of {counts.source.name} are only a part of each library, and may "
+        "all change together. So the fold changes are relative to the library sizes, and are not "
+        f"corrected for composition. {_REMEDY}"
+    )
+    return Baseline(replace(counts, depth=depth), np.arange(n_genes), "library_sizes", warning)
+
+
+def only_these_genes(step: StepInput) -> Baseline | None:
+    """Nothing is known of other genes, so these must serve, with a warning if they are few."""
+    counts, n_genes = step.counts, step.counts.matrix.shape[1]
+    if n_genes > _LARGEST_PANEL and not _has_only_variable_genes(counts):
+        return Baseline(counts, np.arange(n_genes), "genes")
+    warning = (
+        f"Only the {n_genes:,} genes of {counts.source.name} are known, so each fold change is "
+        "relative to the others, and a change that most of them share cannot be seen. "
+        f'{_REMEDY} Otherwise put the sizes of the whole libraries in adata.obs["total_counts"].'
+    )
+    if n_genes >= _LEAST_GENES_TO_CENTRE:
+        return Baseline(counts, np.arange(n_genes), "genes", warning)
+    assert counts.totals is not None
+    by_sums = replace(counts, depth=counts.totals)
+    return Baseline(by_sums, np.arange(n_genes), "library_sizes", warning)
+
+
+#: The first case that applies wins. The last always applies.
+BASELINES: tuple[Callable[[StepInput], Baseline | None], ...] = (
+    all_genes_of_raw,
+    whole_transcriptome,
+    library_sizes_alone,
+    only_these_genes,
+)
+
+
+def choose_baseline(step: StepInput) -> Baseline:
+    baselines = (case(step) for case in BASELINES)
+    return next(baseline for baseline in baselines if baseline is not None)
+
+
+def _has_same_counts(raw: Counts, positions: Ints, counts: Counts) -> bool:
+    """Compare each cell's sum of the genes that both have."""
+    sums_in_raw, sums = row_sums(raw.origin.matrix.select(positions)), counts.origin.totals
+    if counts.origin.divisor is not None:
+        # Counts that were recovered from a few normalised genes may be (1, 2) in place of (2, 4).
+        multiple = np.divide(sums_in_raw, sums, out=np.ones(sums.size), where=sums > 0)
+        sums = sums * np.maximum(np.rint(multiple), 1)
+    return np.allclose(sums_in_raw, sums, rtol=1e-3)
+
+
+def _has_only_variable_genes(counts: Counts) -> bool:
+    adata: AnnData = counts.source.adata
+    var = adata.raw.var if counts.source.is_raw else adata.var
+    return "highly_variable" in var.columns and bool(column(var, "highly_variable").eq(1).all())
+
+
+def _sizes_of_whole_libraries(counts: Counts) -> Floats | None:
+    """Give library sizes that tell more than the sums of these genes, if any are known.
+
+    They are the step's depths, or else those of an earlier fit or of a column such as
+    obs["total_counts"]. The step has not chosen those if it had no cause to think that genes were
+    dropped, or if the user normalised again since.
+    """
+    totals = counts.totals
+    assert totals is not None
+    noted = usual_depths(counts.source)
+    if (reads_per_molecule := counts.matrix.scaling.amplification) is not None:
+        noted = [sizes / reads_per_molecule for sizes in noted]
+    if counts.stored_cells is not None:
+        noted.insert(0, counts.stored_cells.library_size)
+    candidates = [counts.depth, *(sizes for sizes in noted if (sizes >= 0.95 * totals).all())]
+    for sizes in candidates:
+        filled = sizes > 0
+        if is_flat(sizes, totals):  # equal depths say nothing of the libraries
+            continue
+        if np.quantile(np.abs(totals[filled] / sizes[filled] - 1), 0.75) > _SUM_TOLERANCE:
+            return sizes
+    return None
