@@ -85,7 +85,10 @@ def _without_covariates(model: Model) -> ValueOptions:
 
 
 def _leading_axes(fit: Fit, n_factors: int) -> Embedding:
-    """Give the first components of our PCA, in units of the first one's standard deviation."""
+    """Give the first components of our PCA, in units of the first one's standard deviation.
+
+    Rough axes are enough, because what they get wrong is the components that are mostly noise.
+    """
     fit = fit.with_value_options(_without_covariates(fit.model))
     pca = fit_pca(fit, n_factors, np.random.default_rng(0), rough=True)
     found, leading = pca.space.embedding, slice(n_factors)

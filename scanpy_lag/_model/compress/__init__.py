@@ -14,4 +14,5 @@ pass over the counts finds them, and every step of the fit reuses them.
     shifted.py       the same pass, where batches shift the log offsets
     points.py        the points of each gene, and how to apply a function to them
     bins.py          points for genes whose cells each have their own prior mean
+    representatives.py   a few weighted cells that stand for the zeros under a numeric covariate
 """

@@ -5,6 +5,7 @@ depth_model.py   how each gene's latent log responds to depth
 axes.py          the principal axes
 krylov.py        the eigensolver
 low_rank.py      the latent logs as a sparse matrix plus one of low rank
+probe_genes.py   the same form under a numeric covariate
 wide_blocks.py   passes over that form
 products.py      matrix products with one block of it
 """
