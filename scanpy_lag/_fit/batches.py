@@ -121,7 +121,7 @@ def _rough_scores(model: Model, rng: np.random.Generator) -> Floats:
     n_comps = min(_STATE_COMPONENTS, n_cells - 1, n_genes - 1)
     if n_comps < 1:
         return np.zeros((n_cells, 1))
-    pca = fit_pca(fit_genes(model), n_comps, rng, rough=True)
+    pca = fit_pca(fit_genes(model), n_comps, rng, effort="rough")
     return pca.scores[:, :n_comps].astype(float)
 
 

@@ -85,12 +85,9 @@ def _without_covariates(model: Model) -> ValueOptions:
 
 
 def _leading_axes(fit: Fit, n_factors: int) -> Embedding:
-    """Give the first components of our PCA, in units of the first one's standard deviation.
-
-    Rough axes are enough, because what they get wrong is the components that are mostly noise.
-    """
+    """Give the first components of our PCA, in units of the first one's standard deviation."""
     fit = fit.with_value_options(_without_covariates(fit.model))
-    pca = fit_pca(fit, n_factors, np.random.default_rng(0), rough=True)
+    pca = fit_pca(fit, n_factors, np.random.default_rng(0), effort="moderate")
     found, leading = pca.space.embedding, slice(n_factors)
     weight = found.weight[leading] / max(float(pca.scores[:, 0].std()), 1e-12)
     return Embedding(found.loadings[:, leading], found.centre[leading], weight, found.depth)

@@ -19,7 +19,7 @@ from .._model.kernels.parallel import one_blas_thread
 from .._model.observations import Observations
 from .._model.pca.axes import Axes
 from .._model.pca.depth_model import DepthModel, fit_depth_model
-from .._model.pca.embedding import MIN_COMPONENTS, excess_drift, fit_embedding
+from .._model.pca.embedding import MIN_COMPONENTS, Effort, excess_drift, fit_embedding
 from .._model.types import Floats
 from .._store.pca_record import PcaSpace, ScoreRegression
 from .._store.value_options import ValueOptions
@@ -57,12 +57,12 @@ def fit_pca(
     *,
     correct: bool = True,
     regress: Sequence[str] = (),
-    rough: bool = False,
+    effort: Effort = "full",
 ) -> Pca:
     """Compute the PCA of all the fit's genes.
 
     With `correct`, the components do not follow depth. `regress` names numeric columns of obs to
-    take out of the axes and the scores. `rough` trades precision for speed.
+    take out of the axes and the scores. Less `effort` trades precision for speed.
     """
     data, value_options = fit.model.observations, fit.model.options.value_options
     if np.count_nonzero(data.offset) < 2:
@@ -87,7 +87,7 @@ def fit_pca(
             rng=rng,
             keep=_fits_in_memory(data),
             regress=None if regressed is None else regressed.terms,
-            rough=rough,
+            effort=effort,
         )
         embedding, axes, scores = solve(depth_model)
         if depth_model is not None:

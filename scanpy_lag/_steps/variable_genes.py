@@ -128,7 +128,7 @@ def _shared_variation(step: StepInput, batches: Covariate | None) -> Variation:
     fit = fit_genes(step.model, reuse=step.prior)
     sample, rows = fit.sample(_SAMPLED_CELLS)
     n_comps = min(_SHARED_COMPONENTS, rows.size - 1, n_genes - 1)
-    pca = fit_pca(sample, n_comps, np.random.default_rng(0), rough=True)
+    pca = fit_pca(sample, n_comps, np.random.default_rng(0), effort="rough")
     loadings, scores = pca.axes.loadings[:, :n_comps], pca.scores[:, :n_comps]
 
     _, batch = encode(step.model.adata, () if batches is None else (batches,))

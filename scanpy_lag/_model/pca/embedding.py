@@ -12,7 +12,7 @@ docs/pca.md gives the reasons for each correction, and what it gains.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -44,10 +44,15 @@ _FOLLOWS_DEPTH = 0.4
 _SIGNIFICANT = 3.5
 _MIN_GENE_WEIGHT = 1e-3  # keeps a division by the genes' weights finite
 _TINY = np.finfo(float).tiny
-# Components that stand clear of the noise converge in this many passes; the others are damped.
-_DAMPED = Accuracy(8)
-# Enough to tell which genes the clear components load on.
-_ROUGH = Accuracy(3)
+Effort = Literal["full", "moderate", "rough"]
+_DAMPED = {
+    # Components that stand clear of the noise converge in this many passes; the others are damped.
+    "full": Accuracy(8),
+    # Enough for a regression on the leading components, which needs only the space that they span.
+    "moderate": Accuracy(5),
+    # Enough to tell which genes the clear components load on.
+    "rough": Accuracy(3),
+}
 # Without damping, every component counts.
 _UNDAMPED = Accuracy(40, 1e-4)
 
@@ -86,12 +91,13 @@ def fit_embedding(
     *,
     keep: bool,
     regress: Floats | None = None,
-    rough: bool = False,
+    effort: Effort = "full",
 ) -> FittedEmbedding:
     """Find the axes and the cells' scores. With a `depth` model, there may be more than `n_comps`.
 
     With `keep`, the matrix is held in memory between passes. The columns of `regress`, which has a
-    row for each cell, are regressed out before the axes are found. `rough` takes fewer passes.
+    row for each cell, are regressed out before the axes are found. With a `depth` model,
+    `effort` sets the number of passes.
     """
     n_cells, n_genes = data.counts.shape
     matrix = _matrix(data, logs, depth)
@@ -102,7 +108,7 @@ def fit_embedding(
         weight = np.ones(n_comps)
     else:
         n_found = min(max(n_comps, MIN_COMPONENTS) + 1, n_cells - removed.shape[1], n_genes)
-        accuracy = _ROUGH if rough else _DAMPED
+        accuracy = _DAMPED[effort]
         axes = principal_axes(blocks, removed, max(n_found, n_comps), accuracy, rng)
         # This is Wiener's filter. With no component to spare, there is no measure of the noise.
         noise = axes.variance[-1] if n_found > n_comps else 0.0
