@@ -217,3 +217,9 @@ def test_a_tiny_fractional_count_does_not_pass_for_other_counts(adata):
     fractional.X.data[fractional.X.indptr[5] : fractional.X.indptr[6]] *= 1e-5
     alone = values_alone(fractional, values="counts")
     assert find_step_input(alone, policies.STEP).prior is not None
+
+
+def test_values_that_no_longer_show_the_counts_are_refused(adata):
+    """Under so narrow a prior, every count gives the same float32 value."""
+    with pytest.raises(ValueError, match=r"adata\.X"):
+        counts_of(values_alone(adata, prior=sl.Prior(5.5, 1e-10)))
