@@ -51,5 +51,14 @@ def add_links(
         lines += ["", f".. seealso:: :func:`scanpy.{module}.{function}`", ""]
 
 
+def drop_scanpys_help(
+    _app: Sphinx, _what: str, _name: str, _obj: object, _options: object, lines: list[str]
+) -> None:
+    """The help of the import's functions ends with scanpy's, which has a manual of its own."""
+    if "scanpy's own help follows." in lines:
+        del lines[lines.index("scanpy's own help follows.") :]
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-docstring", drop_scanpys_help, priority=100)
     app.connect("autodoc-process-docstring", add_links)

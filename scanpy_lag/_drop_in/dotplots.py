@@ -25,7 +25,7 @@ def dotplot(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
 
 @replaces(sc.pl.rank_genes_groups_dotplot)
 def rank_genes_groups_dotplot(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
-    """Draw scanpy's dot plot of markers, with the dots sized as in :func:`dotplot`."""
+    """Draw scanpy's dot plot of markers, with the dots sized as in ``dotplot``."""
     return _draw(sc.pl.rank_genes_groups_dotplot, args, kwargs)
 
 

@@ -30,7 +30,7 @@ def gene_correlation(
 
     They come from the counts, free of sampling noise and depth. Correlations of any layer are not:
     noise weakens them, and smoothing invents them. Covariates are not adjusted for. See
-    :doc:`/correlations`.
+    :doc:`/values`.
 
     Parameters
     ----------

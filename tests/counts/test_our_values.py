@@ -22,7 +22,7 @@ OPTIONS = {
     "covariates removed": {"covariates": ["half", "age"], "remove_covariates": True},
     "batches and factors": {"batch_key": "half", "n_factors": 3, "output": "lag"},
     "a prior": {"prior": sl.Prior(5, 0.01)},
-    "another key": {"key_added": "other"},
+    "another key": {"key_added": "other", "covariates": "half", "remove_covariates": True},
 }
 
 
