@@ -18,7 +18,7 @@ from .._input.arguments import log_scale, positive_integer
 from .._input.source import Source, find_source, like_input, require_anndata
 from .._matrix.dense import plan_dense
 from .._matrix.open import is_dask, open_matrix
-from .._matrix.types import Matrix
+from .._matrix.types import Matrix, Sparse
 from .._messages import RefusalError, require_key
 from .._prior import Prior, unwrap
 from .._steps.log1p_fields import log1p_fields
@@ -195,10 +195,11 @@ def _return_matrix(data: Matrix, values: Matrix, *, copy: bool) -> Matrix:
     if isinstance(data, np.ndarray) and data.dtype.kind == "f" and data.flags.writeable:
         data[...] = values
         return data
-    is_compressed = issparse(data) and issparse(values) and values.format in ("csr", "csc")
-    if is_compressed and data.dtype == values.dtype:
-        data.data, data.indices, data.indptr = values.data, values.indices, values.indptr
-        return data
+    if issparse(data) and issparse(values):
+        old, new = cast("Sparse", data), cast("Sparse", values)
+        if old.format in ("csr", "csc") and old.dtype == new.dtype:
+            old.data, old.indices, old.indptr = new.data, new.indices, new.indptr
+            return data
     return like_input(data, values)
 
 

@@ -81,9 +81,11 @@ class SparseLog1p:
     def forward_into(self, out: Floats, inputs: Floats, genes: Ints, multiplier: float = 1) -> None:
         """Write the values of `inputs` times `multiplier` to `out`. All three are vectors."""
         # The kernel is compiled for each combination of types, so keep those few.
-        inputs, genes = np.require(inputs, out.dtype, "CW"), np.require(genes, np.int32, "CW")
-        work = np.empty((4, _BATCH))
-        _solve(inputs, genes, float(multiplier), *self._damping_and_log, self.scale, *work, out)
+        inputs = np.require(inputs, out.dtype, ["C_CONTIGUOUS", "WRITEABLE"])
+        genes = np.require(genes, np.int32, ["C_CONTIGUOUS", "WRITEABLE"])
+        damping, log_damping = self._damping_and_log
+        work = np.empty(_BATCH), np.empty(_BATCH), np.empty(_BATCH), np.empty(_BATCH)
+        _solve(inputs, genes, float(multiplier), damping, log_damping, self.scale, *work, out)
 
     @cached_property
     def _damping_and_log(self) -> tuple[Floats, Floats]:
