@@ -96,20 +96,21 @@ def _fit_mixture(change: Floats, variance: Floats, start: _Mixture, *, widen: bo
     shift, extra_variance, shares = start
     shift_if_in_class = change - _CLASS_CHANGES[:, None]
     class_variance = variance + (_RELATIVE_SPREAD * _CLASS_CHANGES[:, None]) ** 2
+    precision = 1 / (class_variance + extra_variance)
     for _ in range(_MOST_EM_STEPS):
-        precision = 1 / (class_variance + extra_variance)
-        log_density = -0.5 * precision * (shift_if_in_class - shift) ** 2
-        joint = np.exp(log_density - log_density.max(axis=0)) * np.sqrt(precision)
-        joint *= (shares + _CLASS_BONUS)[:, None]
-        membership = joint / joint.sum(axis=0)
+        error = shift_if_in_class - shift
+        log_density = -0.5 * precision * error * error
+        membership = np.exp(log_density - log_density.max(axis=0)) * np.sqrt(precision)
+        membership *= (shares + _CLASS_BONUS)[:, None]
+        membership /= membership.sum(axis=0)
 
-        previous = shift, extra_variance
-        shares = membership.mean(axis=1)
-        shift = float(np.average(shift_if_in_class, weights=membership * precision))
+        shares, weights = membership.mean(axis=1), membership * precision
+        step = float(np.vdot(weights, error) / weights.sum())
+        shift, previous_variance = shift + step, extra_variance
         if widen:
-            excess = (change - shift) ** 2 - variance
-            weights = membership[0] * precision[0] ** 2 + _TINY
-            extra_variance = max(float(np.average(excess, weights=weights)), 0.0)
-        if np.allclose((shift, extra_variance), previous, rtol=0, atol=_TOLERANCE):
+            excess, unchanged = (change - shift) ** 2 - variance, weights[0] * precision[0] + _TINY
+            extra_variance = max(float(unchanged @ excess / unchanged.sum()), 0.0)
+            precision = 1 / (class_variance + extra_variance)
+        if max(abs(step), abs(extra_variance - previous_variance)) < _TOLERANCE:
             break
     return _Mixture(shift, extra_variance, shares)
