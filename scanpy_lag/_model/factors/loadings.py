@@ -42,7 +42,7 @@ _FIRST_UPDATES = 4  # of the ridge, before the first step
 _MAX_MOVE = 3.0
 # A gene is done after a step that moves η by less than the first of these, as a root mean square,
 # or gains less than the second in log posterior, unless it raises some η by more than the third.
-_SMALL_MOVE, _SMALL_GAIN, _TRUSTED_RISE = 0.05, 1.0, 1.5
+_SMALL_MOVE, _SMALL_GAIN, _TRUSTED_RISE = 0.05, 2.0, 1.5
 _SIMD_WIDTH = 16  # float32 numbers in the widest register
 
 
@@ -135,14 +135,15 @@ def _derivatives(
     column_of[genes] = np.arange(genes.size)
     phi, damping = dispersion[padded].astype(np.float32), np.empty(padded.size, np.float32)
 
-    gradient = np.zeros((theta.shape[1], padded.size))
+    # The row for the log offset is not needed, but with 30 factors it makes the product faster.
+    gradient = np.zeros((expected.columns.shape[1], padded.size))
     curvature = np.zeros((len(groups.mean_products), padded.size), np.float32)
     for rows, eta in expected.select(padded).blocks(theta[padded]):
         block = counts.indptr[rows.start :], counts.indices, counts.data
         _to_slopes(eta, *block, column_of, phi, groups.group[rows], damping, curvature)
-        gradient += expected.regressors[rows].T @ eta
+        gradient += expected.columns[rows].T @ eta
     information = curvature[:, : genes.size].T @ groups.mean_products
-    return np.ascontiguousarray(gradient.T[: genes.size]), information
+    return np.ascontiguousarray(gradient.T[: genes.size, :-1]), information
 
 
 @kernel

@@ -43,7 +43,9 @@ def fit_factor_prior(
     data: Observations, plain: Parameters, factors: Floats, hyperprior: tuple[float, float]
 ) -> FactorParameters:
     """Fit all genes. `plain` is the prior without factors, whose effects of covariates are kept."""
-    by_gene = data.counts.to_csr(np.float32)[data.offset > 0].tocsc()
+    by_gene = data.counts.to_csr(np.float32).tocsc()
+    if not data.offset.all():
+        by_gene = by_gene[data.offset > 0]
     expected = ExpectedLogCounts.of(data, plain, factors)
     with one_blas_thread:
         groups = group_cells(np.ascontiguousarray(expected.regressors), expected.log_offset)
