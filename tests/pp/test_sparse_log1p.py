@@ -14,7 +14,7 @@ import scanpy as sc
 from scipy import sparse
 
 import scanpy_lag as sl
-from scanpy_lag._matrix import elementwise
+from scanpy_lag._matrix import elementwise, local
 from scanpy_lag._model.values.sparse_log1p import SparseLog1p
 from scanpy_lag._store.fit_fields import read_prior
 from scanpy_lag._store.fit_record import read_record
@@ -140,11 +140,12 @@ def test_duplicates_are_added_first_and_stored_zeros_stay_zero(adata):
     close(sl.pp.log1p(in_halves(adata.X), sparse=True), expected, 1e-6)
 
 
-def test_the_counts_are_kept_without_stored_zeros(adata):
+def test_the_counts_are_kept_without_stored_zeros(adata, monkeypatch):
+    monkeypatch.setattr(local, "_BLOCK_NON_ZEROS", 5000)  # many blocks, each with a gap after it
     adata.X.data[::50] = 0
     counts = adata.X.copy()
     sc.pp.normalize_total(adata)
-    sl.pp.log1p(adata, sparse=True, chunk_size=70)
+    sl.pp.log1p(adata, sparse=True)
     close(adata.layers["counts"], counts, 0)
     assert adata.layers["counts"].nnz == counts.count_nonzero()
 
