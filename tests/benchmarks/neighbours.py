@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from tests import data, metrics
 from tests.benchmarks.common import cached, show, start
@@ -67,7 +69,7 @@ def report(table, out):
         show(f"{changed} less {original}", difference.agg(["mean", "median", "min"]).round(1))
 
     names = list(gain.index.unique("pipeline"))
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    figure = Figure(figsize=(10, 4.1), layout="constrained")
     titles = ["Purity", "Purity at uneven depth", "Mixing"]
     for ax, metric, title in zip(figure.subplots(1, 3, sharey=True), gain, titles, strict=True):
         colors = ["#0072B2" if k < 5 else "#B0B0B0" for k in range(len(names))]
@@ -77,6 +79,12 @@ def report(table, out):
             ax.plot(per_set, np.full(len(per_set), y), ".", color="black", markersize=3)
         ax.axvline(0, color="black", linewidth=0.7)
         ax.set(title=title, xlabel="points above the better log1p", ylim=(len(names) - 0.4, -0.6))
+    legend = [
+        Patch(color="#0072B2", label="this package: median over the sets"),
+        Patch(color="#B0B0B0", label="other methods: median"),
+        Line2D([], [], color="black", marker=".", linestyle="", label="one data set"),
+    ]
+    figure.legend(handles=legend, loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(out / "neighbours.png", dpi=90)
 
 
