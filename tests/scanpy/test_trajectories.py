@@ -1,4 +1,4 @@
-"""The remedies of docs/trajectories.md, on a simulated continuum whose order is known."""
+"""The remedies of docs/drop-in.md, on a simulated continuum whose order is known."""
 
 import numpy as np
 import pytest
