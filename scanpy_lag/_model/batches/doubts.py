@@ -58,7 +58,7 @@ def _overlap(aligned: Floats, state: Ints, in_batch: Mask) -> float:
         for cells in (in_batch, ~in_batch)
     )
     own, others = (np.cov(aligned[cells].T, bias=True) for cells in (in_batch, ~in_batch))
-    shared_variation = np.sum(own * others) / max(np.sum(others**2), 1e-30)
+    shared_variation = np.sum(own * others) / max(float(np.sum(others**2)), 1e-30)
     return float(np.sqrt(p * q).sum() * shared_variation)
 
 

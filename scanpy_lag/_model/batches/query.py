@@ -93,7 +93,7 @@ def _with_ambient(rates: Floats) -> Floats:
 def _state_profiles(rates: Floats, importance: Floats) -> Floats:
     """Give genes × states of log rates, less the mean of each state and of each gene."""
     logs = np.log(_with_ambient(rates))
-    logs -= importance @ logs / max(importance.sum(), 1e-30)
+    logs -= importance @ logs / max(float(importance.sum()), 1e-30)
     return logs - logs.mean(axis=1, keepdims=True)
 
 
