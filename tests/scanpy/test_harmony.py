@@ -28,9 +28,10 @@ def harmony(scores, adata, key="batch"):
     return harmonypy.run_harmony(scores.astype(float), adata.obs, key, verbose=False).Z_corr
 
 
-def test_harmony_starts_from_our_pca_without_the_batches(study):
-    start = sc.pp.pca(study, 10, batch_key="batch", copy=True).obsm["X_pca"]
-    sc.pp.pca(study, 10)
+@pytest.mark.parametrize("correct", [True, False])
+def test_harmony_starts_from_our_pca_without_the_batches(study, correct):
+    start = sc.pp.pca(study, 10, batch_key="batch", correct=correct, copy=True).obsm["X_pca"]
+    sc.pp.pca(study, 10, correct=correct)
     before = study.obsm["X_pca"].copy()
     sc.external.pp.harmony_integrate(study, "batch", verbose=False)
     close(study.obsm["X_pca"], before, 0)

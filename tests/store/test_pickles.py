@@ -20,6 +20,7 @@ import pandas as pd
 import pytest
 
 import scanpy_lag as sl
+from scanpy_lag._model.values.latent_logs import LatentLogs
 from tests.checks import close
 from tests.fixtures.write_pickles import FITS, cells, computed
 
@@ -69,6 +70,12 @@ def test_an_old_anndata_with_a_lazy_layer(release):
     expected = np.load(io.BytesIO((RELEASES[release] / "layers/plain_lag.npy").read_bytes()))
     close(computed(adata.layers["lag"]), expected)
     assert sl.Prior.from_anndata(adata).var_names.equals(adata.var_names)
+
+
+def test_a_lazy_layer_does_not_trust_the_tables_that_its_pickle_cached():
+    logs = LatentLogs.__new__(LatentLogs)
+    logs.__setstate__({"scale": 2.0, "coefficients": "in the layout of another release"})
+    assert vars(logs) == {"scale": 2.0}
 
 
 def test_an_old_prior_loads_before_we_are_imported_and_without_dask():
