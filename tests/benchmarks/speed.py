@@ -32,14 +32,6 @@ sc.pp.pca(adata)
 sc.tl.rank_genes_groups(adata, "label")
 print(time.perf_counter() - start)
 """
-WARM = """
-import sys, timeit, anndata, scanpy_lag as sl
-adata = anndata.read_h5ad(sys.argv[1])
-adata = adata[:, adata.X.getnnz(axis=0) >= 3].copy()
-timer = timeit.Timer("sl.pp.latent_log(a)", "a = adata.copy()", globals=globals())
-print(min(timer.repeat(15, 1)))
-"""
-FIRST_RELEASE = "c70b4ed"
 
 
 def report(what, ours, against, theirs, unit="s"):
@@ -79,7 +71,7 @@ def small():
     report("latent_log", ours, "Pearson residuals", pearson)
 
 
-def in_a_process(code, folder=None, **env):
+def in_a_process(code, **env):
     command = [
         sys.executable,
         "-W",
@@ -88,7 +80,7 @@ def in_a_process(code, folder=None, **env):
         code,
         str((data.DATA / "pbmc3k.h5ad").resolve()),
     ]
-    return float(subprocess.check_output(command, cwd=folder, env=os.environ | env))
+    return float(subprocess.check_output(command, env=os.environ | env))
 
 
 def compilation():
@@ -100,14 +92,6 @@ def compilation():
         [[first_run(m) for m in ("scanpy_lag.scanpy", "scanpy")] for _ in "ab"], 0
     )
     report("the first run ever", ours, "scanpy's", theirs)
-
-
-def release():
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "scanpy_lag"])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        ours, theirs = np.min([[in_a_process(WARM, at) for at in (None, folder)] for _ in "ab"], 0)
-    report("latent_log on pbmc3k", ours, "release 0.1", theirs)
 
 
 def batches():
@@ -212,7 +196,7 @@ def chunks():
 
 
 if __name__ == "__main__":
-    every = [pca, drop_in, small, release, factors, covariate, batches]
+    every = [pca, drop_in, small, factors, covariate, batches]
     every += [large, memory, chunks, compilation]
     parts = {part.__name__: part for part in every}
     for name in start(__doc__, parts=(list(parts), "which to run")).parts:

@@ -114,6 +114,17 @@ def test_large_counts_beside_zeros_give_a_finite_fit():
     assert np.abs(adata.obsm["lag_factors"] @ adata.varm["lag_loadings"].T).max() < 60
 
 
+def test_a_gene_with_two_huge_counts_among_zeros(public):
+    """Two red blood cells have nearly all counts of HBB, on which full Newton steps diverge."""
+    adata = public("kang_ifnb")[::7, ::5].copy()
+    sl.pp.latent_log(adata, n_factors=10)
+    assert np.isfinite(adata.layers["lag"]).all()
+    hbb = adata[:, "HBB"]
+    count, depth = data.dense(hbb.X)[:, 0], adata.obs["lag_depth"].to_numpy()
+    huge = count > 500
+    close(hbb.layers["lag"][huge, 0], np.log(1e6 * count[huge] / depth[huge]), 0.05)
+
+
 def test_threads_do_not_change_the_values():
     counts = data.simulate_types(150, 900).X
     one, three = (sl.pp.latent_log(counts, n_factors=5, n_jobs=n) for n in (1, 3))
