@@ -14,7 +14,7 @@ from scanpy import logging
 
 from ._model.types import Ints, Mask
 
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parent)
 _NAMES_QUOTED = 3  # a message quotes this many of the cells or genes that it is about
 _KEYS_QUOTED = 12  # and this many of the keys that the user could have meant
 _AS_LOG = ContextVar("as_log", default=False)

@@ -59,3 +59,9 @@ def test_a_small_fit_without_the_compiler():
         [sys.executable, "-W", "error::RuntimeWarning", "-c", code], env=env
     )
     close(np.array(output.split(), float), sl.pp.latent_log(eval(counts)).ravel())
+
+
+def test_a_warning_points_at_the_line_of_the_caller(adata):
+    with pytest.warns(UserWarning, match="collapsed") as caught:
+        sl.pp.latent_log(adata, method="icm")
+    assert caught[0].filename == __file__
