@@ -16,7 +16,6 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from scipy import optimize
 
@@ -24,6 +23,7 @@ from .._input.source import column
 from .._model.types import Floats, Ints, Mask
 from .._store.corrections import Correction, read_corrections
 from .candidate import CountsCandidate, Removed
+from .linear_model import LinearFit, LinearModel
 from .summary import MANY_ROWS, MatrixSummary
 from .written_values import WrittenValues, written_by
 
@@ -60,13 +60,6 @@ class _DenseSample(NamedTuple):
     genes: Ints
     values: Floats
     counts: Floats
-
-
-class _LinearFit(NamedTuple):
-    #: Cells × genes.
-    residuals: Floats
-    #: Groups of cells × genes. A slope is NaN where the gene's logs do not vary in the group.
-    slopes: Floats
 
 
 def by_genes(
@@ -208,7 +201,7 @@ def _target_if_linear(
         is_unclipped = _unclipped_entries(sample)
         if is_unclipped is None:
             return None
-        model = _LinearModel(adata, sample.rows, removed)
+        model = LinearModel(adata, sample.rows, removed)
         rates = sample.counts / divisor[sample.rows, None]
         if target is None:
             target = _best_target(model, sample.values, rates, is_unclipped)
@@ -226,7 +219,7 @@ def _is_scaled_from(adata: AnnData, sample: _DenseSample, logs: Floats, removed:
         return False
     if (is_unclipped := _unclipped_entries(sample)) is None:
         return False
-    model = _LinearModel(adata, sample.rows, removed)
+    model = LinearModel(adata, sample.rows, removed)
     fit = model.fit(sample.values, logs - logs.mean(axis=0), is_unclipped & varies)
     return _is_accepted(adata, sample, fit, removed)
 
@@ -240,7 +233,7 @@ def _unclipped_entries(sample: _DenseSample) -> Mask | None:
     return is_unclipped
 
 
-def _is_accepted(adata: AnnData, sample: _DenseSample, fit: _LinearFit, removed: Removed) -> bool:
+def _is_accepted(adata: AnnData, sample: _DenseSample, fit: LinearFit, removed: Removed) -> bool:
     """Tell whether a fit leaves no residual, and has the slopes that scanpy's steps give."""
     tolerance = _TOLERANCE * max(1.0, np.abs(sample.values).max() / 10)
     if not np.abs(fit.residuals).max() <= tolerance or (fit.slopes <= 0).any():
@@ -248,53 +241,7 @@ def _is_accepted(adata: AnnData, sample: _DenseSample, fit: _LinearFit, removed:
     return bool(removed.batches) or _is_scanpys_scaling(adata, sample, fit.slopes)
 
 
-class _LinearModel:
-    """Regresses each gene on its own logs and the numeric covariates, in each group of cells.
-
-    A group is one combination of the labels and batches that were removed.
-    """
-
-    def __init__(self, adata: AnnData, rows: Ints, removed: Removed) -> None:
-        labels = [*removed.labels, *removed.batches]
-        columns = {key: column(adata.obs, key).array[rows] for key in (*labels, *removed.numbers)}
-        obs = pd.DataFrame(columns, index=range(rows.size))
-        numbers = obs[list(removed.numbers)].to_numpy(float)
-        numbers = (numbers - numbers.mean(axis=0)) / np.maximum(numbers.std(axis=0), 1e-300)
-        self.design = np.column_stack([np.ones(rows.size), numbers])
-        if labels:
-            self.groups = list(obs.groupby(labels, observed=True).indices.values())
-        else:
-            self.groups = [np.arange(rows.size)]
-
-    def fit(self, values: Floats, logs: Floats, is_used: Mask) -> _LinearFit:
-        """Fit by least squares, to the entries that `is_used` marks."""
-        residuals, slopes = np.zeros(values.shape), []
-        for rows in self.groups:
-            weight = is_used[rows].astype(float)
-            # With the covariates taken out of both sides, what is left is a line y = slope × x.
-            y, x = _regress_out(self.design[rows], weight, values[rows], logs[rows])
-            squares = (x * x).sum(axis=0)
-            varies = squares > 1e-6 * (weight * logs[rows] ** 2).sum(axis=0) + 1e-30
-            slope = np.divide((x * y).sum(axis=0), squares, out=np.zeros(varies.size), where=varies)
-            residuals[rows] = y - slope * x
-            slopes.append(np.where(varies, slope, np.nan))
-        return _LinearFit(residuals, np.array(slopes))
-
-
-def _regress_out(design: Floats, weight: Floats, *matrices: Floats) -> list[Floats]:
-    """Give the residuals of each gene of each matrix on `design`. They are 0 where `weight` is."""
-    n_cells, n_terms = design.shape
-    products = (design[:, :, None] * design[:, None]).reshape(n_cells, -1)
-    gram = (weight.T @ products).reshape(-1, n_terms, n_terms)  # one matrix for each gene
-    inverse = np.linalg.inv(gram + 1e-9 * np.eye(n_terms))
-    residuals = []
-    for matrix in matrices:
-        coefficients = np.einsum("gij,jg->ig", inverse, design.T @ (weight * matrix))
-        residuals.append(weight * (matrix - design @ coefficients))
-    return residuals
-
-
-def _best_target(model: _LinearModel, values: Floats, rates: Floats, is_used: Mask) -> float:
+def _best_target(model: LinearModel, values: Floats, rates: Floats, is_used: Mask) -> float:
     """Find the target that leaves the smallest residuals in the most often detected genes."""
     genes = np.argsort(-(rates > 0).sum(axis=0))[:_GENES_FOR_TARGET]
     values, rates, is_used = values[:, genes], rates[:, genes], is_used[:, genes]

@@ -61,7 +61,7 @@ def highly_variable_genes(
     ``means``, ``dispersions``, ``dispersions_norm``
         log1p of the mean count, σ², and the variance by which genes are ranked.
     ``lag_variance``
-        That variance again, under the name that it has in the drop-in.
+        That variance again, under the name that it has in ``scanpy_lag.scanpy``.
     ``highly_variable_nbatches``, ``highly_variable_intersection``
         With `batch_key`: how many batches select the gene, and whether all do.
 

@@ -78,8 +78,8 @@ def latent_log(
         row's sum, what normalised rows were divided by, or an earlier call's depths if genes were
         dropped since. Later steps keep to it while the counts are the same.
     layer
-        Read this layer instead of `X`. If `X` no longer has counts, those that the drop-in's
-        ``log1p`` kept are read.
+        Read this layer instead of `X`. If `X` was scaled after the ``log1p`` of
+        ``scanpy_lag.scanpy``, the counts which that kept are read.
     key_added
         The name of the new layer, and the prefix of the other fields.
     output
