@@ -73,7 +73,7 @@ def test_only_the_narrow_one_of_two_new_batches_is_named(reference, step):
         call(query, batch_key="batch")
 
 
-def test_ingest_warns_of_a_narrow_query(reference, log):
+def test_ingest_warns_of_a_narrow_query(reference, log, ingest_runs):
     reference = sc.pp.neighbors(reference, copy=True)
     query = along_a_line(np.full(100, 0.3), batch="new", seed=3)
     sc.tl.ingest(query, reference, embedding_method="pca")
