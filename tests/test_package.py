@@ -12,20 +12,25 @@ import pytest
 
 import scanpy_lag as sl
 from tests.checks import close
+from tests.scanpy.test_module import REPLACED
 
 ROOT = Path(__file__).parents[1]
 
 
 def test_public_names_are_those_of_the_reference():
     page = (ROOT / "docs" / "api.rst").read_text("utf-8")
-    documented = set(re.findall(r"^\.\. auto\w+:: scanpy_lag\.(\S+)", page, re.MULTILINE))
+    documented = set(re.findall(r"^\.\. auto\w+:: scanpy_lag\.([\w.]+)", page, re.MULTILINE))
 
     def public(module):
         return {name for name in vars(module) if not name.startswith("_")}
 
     modules = {"datasets", "pl", "pp", "tl"}
     names = {f"{module}.{name}" for module in modules for name in public(getattr(sl, module))}
-    assert names | (public(sl) - modules - {"scanpy"}) == documented
+    of_import = {name for name in documented if name.startswith("scanpy.")}
+    assert names | (public(sl) - modules - {"scanpy"}) == documented - of_import
+    replaced = {f"scanpy.{module}.{name}" for module in REPLACED for name in REPLACED[module]}
+    aliases = {"scanpy.tl.pca", "scanpy.tl.louvain"}  # the page describes these in words
+    assert of_import == (replaced - aliases) | {"scanpy.external.pp.harmony_integrate"}
 
 
 def test_without_any_writable_cache(tmp_path):
