@@ -59,6 +59,11 @@ def test_the_import(cells):
     close(*(sc.get.rank_genes_groups_df(each, None)["scores"] for each in (cells, expected)))
 
 
+def test_the_import_keeps_the_kind_of_plot_that_scanpy_offers():
+    usual = getattr(sc.pl, "legacy", sc.pl)
+    assert (drop_in.pl.dotplot is not sc.pl.dotplot) == (sc.pl.dotplot is usual.dotplot)
+
+
 def test_a_backed_file(cells, tmp_path):
     cells.write_h5ad(path := tmp_path / "cells.h5ad")
     opened = anndata.read_h5ad(path, backed="r+")

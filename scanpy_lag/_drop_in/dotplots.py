@@ -13,20 +13,23 @@ from .fallback import Call
 from .forward import replaces
 from .our_values import find_dense_values, warn_of
 
+# From scanpy 1.13 on, a preset can fill `sc.pl` with another kind of plot. We wrap the usual kind.
+USUAL_PLOTS = getattr(sc.pl, "legacy", sc.pl)
 
-@replaces(sc.pl.dotplot)
+
+@replaces(USUAL_PLOTS.dotplot)
 def dotplot(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     """Draw scanpy's dot plot. On latent logs, a dot's size is the share of cells with a count.
 
     `expression_cutoff` then applies to the counts.
     """
-    return _draw(sc.pl.dotplot, args, kwargs)
+    return _draw(USUAL_PLOTS.dotplot, args, kwargs)
 
 
-@replaces(sc.pl.rank_genes_groups_dotplot)
+@replaces(USUAL_PLOTS.rank_genes_groups_dotplot)
 def rank_genes_groups_dotplot(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
     """Draw scanpy's dot plot of markers, with the dots sized as in ``dotplot``."""
-    return _draw(sc.pl.rank_genes_groups_dotplot, args, kwargs)
+    return _draw(USUAL_PLOTS.rank_genes_groups_dotplot, args, kwargs)
 
 
 def _draw(original: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:  # noqa: ANN401

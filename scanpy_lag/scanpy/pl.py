@@ -4,13 +4,24 @@ from typing import TYPE_CHECKING
 
 import scanpy
 
+from .._drop_in import dotplots
 from .._drop_in.forward import forward
 
 if TYPE_CHECKING:
     from scanpy.plotting import *  # noqa: F403
 
-from .._drop_in.dotplots import dotplot, rank_genes_groups_dotplot
+    from .._drop_in.dotplots import dotplot, rank_genes_groups_dotplot
+
 from ..pl import depth_dependence, gene, prior
 
 __all__ = ["depth_dependence", "dotplot", "gene", "prior", "rank_genes_groups_dotplot"]
-__getattr__, __dir__ = forward(scanpy.pl, __all__)
+_from_scanpy, __dir__ = forward(scanpy.pl, __all__)
+
+
+def __getattr__(name: str) -> object:
+    # Our dot plots stand in only while scanpy's preset offers the plots that they wrap.
+    original = _from_scanpy(name)
+    is_wrapped = name in ("dotplot", "rank_genes_groups_dotplot")
+    if is_wrapped and original is getattr(dotplots.USUAL_PLOTS, name):
+        return getattr(dotplots, name)
+    return original
