@@ -223,3 +223,11 @@ def test_values_that_no_longer_show_the_counts_are_refused(adata):
     """Under so narrow a prior, every count gives the same float32 value."""
     with pytest.raises(ValueError, match=r"adata\.X"):
         counts_of(values_alone(adata, prior=sl.Prior(5.5, 1e-10)))
+
+
+def test_large_counts_are_not_guessed_from_values_that_hardly_vary():
+    # Rounding to float32 moves each count by a few, and no count is so small as to turn negative.
+    counts = np.random.default_rng(0).poisson(1000, (60, 20)).astype(np.float32)
+    alone = values_alone(anndata.AnnData(counts), prior=sl.Prior(10.8, 1e-7))
+    with pytest.raises(ValueError, match=r"adata\.X"):
+        counts_of(alone)
