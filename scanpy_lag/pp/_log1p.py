@@ -121,7 +121,7 @@ def log1p(
     chunk_size = None if chunk_size is None else positive_integer(chunk_size, "chunk_size")
     key_in_reference = "lag" if layer is None else f"lag_{layer}"
     reused = None if prior is None else plain_prior(unwrap(prior, key_in_reference))
-    source = _find(data, layer, obsm)
+    source = _named_matrix(data, layer, obsm)
     dtype = np.float64 if getattr(source.matrix, "dtype", None) == np.float64 else np.float32
     matrix = open_matrix(source.matrix, source.name)
     in_file = _is_x_of_a_backed_file(source) and not copy
@@ -150,17 +150,17 @@ def log1p(
         logging.warning(_CAVEAT)
 
     # 4. Compute the values, and store them.
-    note: Changes = {"uns": {"log1p": {"base": base}}}
+    scanpy_uns: Changes = {"uns": {"log1p": {"base": base}}}
     if in_file:  # block by block, so that they are never all in memory
-        changes = merged(log1p_fields(fit, record, scale.divisor, in_file=True), note)
+        changes = merged(log1p_fields(fit, record, scale.divisor, in_file=True), scanpy_uns)
         replace_x(data, result.for_a_file(), changes)
         return None
     values = result.as_matrix(lazy=is_dask(source.matrix))
     if not isinstance(data, AnnData):
         return _return_matrix(data, values, copy=copy)
     if obsm is not None:
-        return commit(data, merged(_obsm_fields(data, obsm, counts, values), note), copy=copy)
-    changes = merged(log1p_fields(fit, record, scale.divisor, in_file=False), note)
+        return commit(data, merged(_obsm_fields(data, obsm, counts, values), scanpy_uns), copy=copy)
+    changes = merged(log1p_fields(fit, record, scale.divisor, in_file=False), scanpy_uns)
     if layer is not None:
         return commit(data, merged(changes, {"layers": {layer: values}}), copy=copy)
     return commit(data, changes, x=values, copy=copy)
@@ -203,7 +203,7 @@ def _return_matrix(data: Matrix, values: Matrix, *, copy: bool) -> Matrix:
     return like_input(data, values)
 
 
-def _find(data: AnnData | Matrix, layer: str | None, obsm: str | None) -> Source:
+def _named_matrix(data: AnnData | Matrix, layer: str | None, obsm: str | None) -> Source:
     if obsm is None:
         return find_source(data, layer)
     if layer is not None:
