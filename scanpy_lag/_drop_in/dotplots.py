@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scanpy as sc
 
 from .._counts.counts import Counts
 from .._input.genes import gene_names
+from ..pl._dotplot import USUAL_PLOTS
 from .fallback import Call
 from .forward import replaces
 from .our_values import find_dense_values, warn_of
-
-# From scanpy 1.13 on, a preset can fill `sc.pl` with another kind of plot. We wrap the usual kind.
-USUAL_PLOTS = getattr(sc.pl, "legacy", sc.pl)
 
 
 @replaces(USUAL_PLOTS.dotplot)

@@ -18,6 +18,9 @@ from .._input.source import obs_column, require_anndata
 from .._messages import WrongTypeError, require_key
 from .._store.records import in_memory
 
+# From scanpy 1.13 on, a preset can fill `sc.pl` with another kind of plot. We wrap the usual kind.
+USUAL_PLOTS = getattr(sc.pl, "legacy", sc.pl)
+
 
 def dotplot(
     adata: AnnData,
@@ -91,18 +94,19 @@ def dotplot(
     if dendrogram := kwargs.get("dendrogram"):
         kwargs["dendrogram"] = _add_dendrogram(small, adata, dendrogram)
 
-    plots = getattr(sc.pl, "legacy", sc.pl)  # scanpy 1.13 may have another kind of plot in sc.pl
     shared = {key: kwargs[key] for key in ("num_categories", "categories_order") if key in kwargs}
     if kwargs.pop("mean_only_expressed", False):
         cutoff = kwargs.get("expression_cutoff", 0)
         small.layers["latent"][cutoff >= small.X] = np.nan
     scale = kwargs.pop("standard_scale", None)
-    colors = plots.DotPlot(
+    colors = USUAL_PLOTS.DotPlot(
         small, var_names, groupby, layer="latent", standard_scale=scale, **shared
     ).dot_color_df
     colors = colors.loc[:, ~colors.columns.duplicated()]
     kwargs.setdefault("colorbar_title", "Mean latent log\nin group")
-    return plots.dotplot(small, var_names, groupby, dot_color_df=colors, ax=ax, show=show, **kwargs)
+    return USUAL_PLOTS.dotplot(
+        small, var_names, groupby, dot_color_df=colors, ax=ax, show=show, **kwargs
+    )
 
 
 def _gene_values(

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .._drop_in.dotplots import dotplot, rank_genes_groups_dotplot
 
 from ..pl import depth_dependence, gene, prior
+from ..pl._dotplot import USUAL_PLOTS
 
 __all__ = ["depth_dependence", "dotplot", "gene", "prior", "rank_genes_groups_dotplot"]
 _from_scanpy, __dir__ = forward(scanpy.pl, __all__)
@@ -22,6 +23,6 @@ def __getattr__(name: str) -> object:
     # Our dot plots stand in only while scanpy's preset offers the plots that they wrap.
     original = _from_scanpy(name)
     is_wrapped = name in ("dotplot", "rank_genes_groups_dotplot")
-    if is_wrapped and original is getattr(dotplots.USUAL_PLOTS, name):
+    if is_wrapped and original is getattr(USUAL_PLOTS, name):
         return getattr(dotplots, name)
     return original
