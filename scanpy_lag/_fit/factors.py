@@ -1,7 +1,7 @@
 """Add factors to a fit, so that a cell's other genes say what to expect of each gene.
 
 The prior mean becomes mu + W u. The factors u of a cell are its leading scores in our PCA, and the
-loadings W of a gene come from a regression of its counts on them. docs/factors.md has the method.
+loadings W of a gene come from a regression of its counts on them. docs/model.md has the method.
 """
 
 from dataclasses import replace

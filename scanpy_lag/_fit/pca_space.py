@@ -1,6 +1,6 @@
 """PCA of a fit's latent logs. `pp.pca` stores it, and batches and factors are built on it.
 
-docs/methods.md describes the corrections for depth, and `_model/pca/` computes them.
+docs/model.md describes the corrections for depth, and `_model/pca/` computes them.
 """
 
 from collections.abc import Sequence

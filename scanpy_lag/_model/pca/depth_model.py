@@ -6,7 +6,7 @@ With x the log offset and R the reliability (see `values/posterior.py`) at the g
     trend(x) = drift × (x - mean of x) × gain(x).
 
 The gain says how much of a true difference shows at that depth, relative to the mean cell. The
-trend says how far sequencing alone moves the latent log. docs/methods.md gives the reasons.
+trend says how far sequencing alone moves the latent log. docs/model.md gives the reasons.
 """
 
 from dataclasses import dataclass, replace

@@ -7,7 +7,7 @@ Let V be the principal axes of the latent logs, after each gene's trend in depth
 
 G⁻¹ undoes the shrinkage of a shallow cell toward the prior means. The weight, 1 - noise / variance,
 damps the components that are mostly noise. Plain PCA has no trend, and G and the weights are 1.
-docs/methods.md gives the reasons for each correction, and what it gains.
+docs/model.md gives the reasons for each correction, and what it gains.
 """
 
 from dataclasses import dataclass, replace
