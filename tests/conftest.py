@@ -8,7 +8,35 @@ import pytest
 import scanpy as sc
 
 import scanpy_lag as sl
-from tests import data
+from tests import containers, data
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects tests by their markers
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "public" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_generate_tests(metafunc):
+    if "container" in metafunc.fixturenames and not _lists_its_own(metafunc):
+        marker = metafunc.definition.get_closest_marker("containers")
+        metafunc.parametrize(
+            "container", marker.args if marker else containers.USUAL, indirect=True
+        )
+
+
+def _lists_its_own(metafunc):
+    markers = metafunc.definition.iter_markers("parametrize")
+    return any("container" in marker.args[0] for marker in markers)
+
+
+@pytest.fixture
+def container(request, tmp_path):
+    """Run the test once for each container. `container(adata)` gives a copy with X held in it."""
+    container = containers.Container(request.param, tmp_path)
+    yield container
+    container.close()
 
 
 @pytest.fixture(scope="session")
