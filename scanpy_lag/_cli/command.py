@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import re
 import sys
 import time
 import warnings
@@ -15,7 +16,6 @@ from matplotlib.figure import Figure
 from .. import datasets, pl, pp
 from .._counts.find import ValueKind
 from .._matrix.memory import available_memory
-from .advice import with_flags
 from .destination import check_destination, check_picture, write_result
 from .files import read_counts
 
@@ -24,6 +24,25 @@ _BYTES_PER_VALUE_WITH_MARGIN = 2 * 4
 _MAX_VARIABLE_GENES = 2000
 _N_GENES_PRINTED = 10
 _MIN_SIZE_FOR_PCA = 3  # in cells with counts, and in variable genes
+
+#: How advice for Python is reworded to name flags: patterns and their replacements, in order.
+_REWORDINGS = (
+    (r"Call latent_log with ", "Pass "),
+    (r"call latent_log with ", "pass "),
+    (r" to latent_log\b", ""),
+    # layer="umis" becomes --layer umis.
+    (r'\b(values|layer|depth_key)="([^"]*)"', r"--\1 \2"),
+    # An argument that is named without a value: "layer=", "omit layer", "layer:", "a depth_key".
+    (r"\b(layer|depth_key)=", r"--\1"),
+    (r"\bomit layer\b", "omit --layer"),
+    (r"^layer:", "--layer:"),
+    (r"\b(?:a )?(?<!--)depth_key\b", "--depth_key"),
+    (r"--depth_key", "--depth-key"),
+    # Remedies that only Python has.
+    (r"start from adata\.raw\.to_adata\(\)", "pass --raw"),
+    (r"Call latent_log\(\.\.\., lazy=True\).*", "Keep fewer cells or genes."),
+    (r"\badata\.(?=X|layers|obs|var|raw)", ""),
+)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -36,7 +55,7 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             _run(options)
         except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
-            parser.exit(1, f"error: {with_flags(str(error))}\n")
+            parser.exit(1, f"error: {_with_flags(str(error))}\n")
 
 
 def _escape_unprintable_characters() -> None:
@@ -50,7 +69,13 @@ def _escape_unprintable_characters() -> None:
 
 
 def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {with_flags(str(message))}", file=sys.stderr)
+    print(f"warning: {_with_flags(str(message))}", file=sys.stderr)
+
+
+def _with_flags(message: str) -> str:
+    for pattern, replacement in _REWORDINGS:
+        message = re.sub(pattern, replacement, message)
+    return message
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -11,7 +11,7 @@ import scanpy as sc
 from anndata import AnnData
 
 from .._messages import RefusalError
-from .count_table import describe_rows, read_count_table
+from .tables.read import describe_rows, read_count_table
 from .tenx_folder import find_10x_matrix, read_10x_folder
 
 #: salmon writes quant.sf, RSEM writes .results, and HTSeq's output is often named .counts.

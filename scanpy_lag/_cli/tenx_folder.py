@@ -11,7 +11,7 @@ import scanpy as sc
 from anndata import AnnData
 
 from .._messages import RefusalError, listing
-from .table_text import read_text
+from .tables.text import read_text
 
 _EXPRESSION = "Gene Expression"
 _MATRIX = "matrix.mtx"

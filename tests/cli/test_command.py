@@ -16,9 +16,9 @@ from matplotlib.image import imread
 from scipy import io, sparse
 
 from scanpy_lag._cli.command import main
-from scanpy_lag._cli.count_table import read_count_table
 from scanpy_lag._cli.destination import check_destination
 from scanpy_lag._cli.files import read_counts
+from scanpy_lag._cli.tables.read import read_count_table
 from tests.checks import close
 
 

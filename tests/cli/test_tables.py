@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import io, sparse
 
-from scanpy_lag._cli.count_table import read_count_table
+from scanpy_lag._cli.tables.read import read_count_table
 from scanpy_lag._cli.tenx_folder import read_10x_folder
 from tests.checks import close
 

@@ -1,18 +1,20 @@
 """Find a table's header and the names of its rows. Either may be missing.
 
-The *corner* is the first cell of the header, above the names of the rows.
+The *corner* is the first cell of the header, above the names of the rows. *Tallies* are the
+rows in which HTSeq and STAR count the reads that they gave to no gene.
 """
 
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from .._messages import RefusalError, warn
-from .table_cells import is_missing, is_number, is_number_column
-from .table_text import TableText
-from .tallies import find_tallies
+from ..._messages import RefusalError, warn
+from ..._model.types import Mask
+from .cells import is_missing, is_number, is_number_column
+from .text import TableText
 
 #: What heads a column of names: nothing, or words such as "gene", "Entrez ID" and "#OTU ID".
 _HEADING_OF_NAMES = re.compile(
@@ -24,6 +26,16 @@ _HEADING_OF_NAMES = re.compile(
 _MAYBE_A_SAMPLE = re.compile(r"(name|symbol|target|probe|tag|ref|protein|peak)s?", re.IGNORECASE)
 _MANY_ROWS = 30  # among so many small counts, some repeat
 _MIN_SEQUENCE = 3  # two counts are too often in order by chance
+
+#: Names that only HTSeq and STAR use. Before 0.6, HTSeq wrote no leading underscores.
+_ONLY_A_TALLY = re.compile(
+    r"__(no_feature|ambiguous|not_aligned)|(__)?(too_low_aQual|alignment_not_unique)"
+    r"|N_(unmapped|multimapping|noFeature)"
+)
+#: Names of tallies that a cell or a sample could also have.
+_MAYBE_A_TALLY = re.compile(r"__[a-z].*|N_ambiguous|no_feature|ambiguous|not_aligned")
+#: What is left at the end of an old HTSeq table once its rows of zeros have been removed.
+_END_OF_OLD_HTSEQ = ["no_feature", "ambiguous"]
 
 
 @dataclass(frozen=True)
@@ -67,6 +79,14 @@ def name_rows_and_columns(text: TableText) -> Table:
         corner, row_names = "", _numbered(len(body))
     body.index, body.columns = pd.Index(row_names, object), pd.Index(header, object)
     return Table(body, corner, has_header, [row.number for row in rows], text.titles)
+
+
+def find_tallies(names: pd.Index) -> Mask:
+    """Mark the tallies among `names`. A name such as "ambiguous" is one only beside the others."""
+    is_certain = np.array([bool(_ONLY_A_TALLY.fullmatch(name)) for name in names], bool)
+    if not is_certain.any() and list(names[-2:]) != _END_OF_OLD_HTSEQ:
+        return is_certain
+    return is_certain | np.array([bool(_MAYBE_A_TALLY.fullmatch(name)) for name in names])
 
 
 def _is_header(first: list[str], body: pd.DataFrame, *, line: int) -> bool:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._model.types import Floats, Mask
-from .table_cells import is_text_column, numbers_or_nan
+from ..._model.types import Floats, Mask
+from .cells import is_text_column, numbers_or_nan
 
 #: The kinds of column, and the headings that each may have.
 _HEADINGS = {

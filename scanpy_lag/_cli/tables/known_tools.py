@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._messages import RefusalError
-from .._model.types import Floats, Mask
-from .table_cells import numbers_or_nan
-from .table_names import Table
-from .tallies import find_tallies
+from ..._messages import RefusalError
+from ..._model.types import Floats, Mask
+from .cells import numbers_or_nan
+from .names import Table, find_tallies
 
 # Headings are compared in small letters and without punctuation, which spreadsheets and R change.
 _FEATURECOUNTS_COLUMNS = ["chr", "start", "end", "strand", "length"]

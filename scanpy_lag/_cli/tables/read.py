@@ -21,14 +21,13 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._messages import RefusalError, listing, warn
-from .._model.types import Floats, Mask
+from ..._messages import RefusalError, listing, warn
+from ..._model.types import Floats, Mask
+from .cells import as_annotation, as_counts, is_text_column
 from .gene_columns import find_gene_columns
 from .known_tools import Layout, recognise_tool
-from .table_cells import as_annotation, as_counts, is_text_column
-from .table_names import Table, name_rows_and_columns
-from .table_text import find_table, read_text
-from .tallies import find_tallies
+from .names import Table, find_tallies, name_rows_and_columns
+from .text import find_table, read_text
 
 _CORNER_OF_CELLS = re.compile(r"((cell|barcode)s?[\W_]*)+(id|name)?s?", re.IGNORECASE)
 _TOTALS = ("total", "totals", "sum", "grand total")

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from .._messages import RefusalError
-from .._store.prior_cells import decode, split_rows
-from .table_cells import is_integer_column, is_number
+from ..._messages import RefusalError
+from ..._store.prior_cells import decode, split_rows
+from .cells import is_integer_column, is_number
 
 _DELIMITERS = "\t;,| "  # the first wins a tie
 _LINES_SAMPLED = 30  # enough to get past title lines

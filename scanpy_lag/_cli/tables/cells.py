@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._messages import RefusalError
-from .._model.types import Floats
+from ..._messages import RefusalError
+from ..._model.types import Floats
 
 #: A plain number, with a decimal point or a decimal comma.
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
