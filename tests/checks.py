@@ -1,5 +1,6 @@
 """Assertions that several test files share."""
 
+import importlib
 from contextlib import contextmanager
 
 import numpy as np
@@ -44,3 +45,11 @@ def last_case(log, decision):
     """Name the case that the log gives for the last decision on "counts", "depths" or "prior"."""
     line = [each for each in log["debug"] if each.startswith(f"scanpy_lag: the {decision} of")][-1]
     return line.rpartition(": ")[2]
+
+
+def import_or_skip(name):
+    """Import an optional package, or skip the test if the package is missing or broken."""
+    try:
+        return importlib.import_module(name)
+    except Exception as failure:  # `pytest.importorskip` expects only an ImportError
+        pytest.skip(f"{name} cannot be imported: {failure!r}", allow_module_level=True)

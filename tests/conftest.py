@@ -8,7 +8,7 @@ import pytest
 import scanpy as sc
 
 import scanpy_lag as sl
-from tests import containers, data
+from tests import containers, data, uncompiled_umap
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects tests by their markers
@@ -37,6 +37,14 @@ def container(request, tmp_path):
     container = containers.Container(request.param, tmp_path)
     yield container
     container.close()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compile_umap_only_for_slow_tests(request):
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        if not any(item.get_closest_marker("slow") for item in request.session.items):
+            uncompiled_umap.install(monkeypatch)
+        yield
 
 
 @pytest.fixture(scope="session")

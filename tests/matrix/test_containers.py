@@ -1,7 +1,6 @@
 """Every way to hold the same counts gives the same result, and is left as it was."""
 
 import anndata
-import mudata
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +8,7 @@ from scipy import sparse
 
 import scanpy_lag as sl
 from tests import data
-from tests.checks import close, refused, round_trip, untouched
+from tests.checks import close, import_or_skip, refused, round_trip, untouched
 
 
 def messy(counts):
@@ -84,7 +83,7 @@ def test_layer_key_and_copy(adata, expected):
 
 
 def test_one_modality(adata, expected):
-    multi = mudata.MuData({"rna": adata})
+    multi = import_or_skip("mudata").MuData({"rna": adata})
     sl.pp.latent_log(multi["rna"])
     close(multi["rna"].layers["lag"], expected)
     with pytest.raises(TypeError, match="one modality"):
