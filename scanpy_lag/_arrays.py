@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ._counts.advice.refusals import require_in_range
 from ._counts.candidate import as_it_is
 from ._counts.counts import Counts
-from ._counts.refusals import require_in_range
 from ._counts.summary import MatrixSummary
 from ._fit.factors import fit_factors
 from ._fit.genes import fit_genes

@@ -48,6 +48,12 @@ MOVED: dict[str, dict[str, str]] = {
         "_to_csr": "_matrix.dask_matrix._to_csr",
     },
     "_model.values.tied": {"Tied": "_model.values.log1p_values.Log1pValues"},
+    # Release 0.4
+    "_counts.invert": {"_Inverse": "_counts.recover.invert._Inverse"},
+    "_counts.written_values": {
+        "LatentLogsWritten": "_counts.recover.written_values.LatentLogsWritten",
+        "Log1pWritten": "_counts.recover.written_values.Log1pWritten",
+    },
 }
 
 

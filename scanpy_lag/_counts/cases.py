@@ -24,15 +24,15 @@ from .._input.source import find_source
 from .._messages import RefusalError, warn
 from .._model.types import Floats
 from .._store.log1p_record import read_divisor
+from .advice.joined_values import warn_of_mixed_priors
 from .candidate import CountsCandidate, as_it_is
-from .from_values import possible_log_bases, read_as_counts, undo_normalising
-from .invert import invert, invert_scaled
-from .joined_values import warn_of_mixed_priors
+from .recover.from_values import possible_log_bases, read_as_counts, undo_normalising
+from .recover.invert import invert, invert_scaled
+from .recover.written_values import possible_writers
 from .search import Search
 from .summary import FEW_ROWS
-from .verify_genes import by_genes, by_ranks, by_written_values
-from .verify_rows import by_rows
-from .written_values import possible_writers
+from .verify.genes import by_genes, by_ranks, by_written_values
+from .verify.rows import by_rows
 
 Case = Callable[[Search], CountsCandidate | None]
 

@@ -15,7 +15,7 @@ from .._store.fingerprints import make_fingerprints
 from .candidate import CountsCandidate
 from .cases import choose_counts
 from .counts import Counts
-from .depths import choose_depths
+from .depths.sources import choose_depths
 from .hints import Hints
 from .kept import KeptCounts
 from .policies import Policy

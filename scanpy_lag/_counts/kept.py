@@ -8,12 +8,12 @@ from .._input.source import Source, find_source, genes_in_raw, raw_source
 from .._messages import RefusalError
 from .._store.fit_record import fit_keys
 from .candidate import CountsCandidate, as_it_is
-from .detect_transforms import is_log1p, looks_logged
-from .from_values import read_as_counts, undo_normalising
 from .hints import Hints
-from .invert import invert
+from .recover.detect_transforms import is_log1p, looks_logged
+from .recover.from_values import read_as_counts, undo_normalising
+from .recover.invert import invert
+from .recover.written_values import possible_writers
 from .summary import MatrixSummary, row_sums
-from .written_values import possible_writers
 
 #: The layers in which counts are kept: "counts", "lag_counts", "lag_counts_2" and so on.
 _COUNTS_LAYER = re.compile(r"counts|lag_counts(_\d+)?")

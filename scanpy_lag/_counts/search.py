@@ -7,10 +7,10 @@ from typing import Literal
 from .._input.source import Source
 from .._messages import RefusalError
 from .._model.types import Ints
+from .advice.refusals import require_counts
 from .hints import Hints
 from .kept import KeptCounts
 from .policies import Policy
-from .refusals import require_counts
 from .summary import MatrixSummary
 
 ValueKind = Literal["auto", "counts", "reads", "rates"]

@@ -11,8 +11,8 @@ from anndata import AnnData
 
 from .._counts import policies
 from .._counts.counts import Counts
+from .._counts.recover.written_values import has_written_values, possible_writers
 from .._counts.summary import MatrixSummary
-from .._counts.written_values import has_written_values, possible_writers
 from .._fit.find_step_input import find_step_input
 from .._input.source import choose_source
 from .._messages import warn

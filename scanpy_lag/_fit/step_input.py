@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 from anndata import AnnData
 
-from .._counts.advice import warn_of_misfit
+from .._counts.advice.joined_values import warn_of_mixed_priors
+from .._counts.advice.warnings import warn_of_misfit
 from .._counts.counts import Counts
+from .._counts.depths.molecules import divide_into_molecules, molecules_if_amplified
 from .._counts.find import find_counts
-from .._counts.joined_values import warn_of_mixed_priors
-from .._counts.molecules import divide_into_molecules, molecules_if_amplified
 from .._counts.policies import Policy
 from .._counts.summary import FEW_ROWS
 from .._input.source import Source

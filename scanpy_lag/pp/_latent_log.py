@@ -5,9 +5,9 @@ from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._counts import policies
-from .._counts.advice import advise_on_latent_log
+from .._counts.advice.warnings import advise_on_latent_log
+from .._counts.depths.molecules import estimate_molecules
 from .._counts.find import ValueKind, find_counts
-from .._counts.molecules import estimate_molecules
 from .._fit.batches import with_batches
 from .._fit.covariates import choose_covariates
 from .._fit.factors import check_factors, fit_factors

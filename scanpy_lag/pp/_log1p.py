@@ -7,11 +7,11 @@ from scanpy import logging
 from scipy.sparse import issparse
 
 from .._counts import policies
-from .._counts.advice import advise_on_log1p
+from .._counts.advice.refusals import refuse_logging_twice
+from .._counts.advice.warnings import advise_on_log1p
 from .._counts.counts import Counts
 from .._counts.find import find_counts
 from .._counts.keep_counts import as_matrix
-from .._counts.refusals import refuse_logging_twice
 from .._fit.genes import fit_genes
 from .._fit.model import Model
 from .._input.arguments import log_scale, positive_integer

@@ -14,7 +14,7 @@ from scipy import sparse
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
 from scanpy_lag._counts import policies
-from scanpy_lag._counts.advice import warn_of_misfit
+from scanpy_lag._counts.advice.warnings import warn_of_misfit
 from scanpy_lag._counts.find import find_counts
 from scanpy_lag._counts.summary import FEW_ROWS
 from scanpy_lag._input.source import find_source

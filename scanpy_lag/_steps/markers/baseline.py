@@ -14,7 +14,7 @@ from anndata import AnnData
 
 from ..._counts import policies
 from ..._counts.counts import Counts
-from ..._counts.size_factors import is_flat
+from ..._counts.depths.size_factors import is_flat
 from ..._counts.summary import row_sums
 from ..._fit.find_step_input import find_step_input
 from ..._fit.step_input import StepInput

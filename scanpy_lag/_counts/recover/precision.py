@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.block_matrix import per_entry
-from .._model.types import Block, Floats
+from ..._model.block_matrix import per_entry
+from ..._model.types import Block, Floats
+from ..summary import scan_block
 from .common_step import TOLERANCE
-from .summary import scan_block
 
 #: The error of storage is widened by this factor, because the target sum is only estimated.
 SLACK = 1.3

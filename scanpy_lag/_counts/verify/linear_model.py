@@ -1,4 +1,4 @@
-"""The regression by which `verify_genes.py` compares a matrix with the logs of some counts."""
+"""The regression by which `genes.py` compares a matrix with the logs of some counts."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._input.source import column
-from .._model.types import Floats, Ints, Mask
-from .candidate import Removed
+from ..._input.source import column
+from ..._model.types import Floats, Ints, Mask
+from ..candidate import Removed
 
 
 class LinearFit(NamedTuple):

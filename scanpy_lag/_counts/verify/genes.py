@@ -19,13 +19,13 @@ import numpy as np
 from anndata import AnnData
 from scipy import optimize
 
-from .._input.source import column
-from .._model.types import Floats, Ints, Mask
-from .._store.corrections import Correction, read_corrections
-from .candidate import CountsCandidate, Removed
+from ..._input.source import column
+from ..._model.types import Floats, Ints, Mask
+from ..._store.corrections import Correction, read_corrections
+from ..candidate import CountsCandidate, Removed
+from ..recover.written_values import WrittenValues, written_by
+from ..summary import MANY_ROWS, MatrixSummary
 from .linear_model import LinearFit, LinearModel
-from .summary import MANY_ROWS, MatrixSummary
-from .written_values import WrittenValues, written_by
 
 #: The first sample has many cells in this many genes. The second has this many cells in all genes.
 _SOME_GENES, _SOME_CELLS = 400, 100

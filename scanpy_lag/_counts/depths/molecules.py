@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 from scanpy import logging
 
-from .._input.reads import estimate_amplification, looks_amplified
-from .._model.types import Floats
-from .._store.named_prior import NamedPrior
-from .counts import Counts
-from .summary import FEW_ROWS
+from ..._input.reads import estimate_amplification, looks_amplified
+from ..._model.types import Floats
+from ..._store.named_prior import NamedPrior
+from ..counts import Counts
+from ..summary import FEW_ROWS
 
 # Molecules get uneven numbers of reads, so most reads are of one that got more than the mean. Even
 # amplification would give 1 and geometric 2; larger values mix real sets less well.

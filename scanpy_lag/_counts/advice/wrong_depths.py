@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from .._model.block_matrix import per_entry
-from .._model.types import Block, Floats
-from .detect_transforms import MAX_LOGGED
+from ..._model.block_matrix import per_entry
+from ..._model.types import Block, Floats
+from ..recover.detect_transforms import MAX_LOGGED
 
 #: A column is the sums of some logs if it is within this share of them in most cells.
 _SAME_SUMS = 0.01

@@ -7,14 +7,14 @@ concerns only `latent_log` or `sl.pp.log1p`. docs/input.md lists the warnings fo
 import numpy as np
 from scanpy import logging
 
-from .._messages import listing, warn
-from .._model.types import Block, Floats
-from .counts import Counts
-from .molecules import is_amplified
+from ..._messages import listing, warn
+from ..._model.types import Block, Floats
+from ..counts import Counts
+from ..depths.molecules import is_amplified
+from ..depths.size_factors import is_flat
+from ..recover.precision import looks_rounded
+from ..summary import FEW_ROWS
 from .other_features import distort_depths, find_other_features
-from .precision import looks_rounded
-from .size_factors import is_flat
-from .summary import FEW_ROWS
 from .wrong_depths import are_sums_of_logs, were_corrected_for
 
 # Row sums are no measure of depth if the largest feature, or the three largest, have this share.

@@ -13,21 +13,21 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._input.covariates import encode, read_batches
-from .._messages import RefusalError
-from .._model import paper
-from .._model.design import Design
-from .._model.types import Floats, Ints
-from .._model.values.log1p_values import Log1pValues
-from .._model.values.posterior import mode
-from .._model.values.sparse_log1p import SparseLog1p
-from .._store.fit_fields import CellFields, read_cell_fields, read_prior
-from .._store.fit_record import FitRecord, fit_keys, read_record
-from .._store.log1p_record import read_divisor
-from .._store.named_prior import NamedPrior
-from .._store.value_options import ValueOptions
-from .candidate import CountsCandidate
-from .summary import MatrixSummary
+from ..._input.covariates import encode, read_batches
+from ..._messages import RefusalError
+from ..._model import paper
+from ..._model.design import Design
+from ..._model.types import Floats, Ints
+from ..._model.values.log1p_values import Log1pValues
+from ..._model.values.posterior import mode
+from ..._model.values.sparse_log1p import SparseLog1p
+from ..._store.fit_fields import CellFields, read_cell_fields, read_prior
+from ..._store.fit_record import FitRecord, fit_keys, read_record
+from ..._store.log1p_record import read_divisor
+from ..._store.named_prior import NamedPrior
+from ..._store.value_options import ValueOptions
+from ..candidate import CountsCandidate
+from ..summary import MatrixSummary
 
 #: Dense values are 0 only by chance, so a matrix with fewer non-zeros than this share is not one.
 _DENSE = 0.9

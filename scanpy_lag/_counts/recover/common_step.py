@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.compress.count_grid import MAX_COUNT
-from .._model.kernels.jit import strict_kernel
-from .._model.types import Block, Floats, Ints
+from ..._model.compress.count_grid import MAX_COUNT
+from ..._model.kernels.jit import strict_kernel
+from ..._model.types import Block, Floats, Ints
 
 #: The relative error allowed in a count. It covers a few roundings in float32.
 TOLERANCE = 6e-7

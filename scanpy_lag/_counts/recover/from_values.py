@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._model.row_scaling import RowScaling
-from .._model.types import Floats
-from .._store.fit_record import FitRecord
-from .candidate import CountsCandidate, as_it_is, undone
+from ..._model.row_scaling import RowScaling
+from ..._model.types import Floats
+from ..._store.fit_record import FitRecord
+from ..candidate import CountsCandidate, as_it_is, undone
+from ..hints import Hints
+from ..summary import MatrixSummary, row_sums
 from .detect_transforms import is_log1p, log_bases
-from .hints import Hints
+from .normalised import by_library_size, recover
 from .precision import looks_rounded
-from .recover import by_library_size, recover
-from .summary import MatrixSummary, row_sums
 
 
 def possible_log_bases(summary: MatrixSummary) -> list[float | None]:

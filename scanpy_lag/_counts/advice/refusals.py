@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._input.depth import Depth
-from .._input.source import Source, find_source, raw_source
-from .._messages import RefusalError, some_cells, warn
-from .._model.compress.count_grid import MAX_COUNT
-from .detect_transforms import MAX_LOGGED, is_log1p, is_scaled, looks_logged
-from .precision import looks_rounded
-from .summary import MatrixSummary
+from ..._input.depth import Depth
+from ..._input.source import Source, find_source, raw_source
+from ..._messages import RefusalError, some_cells, warn
+from ..._model.compress.count_grid import MAX_COUNT
+from ..recover.detect_transforms import MAX_LOGGED, is_log1p, is_scaled, looks_logged
+from ..recover.precision import looks_rounded
+from ..summary import MatrixSummary
 
 _PASS_AS_RATES = 'call latent_log with values="rates" and the library sizes as depth_key.'
 #: A layer with more empty cells than this was probably filled with zeros by `anndata.concat`.

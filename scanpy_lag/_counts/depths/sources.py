@@ -21,13 +21,13 @@ from typing import NamedTuple
 import numpy as np
 from scanpy import logging
 
-from .._input.depth import OWN_UNIT, check_depth
-from .._input.source import genes_in_raw
-from .._model.types import Floats
-from .candidate import CountsCandidate
-from .search import Search
+from ..._input.depth import OWN_UNIT, check_depth
+from ..._input.source import genes_in_raw
+from ..._model.types import Floats
+from ..candidate import CountsCandidate
+from ..search import Search
+from ..summary import FEW_ROWS
 from .size_factors import follow_factors, is_flat
-from .summary import FEW_ROWS
 
 DepthSource = Callable[[CountsCandidate, Search], Floats | None]
 

@@ -8,10 +8,10 @@ from operator import add
 import numpy as np
 from anndata import AnnData
 
-from .._model.block_matrix import BlockMatrix, per_entry, with_data
-from .._model.types import Block, Floats
+from ..._model.block_matrix import BlockMatrix, per_entry, with_data
+from ..._model.types import Block, Floats
+from ..summary import RowSummary, scan_block
 from .common_step import LOGGED_TOLERANCE, MIN_EVIDENCE, find_steps
-from .summary import RowSummary, scan_block
 
 #: Logged expression stays below this, which is log2 of a million. Real counts rarely do.
 MAX_LOGGED = 20.0

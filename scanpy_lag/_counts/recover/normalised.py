@@ -17,14 +17,14 @@ from functools import partial
 
 import numpy as np
 
-from .._model.block_matrix import per_entry
-from .._model.row_scaling import RowScaling
-from .._model.types import Block, Floats, Mask
-from .candidate import CountsCandidate, undone
+from ..._model.block_matrix import per_entry
+from ..._model.row_scaling import RowScaling
+from ..._model.types import Block, Floats, Mask
+from ..candidate import CountsCandidate, undone
+from ..summary import MatrixSummary, Sample, common_total, row_sums, scan_block
 from .common_step import LOGGED_TOLERANCE, MIN_EVIDENCE, TOLERANCE, Steps, find_steps
 from .detect_transforms import MAX_LOGGED, undo_log
 from .precision import SLACK, Precision, find_precision
-from .summary import MatrixSummary, Sample, common_total, row_sums, scan_block
 
 #: If a cell has no more genes than this, its counts may all share a divisor by chance.
 _FEW_GENES = 3

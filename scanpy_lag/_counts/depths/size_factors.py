@@ -10,7 +10,7 @@ from itertools import chain
 
 import numpy as np
 
-from .._model.types import Floats, Mask
+from ..._model.types import Floats, Mask
 
 #: Sums that were made equal in float32 agree within this share.
 _SAME = 2e-5

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._input.source import column
-from .._matrix.open import is_dask
-from .._matrix.types import Matrix
-from .._model.kernels.parallel import spans
-from .._model.types import Block, Floats, Ints
-from .._store.fingerprints import fingerprints_match
-from .._store.fit_fields import read_cell_fields
-from .candidate import CountsCandidate, as_it_is
-from .hints import Hints
-from .summary import MatrixSummary
+from ..._input.source import column
+from ..._matrix.open import is_dask
+from ..._matrix.types import Matrix
+from ..._model.kernels.parallel import spans
+from ..._model.types import Block, Floats, Ints
+from ..._store.fingerprints import fingerprints_match
+from ..._store.fit_fields import read_cell_fields
+from ..candidate import CountsCandidate, as_it_is
+from ..hints import Hints
+from ..summary import MatrixSummary
 from .written_values import WrittenValues, written_by
 
 #: The relative error of a value that has been rounded to float32 a few times.
@@ -104,7 +104,7 @@ def _all_counts(inverse: _Inverse, summary: MatrixSummary) -> Matrix:
     """The counts are sparse, so they are kept in memory, unless the values are a Dask array."""
     rows = np.arange(summary.matrix.shape[0])
     if is_dask(summary.source.matrix):
-        from .._matrix.lazy import lazy_blocks
+        from ..._matrix.lazy import lazy_blocks
 
         return lazy_blocks(summary.matrix, np.float64, inverse, rows)
     blocks = summary.matrix.map(inverse, rows, label="Recovering counts")

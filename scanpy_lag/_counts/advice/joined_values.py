@@ -1,8 +1,8 @@
 """Warn of our own values if they were joined from samples that had different priors."""
 
-from .._input.source import Source
-from .._messages import warn
-from .._store.prior_check import keys_with_mixed_priors
+from ..._input.source import Source
+from ..._messages import warn
+from ..._store.prior_check import keys_with_mixed_priors
 
 
 def warn_of_mixed_priors(source: Source, *, is_reproduced: bool) -> None:

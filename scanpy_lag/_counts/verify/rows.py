@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.block_matrix import per_entry
-from .._model.row_scaling import RowScaling
-from .._model.types import Floats, Ints
-from .candidate import CountsCandidate
-from .precision import Precision, find_precision
-from .summary import FEW_ROWS, MatrixSummary
+from ..._model.block_matrix import per_entry
+from ..._model.row_scaling import RowScaling
+from ..._model.types import Floats, Ints
+from ..candidate import CountsCandidate
+from ..recover.precision import Precision, find_precision
+from ..summary import FEW_ROWS, MatrixSummary
 
 #: The relative error allowed for the arithmetic of other tools, in float32.
 _ARITHMETIC_ERROR = 1e-5

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._input.source import Source, column
-from .._model.types import Block, Floats, Mask
+from ..._input.source import Source, column
+from ..._model.types import Block, Floats, Mask
 
 #: The columns of var that name each feature's kind. `concat` may have added a suffix to them.
 _KIND_COLUMN = re.compile(r"feature[_. ]?(types?|class)|modality|assay", re.IGNORECASE)
