@@ -11,7 +11,7 @@ from .._input.source import Source
 from .._messages import RefusalError, require_choice, some_cells, warn
 from .._model.row_scaling import RowScaling
 from .._model.types import Floats, Ints
-from .._store.fingerprints import make_fingerprints
+from .._store.fingerprints.counts import make_fingerprints
 from .candidate import CountsCandidate
 from .cases import choose_counts
 from .counts import Counts

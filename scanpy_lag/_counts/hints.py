@@ -7,7 +7,7 @@ from .._input.depth import Depth, usual_depths
 from .._input.source import Source
 from .._model.types import Floats
 from .._store.corrections import read_size_factor
-from .._store.fingerprints import fingerprints_match
+from .._store.fingerprints.counts import fingerprints_match
 from .._store.fit_fields import CellFields, read_cell_fields
 from .._store.fit_record import FitRecord, read_record
 from .candidate import CountsCandidate

@@ -16,7 +16,7 @@ from .._model.block_matrix import BlockMatrix
 from .._model.compress.count_grid import MAX_COUNT
 from .._model.kernels.jit import strict_kernel
 from .._model.types import Block, Floats, Ints, Mask
-from .._store.fingerprints import fingerprint_genes
+from .._store.fingerprints.counts import fingerprint_genes
 
 #: The number of rows that are sampled, and the smaller number that most checks look at.
 MANY_ROWS, FEW_ROWS = 2048, 256

@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 from .._model.types import Floats
 from .._steps.embedding_origin import embedding_origin
+from .._store.fingerprints.results import fingerprint_of, is_part_of
 from .._store.records import in_memory
-from .._store.result_fingerprint import fingerprint_of, is_part_of
 from .fallback import attempt, report_fallback
 
 #: Our entries in the graph's record in `uns`. Release 0.3 had only the first, among the `params`.

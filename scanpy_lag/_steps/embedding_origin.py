@@ -17,9 +17,9 @@ from .._fit.find_step_input import find_step_input
 from .._fit.model import Model
 from .._messages import RefusalError, warnings_as_log
 from .._model.types import Floats, Ints
+from .._store.fingerprints.results import Fingerprint, fingerprint_of, is_part_of
 from .._store.pca_record import PcaSpace, read_space
 from .._store.records import in_memory
-from .._store.result_fingerprint import Fingerprint, fingerprint_of, is_part_of
 from .projection import project
 
 #: The entry of `uns` with a note for each of Harmony's results.

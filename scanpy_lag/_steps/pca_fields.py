@@ -9,8 +9,8 @@ from .._fit.pca_space import Pca
 from .._model.types import Floats, Ints
 from .._store.batch_effects import BatchEffects
 from .._store.commit import Changes
+from .._store.fingerprints.results import fingerprint_of
 from .._store.pca_record import pca_keys, store_space
-from .._store.result_fingerprint import fingerprint_of
 
 
 def pca_record(pca: Pca, n_comps: int, mask_var: object) -> dict[str, Any]:

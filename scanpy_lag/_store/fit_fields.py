@@ -31,10 +31,10 @@ from .._model.types import Floats, Ints, Mask
 from .batch_effects import BatchEffects
 from .commit import Changes
 from .factor_prior import FactorPrior, from_columns
+from .fingerprints.priors import make_prior_checks
 from .fit_record import FitRecord, fit_keys, read_record
 from .named_prior import NamedPrior
 from .ownership import claim
-from .prior_check import make_prior_checks
 
 
 class CellFields(NamedTuple):

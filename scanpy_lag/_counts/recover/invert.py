@@ -10,7 +10,7 @@ from ..._matrix.open import is_dask
 from ..._matrix.types import Matrix
 from ..._model.kernels.parallel import spans
 from ..._model.types import Block, Floats, Ints
-from ..._store.fingerprints import fingerprints_match
+from ..._store.fingerprints.counts import fingerprints_match
 from ..._store.fit_fields import read_cell_fields
 from ..candidate import CountsCandidate, as_it_is
 from ..hints import Hints

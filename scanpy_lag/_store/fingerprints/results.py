@@ -9,8 +9,8 @@ Each entry is such a number's bits, with its column modulo 16 in place of the fo
 import numpy as np
 from numpy.typing import NDArray
 
-from .._model.kernels.parallel import spans
-from .._model.types import Floats
+from ..._model.kernels.parallel import spans
+from ..._model.types import Floats
 
 Fingerprint = NDArray[np.uint32]
 

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._input.source import column
-from .._model.types import Floats, Ints, Mask
+from ..._input.source import column
+from ..._model.types import Floats, Ints, Mask
 
 #: The checks are in the column of obs that is named by the fit's key and this.
 _SUFFIX = "_prior_check"

@@ -11,7 +11,7 @@ through subsetting and joining. They have 53 bits, so they survive a conversion 
 import numpy as np
 import pandas as pd
 
-from .._model.types import Floats, Ints
+from ..._model.types import Floats, Ints
 
 _N_CODES = 2**13
 #: A count's code is its log2 in these steps. A count that was stored as float16 moves by at most 1.

@@ -1,0 +1,1 @@
+"""Small records by which we know counts, priors and results again."""
