@@ -8,6 +8,7 @@ log fold change β[k], and holds the share s[k] of the precision of those fold c
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,6 +24,36 @@ _TILE_ENTRIES = 2**18  # genes are handled in tiles, whose arrays have about thi
 _PRIOR_COUNT = 0.125  # added to the average pseudobulk so that fold changes are finite, as in edgeR
 # The dispersions that all genes share are fitted to this many of the most abundant ones.
 _ABUNDANT_GENES = 400
+
+
+class _FullFit(NamedTuple):
+    """The model with an effect of the side. Each field has an entry for each gene."""
+
+    effect: Floats
+    effect_variance: Floats
+    deviance: Floats
+    residual: Floats
+    freedom: Floats
+
+
+class _ShiftedFit(NamedTuple):
+    """The fits that are made once the fold changes have been centred."""
+
+    null_deviance: Floats
+    #: The log fold change to report, and its variance.
+    change: Floats
+    change_variance: Floats
+
+
+class _PartResult(NamedTuple):
+    """The test of the paired or the unpaired samples. A gene without counts has zeros."""
+
+    score: Floats
+    change: Floats
+    precision: Floats
+
+
+Fit = TypeVar("Fit", _FullFit, _ShiftedFit)
 
 
 def contrast(
@@ -55,9 +86,8 @@ def contrast(
 
 def _test_part(
     counts: Floats, depth: Floats, part: DesignPart, *, centre: bool, n_jobs: int
-) -> Floats:
-    """Give three rows: scores, log fold changes and their precisions. An empty gene has zeros."""
-    result, abundance = np.zeros((3, counts.shape[1])), counts.sum(axis=0)
+) -> _PartResult:
+    result, abundance = _PartResult(*np.zeros((3, counts.shape[1]))), counts.sum(axis=0)
     expressed = np.flatnonzero(abundance > 0)
     if not expressed.size:
         return result
@@ -65,50 +95,50 @@ def _test_part(
     dispersions = fit_dispersions(counts[:, abundant], depth[:, abundant], part)
     design = part.of_pseudobulks
 
-    def fit_all_genes(fit: Callable[[Pseudobulks, BlockDesign, float], Floats]) -> Floats:
-        def fit_tile(tile: slice) -> Floats:
+    def fit_all_genes(fit: Callable[[Pseudobulks, BlockDesign, float], Fit]) -> Fit:
+        def fit_tile(tile: slice) -> Fit:
             libraries = counts.take(expressed[tile], axis=1), depth.take(expressed[tile], axis=1)
             pseudobulks = merge_libraries(*libraries, part, dispersions.of_libraries)
             return fit(pseudobulks, design, dispersions.of_pseudobulks)
 
         entries_per_gene = len(counts) * design.columns.shape[1]
         tiles = spans(expressed.size, max(16, _TILE_ENTRIES // entries_per_gene))
-        return np.hstack(list(map_in_threads(fit_tile, tiles, n_jobs=n_jobs, label="Testing")))
+        fits = list(map_in_threads(fit_tile, tiles, n_jobs=n_jobs, label="Testing"))
+        return fits[0]._make(np.hstack(field) for field in zip(*fits, strict=True))
 
     # Scaling one side's depths moves the full model's effect and nothing else. So that model is
     # fitted once, before the shift is known.
-    effect, effect_variance, deviance, residual, freedom = fit_all_genes(_fit_full_model)
-    variances = GeneVariances.fit(residual, freedom, abundance[expressed])
+    full = fit_all_genes(_fit_full_model)
+    variances = GeneVariances.fit(full.residual, full.freedom, abundance[expressed])
     variance, shift = variances.typical(), 0.0
     if centre:
         measured = abundance[expressed] >= design.block.size  # a count for each pseudobulk
-        shift = change_of_unchanged_genes(effect[measured], (variance * effect_variance)[measured])
+        effect_variance = variance * full.effect_variance
+        shift = change_of_unchanged_genes(full.effect[measured], effect_variance[measured])
 
-    null_deviance, change, change_variance = fit_all_genes(partial(_fit_with_shift, shift=shift))
-    score = variances.score(np.maximum(null_deviance - deviance, 0))
-    result[:, expressed] = np.sign(change) * score, change, 1 / (variance * change_variance)
+    shifted = fit_all_genes(partial(_fit_with_shift, shift=shift))
+    score = variances.score(np.maximum(shifted.null_deviance - full.deviance, 0))
+    result.score[expressed] = np.sign(shifted.change) * score
+    result.change[expressed] = shifted.change
+    result.precision[expressed] = 1 / (variance * shifted.change_variance)
     return result
 
 
-def _fit_full_model(pseudobulks: Pseudobulks, design: BlockDesign, dispersion: float) -> Floats:
-    """Give as rows the effect of the side, its variance, and the deviance, residual and freedom."""
+def _fit_full_model(pseudobulks: Pseudobulks, design: BlockDesign, dispersion: float) -> _FullFit:
     counts, depth, prior_precision = pseudobulks
     fit = regress(counts, depth, design, dispersion, prior_precision)
     effect, effect_variance = fit.coefficients[:, -1], fit.covariance[:, -1, -1]
-    return np.array([effect, effect_variance, fit.deviance, fit.residual, fit.freedom])
+    return _FullFit(effect, effect_variance, fit.deviance, fit.residual, fit.freedom)
 
 
 def _fit_with_shift(
     pseudobulks: Pseudobulks, design: BlockDesign, dispersion: float, *, shift: float
-) -> Floats:
-    """Give as rows the null model's deviance, the log fold change to report, and its variance.
-
-    The depths of the tested side are multiplied by exp(`shift`).
-    """
+) -> _ShiftedFit:
+    """Multiply the depths of the tested side by exp(`shift`), and fit again."""
     counts, depth, prior_precision = pseudobulks
     depth = depth * np.exp(shift * design.columns[:, -1:])
     null_precision = None if prior_precision is None else prior_precision[:, :-1, :-1]
     null = regress(counts, depth, design.without_last_column(), dispersion, null_precision)
     with_prior_count = counts + _PRIOR_COUNT * depth / depth.mean(axis=0)
     fit = regress(with_prior_count, depth, design, dispersion, prior_precision)
-    return np.array([null.deviance, fit.coefficients[:, -1], fit.covariance[:, -1, -1]])
+    return _ShiftedFit(null.deviance, fit.coefficients[:, -1], fit.covariance[:, -1, -1])
