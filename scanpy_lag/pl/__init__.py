@@ -4,5 +4,6 @@ from ._depth_dependence import depth_dependence
 from ._dotplot import dotplot
 from ._gene import gene
 from ._prior import prior
+from ._volcano import volcano
 
-__all__ = ["depth_dependence", "dotplot", "gene", "prior"]
+__all__ = ["depth_dependence", "dotplot", "gene", "prior", "volcano"]

@@ -1,5 +1,6 @@
 """What the plots share: scanpy's conventions for axes and showing, and the look of points."""
 
+import math
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -17,20 +18,19 @@ T = TypeVar("T")
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8C8C8C"
 
 
-def panels(ax: Axes | Sequence[Axes] | None, n: int) -> list[Axes]:
-    """Use the user's axes, or make `n` of scanpy's figure size side by side."""
+def panels(ax: Axes | Sequence[Axes] | None, n: int, ncols: int | None = None) -> list[Axes]:
+    """Use the user's axes, or make `n` of scanpy's figure size, in rows of at most `ncols`."""
+    ncols = n if ncols is None else min(n, ncols)
+    nrows = math.ceil(n / ncols)
     if ax is None:
         width, height = plt.rcParams["figure.figsize"]
-        return list(
-            plt.subplots(1, n, figsize=(n * width, height), squeeze=False, layout="constrained")[1][
-                0
-            ]
-        )
+        figure = plt.figure(figsize=(ncols * width, nrows * height), layout="constrained")
+        return [figure.add_subplot(nrows, ncols, k + 1) for k in range(n)]
     if isinstance(ax, Axes) and n > 1 and (spec := ax.get_subplotspec()) is not None:
         ax.set_axis_off()
-        grid = spec.subgridspec(1, n, wspace=0.3)
+        grid = spec.subgridspec(nrows, ncols, wspace=0.3, hspace=0.5)
         return [ax.figure.add_subplot(grid[k]) for k in range(n)]
-    axes = [ax] if isinstance(ax, Axes) else list(ax)
+    axes = [ax] if isinstance(ax, Axes) else list(np.ravel(np.array(ax, dtype=object)))
     if len(axes) != n:
         msg = f"This plot has {n} panel(s), and ax holds {len(axes)}. Pass as many, or omit ax."
         raise RefusalError(msg)

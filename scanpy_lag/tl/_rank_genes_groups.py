@@ -4,11 +4,9 @@ from typing import Any, Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._counts import policies
-from .._fit.find_step_input import find_step_input
-from .._messages import warn
 from .._steps.markers.rank import check_other_arguments, rank_groups
 from .._steps.markers.record import Correction
+from ._counts_to_test import find_counts_to_test
 
 
 def rank_genes_groups(
@@ -37,6 +35,7 @@ def rank_genes_groups(
     For markers of clusters, the units are cells, as in scanpy: see :doc:`/methods`. To compare
     conditions, pass `sample_key`, and the units are samples: see :doc:`/samples`. Where fewer than
     30 rows are compared, each is taken to be a sample. Both tests work from the counts.
+    :func:`compare_conditions` runs the test on samples for all cell types at once.
 
     Parameters
     ----------
@@ -109,15 +108,9 @@ def rank_genes_groups(
     True
     """
     check_other_arguments(scanpy_arguments)
-    step = find_step_input(
-        adata, policies.STEP, key=lag_key, layer=layer, use_raw=bool(use_raw), n_jobs=n_jobs
+    step = find_counts_to_test(
+        adata, lag_key=lag_key, layer=layer, use_raw=use_raw, mask_var=mask_var, n_jobs=n_jobs
     )
-    chose_genes = use_raw is not None or layer is not None or mask_var is not None
-    if not chose_genes and adata.raw is not None and adata.raw.n_vars > adata.n_vars:
-        warn(
-            f"Testing the {adata.n_vars:,} genes of adata, but adata.raw has {adata.raw.n_vars:,}. "
-            "Pass use_raw=True to test those, or use_raw=False to confirm."
-        )
     return rank_groups(
         adata,
         step,

@@ -26,6 +26,16 @@ _PRIOR_COUNT = 0.125  # added to the average pseudobulk so that fold changes are
 _ABUNDANT_GENES = 400
 
 
+class Contrast(NamedTuple):
+    """The result of the test, with an entry for each gene."""
+
+    #: The signed normal score of the two-sided p-value.
+    score: Floats
+    log2_fold_change: Floats
+    #: The fold change's 95% interval reaches 1.96 of these to each side.
+    standard_error: Floats
+
+
 class _FullFit(NamedTuple):
     """The model with an effect of the side. Each field has an entry for each gene."""
 
@@ -50,6 +60,7 @@ class _PartResult(NamedTuple):
 
     score: Floats
     change: Floats
+    standard_error: Floats
     precision: Floats
 
 
@@ -64,8 +75,8 @@ def contrast(
     *,
     correct_composition: bool,
     n_jobs: int,
-) -> tuple[Floats, Floats]:
-    """Give each gene's signed normal score and log2 fold change.
+) -> Contrast:
+    """Test every gene.
 
     `side` is 1 for each library of the tested group, and 0 for those of its reference. Without
     `correct_composition`, the fold changes are relative to the depths as they are.
@@ -79,15 +90,19 @@ def contrast(
     test = partial(_test_part, centre=correct_composition, n_jobs=n_jobs)
     with one_blas_thread:
         results = [test(counts[part.libraries], depth[part.libraries], part) for part in parts]
-    score, effect, precision = np.swapaxes(results, 0, 1)
+    score, change, error, precision = np.swapaxes(results, 0, 1)
     share = (precision + 1e-30) / (precision + 1e-30).sum(axis=0)
-    return (np.sqrt(share) * score).sum(axis=0), (share * effect).sum(axis=0) / np.log(2)
+    return Contrast(
+        score=(np.sqrt(share) * score).sum(axis=0),
+        log2_fold_change=(share * change).sum(axis=0) / np.log(2),
+        standard_error=np.linalg.norm(share * error, axis=0) / np.log(2),
+    )
 
 
 def _test_part(
     counts: Floats, depth: Floats, part: DesignPart, *, centre: bool, n_jobs: int
 ) -> _PartResult:
-    result, abundance = _PartResult(*np.zeros((3, counts.shape[1]))), counts.sum(axis=0)
+    result, abundance = _PartResult(*np.zeros((4, counts.shape[1]))), counts.sum(axis=0)
     expressed = np.flatnonzero(abundance > 0)
     if not expressed.size:
         return result
@@ -120,6 +135,7 @@ def _test_part(
     score = variances.score(np.maximum(shifted.null_deviance - full.deviance, 0))
     result.score[expressed] = np.sign(shifted.change) * score
     result.change[expressed] = shifted.change
+    result.standard_error[expressed] = np.sqrt(variances.for_intervals() * shifted.change_variance)
     result.precision[expressed] = 1 / (variance * shifted.change_variance)
     return result
 

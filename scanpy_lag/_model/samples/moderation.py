@@ -29,6 +29,8 @@ _TAIL_POWER = 0.7
 # which are then reduced in proportion.
 _FULL_FREEDOM = 6.0
 _EM_STEPS = 40
+_Z_95 = float(special.ndtri(0.975))
+_NEWTON_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,19 @@ class GeneVariances:
     def typical(self) -> Floats:
         """Give each gene's posterior geometric mean of v."""
         return np.exp(np.exp(self.log_posterior) @ self.grid)
+
+    def for_intervals(self) -> Floats:
+        """Give the v at which a normal 95% interval is as wide as that averaged over the posterior.
+
+        Like a t interval, it is wider than that at the typical v if the gene's v is uncertain.
+        """
+        posterior, width = np.exp(self.log_posterior), _Z_95 * np.sqrt(self.typical())
+        for _ in range(_NEWTON_STEPS):  # on the log of the tail, against the log of the width
+            z = width[:, None] * np.exp(-self.grid / 2)
+            tail = (posterior * special.ndtr(-z)).sum(axis=1)
+            slope = (posterior * z * np.exp(-z * z / 2)).sum(axis=1) / np.sqrt(2 * np.pi) / tail
+            width *= np.exp(np.clip(np.log(tail / 0.025) / slope, -0.5, 0.5))
+        return (width / _Z_95) ** 2
 
     def score(self, likelihood_ratio: Floats) -> Floats:
         """Give each gene's p-value as an unsigned normal score."""

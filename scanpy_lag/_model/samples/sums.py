@@ -16,7 +16,6 @@ depth, and the bins are weighted afterwards, when φ is known.
 from dataclasses import dataclass
 from functools import partial
 from operator import add
-from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -35,7 +34,7 @@ _PRIOR_PAIRS = 3.0
 
 @dataclass(frozen=True)
 class BinnedCounts:
-    """Counts summed in bins. A bin holds the cells of one library and group at a similar depth."""
+    """The counts of one cell type. A bin sums the cells of one library, group and similar depth."""
 
     #: Each bin's library, group, number of cells and total depth.
     library: Ints
@@ -46,36 +45,6 @@ class BinnedCounts:
     counts: sparse.csr_array
     #: Each gene's φ among the cells of one library and group.
     dispersion: Floats
-    #: Groups × genes: the number of cells with a count.
-    detected: Floats
-
-    @classmethod
-    def of(
-        cls, counts: BlockMatrix, depth: Floats, library: Ints, group: Ints, n_groups: int
-    ) -> Self:
-        """Sum the cells in one pass. Empty cells, and those of group -1, are skipped."""
-        used = (group >= 0) & (depth > 0)
-        level = np.rint(_BINS_PER_DOUBLING * np.log2(depth[used] / depth[used].min())).astype(int)
-        shape = library.max() + 1, n_groups, level.max() + 1
-        key_of_cell = np.ravel_multi_index((library[used], group[used], level), shape)
-        bin_of_cell = np.full_like(group, -1)
-        keys, bin_of_cell[used] = np.unique(key_of_cell, return_inverse=True)
-        library_of_bin, group_of_bin, _ = np.unravel_index(keys, shape)
-
-        work = partial(_sum_block, n_bins=keys.size, n_groups=n_groups)
-        sums, pairs, detected = counts.reduce(
-            work, _add, bin_of_cell, group, depth, label="Summing"
-        )
-        n_cells = np.bincount(bin_of_cell[used])
-        total_depth = np.bincount(bin_of_cell[used], depth[used])
-        squared_depth = np.bincount(bin_of_cell[used], depth[used] ** 2)
-
-        library_and_group = np.unique(keys // shape[2], return_inverse=True)[1]
-        summing = _summing_matrix(library_and_group)
-        dispersion = _dispersion_among_cells(
-            pairs, summing @ sums, summing @ total_depth, summing @ squared_depth
-        )
-        return cls(library_of_bin, group_of_bin, n_cells, total_depth, sums, dispersion, detected)
 
     def weighted_sums(self, library_of_bin: Ints, genes: slice) -> tuple[Floats, Floats]:
         """Give the weighted counts and depths, as libraries × genes. Bins of -1 are skipped."""
@@ -87,6 +56,57 @@ class BinnedCounts:
         return summing @ (weight * counts), summing @ (weight * depth)
 
 
+def sum_in_bins(
+    counts: BlockMatrix,
+    depth: Floats,
+    *,
+    library: Ints,
+    cell_type: Ints,
+    group: Ints,
+    n_groups: int,
+) -> tuple[dict[int, BinnedCounts], Floats]:
+    """Give the bins of each cell type, and how many cells have a count, as groups × genes.
+
+    Empty cells, and those of group -1, are skipped.
+    """
+    used = (group >= 0) & (depth > 0)
+    level = _depth_levels(depth[used], cell_type[used])
+    shape = cell_type.max() + 1, library.max() + 1, n_groups, level.max() + 1
+    key_of_cell = np.ravel_multi_index((cell_type[used], library[used], group[used], level), shape)
+    bin_of_cell = np.full_like(group, -1)
+    keys, bin_of_cell[used] = np.unique(key_of_cell, return_inverse=True)
+    type_of_bin, library_of_bin, group_of_bin, _ = np.unravel_index(keys, shape)
+
+    work = partial(_sum_block, n_bins=keys.size, n_types=shape[0], n_groups=n_groups)
+    sums, pairs, detected = counts.reduce(
+        work, _add, bin_of_cell, np.where(used, cell_type, -1), group, depth, label="Summing"
+    )
+    n_cells = np.bincount(bin_of_cell[used])
+    total_depth = np.bincount(bin_of_cell[used], depth[used])
+    squared_depth = np.bincount(bin_of_cell[used], depth[used] ** 2)
+
+    def bins_of_type(index: int) -> BinnedCounts:
+        bins = np.flatnonzero(type_of_bin == index)
+        own_sums, own_depth = sums[bins], total_depth[bins]
+        library_and_group = np.unique(keys[bins] // shape[-1], return_inverse=True)[1]
+        summing = _summing_matrix(library_and_group)
+        dispersion = _dispersion_among_cells(
+            pairs[index], summing @ own_sums, summing @ own_depth, summing @ squared_depth[bins]
+        )
+        return BinnedCounts(
+            library_of_bin[bins], group_of_bin[bins], n_cells[bins], own_depth, own_sums, dispersion
+        )
+
+    return {index: bins_of_type(index) for index in np.unique(type_of_bin).tolist()}, detected
+
+
+def _depth_levels(depth: Floats, cell_type: Ints) -> Ints:
+    """Round the log depths, from the least of each type. So no type depends on the others."""
+    least = np.full(cell_type.max() + 1, np.inf)
+    np.minimum.at(least, cell_type, depth)
+    return np.rint(_BINS_PER_DOUBLING * np.log2(depth / least[cell_type])).astype(int)
+
+
 def _summing_matrix(index: Ints, size: int | None = None) -> sparse.csr_array:
     """Give the matrix that sums the rows which share an index, and skips those of -1."""
     rows = np.flatnonzero(index >= 0).astype(np.int32)
@@ -95,11 +115,20 @@ def _summing_matrix(index: Ints, size: int | None = None) -> sparse.csr_array:
 
 
 def _sum_block(
-    block: Block, bin_of_cell: Ints, group: Ints, depth: Floats, *, n_bins: int, n_groups: int
+    block: Block,
+    bin_of_cell: Ints,
+    cell_type: Ints,
+    group: Ints,
+    depth: Floats,
+    *,
+    n_bins: int,
+    n_types: int,
+    n_groups: int,
 ) -> tuple[sparse.csr_array, Floats, Floats]:
-    """Give the bins' counts, each gene's Σ t (t - 1) / depth, and the cells that detect it."""
+    """Give the bins' counts, each type's Σ t (t - 1) / depth, and the cells with a count."""
     inverse_depth = np.divide(1, depth, out=np.zeros(depth.size), where=bin_of_cell >= 0)
-    pairs = inverse_depth @ with_data(block, block.data * (block.data - 1))
+    pairs_per_depth = block.data * (block.data - 1) * per_entry(block, inverse_depth)
+    pairs, _ = block_totals(with_data(block, pairs_per_depth), cell_type, n_groups=n_types)
     _, detected = block_totals(block, group, n_groups=n_groups)
     return _summing_matrix(bin_of_cell, n_bins) @ block, pairs, detected
 

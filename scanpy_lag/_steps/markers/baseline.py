@@ -42,6 +42,10 @@ class Baseline(NamedTuple):
     #: What the user must be told of that choice.
     warning: str | None = None
 
+    @property
+    def corrects_composition(self) -> bool:
+        return self.source != "library_sizes"
+
 
 def all_genes_of_raw(step: StepInput) -> Baseline | None:
     """`.raw` has these same counts and more genes, so the test runs on all of those."""

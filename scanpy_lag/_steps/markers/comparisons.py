@@ -29,8 +29,8 @@ class Comparisons:
     #: `len(levels)` if they count as a part of the rest.
     group: Ints
     tested: list[str]
-    #: The name of a group, or "rest" for all groups but the tested one.
-    reference: str
+    #: The name of a group, or None for the rest: all groups but the tested one.
+    reference: str | None
 
     @property
     def n_groups(self) -> int:
@@ -40,19 +40,28 @@ class Comparisons:
         """Give two masks of the groups: the tested one, and those that make up its reference."""
         levels = np.arange(self.n_groups)
         inside = levels == self.levels.index(name)
-        if self.reference == "rest":
+        if self.reference is None:
             return inside, ~inside
         return inside, levels == self.levels.index(self.reference)
+
+    def side_of_group(self, name: str) -> Ints:
+        """Give 1 for the tested group, 0 for those of its reference, and -1 for the others."""
+        return np.select(self.sides(name), [1, 0], -1)
 
     def sizes(self, among: Mask | bool = True) -> Ints:
         """Count the cells of each group, or only those that the mask `among` selects."""
         return np.bincount(self.group[(self.group >= 0) & among], minlength=self.n_groups)
 
+    def most_rows(self, among: Mask) -> int:
+        """Count the cells of the largest comparison, among those that the mask selects."""
+        sizes = self.sizes(among)
+        return max(int(sizes[self.side_of_group(name) >= 0].sum()) for name in self.tested)
+
 
 def choose_comparisons(
     labels: pd.Categorical,
     groups: str | Iterable[str],
-    reference: str,
+    reference: str | None,
     where: str,
     *,
     with_unlabelled: bool,
@@ -69,7 +78,7 @@ def choose_comparisons(
         chosen = list(dict.fromkeys(map(str, groups)))
     for name in chosen:
         require_key(name, levels, where, "groups")
-    if reference != "rest":
+    if reference is not None:
         require_key(reference, levels, where, "reference")
         chosen = [name for name in chosen if name != reference]
     elif with_unlabelled:

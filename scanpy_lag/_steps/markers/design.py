@@ -20,6 +20,10 @@ from .libraries import Libraries
 _STRAY_SHARE = 0.02
 
 
+class DesignError(RefusalError):
+    """The samples of one comparison allow no test. Those of another may."""
+
+
 @dataclass(frozen=True)
 class SampleDesign:
     #: Libraries × sides: the row in which those cells are summed, or -1 if they are not used.
@@ -62,7 +66,7 @@ def choose_design(depth: Floats, libraries: Libraries, name: str) -> SampleDesig
         parts["paired"] = _design_part(rows.select(paired), libraries, name, paired=True)
     try:
         parts["unpaired"] = _design_part(rows.select(~paired), libraries, name, paired=False)
-    except RefusalError:
+    except DesignError:
         if not parts:  # otherwise the pairs are tested alone
             raise
     return SampleDesign(np.where(used, np.cumsum(used).reshape(used.shape) - 1, -1), parts)
@@ -84,10 +88,9 @@ def _require_replicates(present: Mask, name: str) -> None:
         samples = "sample" if n_tested == 1 else "samples"
         msg = (
             f'Cannot test "{name}": it has counts in {n_tested} {samples} and its reference in '
-            f"{n_reference}, and each needs two. Choose other groups with groups=[...] and "
-            "reference=, or add replicates."
+            f"{n_reference}, and each needs two. Add replicates, or leave these cells out."
         )
-        raise RefusalError(msg)
+        raise DesignError(msg)
 
 
 def _without_strays(depth: Floats) -> Mask:
@@ -106,7 +109,7 @@ def _design_part(rows: _Rows, libraries: Libraries, name: str, *, paired: bool) 
     """Set up the paired or the unpaired samples, or refuse if they allow no test."""
     if np.unique(rows.side).size < 2:
         msg = f'Cannot test "{name}": its unpaired samples are all on one side.'
-        raise RefusalError(msg)
+        raise DesignError(msg)
     block = np.unique(rows.sample, return_inverse=True)[1] if paired else np.zeros_like(rows.sample)
     _, first, pseudobulk = np.unique(
         2 * rows.sample + rows.side, return_index=True, return_inverse=True
@@ -123,7 +126,7 @@ def _design_part(rows: _Rows, libraries: Libraries, name: str, *, paired: bool) 
             f'Cannot test "{name}": {listing(libraries.covariates)} and the groups leave none of '
             f"the {samples} to measure the noise on. Leave out a covariate."
         )
-        raise RefusalError(msg)
+        raise DesignError(msg)
 
     share = rows.depth / of_libraries.block_total(rows.depth)
     mean_covariates = of_libraries.sum_blocks(share[:, None] * covariates)
@@ -146,7 +149,7 @@ def _independent_covariates(rows: _Rows, block: Ints, libraries: Libraries, name
                 f'before it, tells which libraries are "{name}". Leave it out, or add samples that '
                 "break the tie."
             )
-            raise RefusalError(msg)
+            raise DesignError(msg)
     return basis * np.sqrt(block.size)
 
 

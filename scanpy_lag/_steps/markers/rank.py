@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, get_args
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
@@ -23,11 +22,10 @@ from ..._store.ownership import require_free
 from .baseline import choose_baseline
 from .cells import compare_cells
 from .comparisons import Comparisons, Outcome, choose_comparisons
+from .design import DesignError
 from .record import Correction, detection, ranked_fields
-from .samples import compare_samples
+from .samples import LEAST_CELLS, Study
 
-#: The score of n cells cannot exceed √(n - 1), so with fewer rows than this each is a sample.
-_LEAST_CELLS = 30
 _IGNORED = ("tie_correct", "mean_in_log_space")
 _RULES = {"method": Rule((None, "lag"), "It has one test, which accounts for depth.")}
 
@@ -78,7 +76,7 @@ def rank_groups(
     plan = choose_comparisons(
         labels,
         groups,
-        str(reference),
+        None if reference == "rest" else str(reference),
         where,
         with_unlabelled=with_unlabelled and sample_key is None,
     )
@@ -99,7 +97,7 @@ def rank_groups(
     layer_was_removed = layer_for_plots in fit_fields.get("layers", {})
     params = {
         "groupby": groupby,
-        "reference": plan.reference,
+        "reference": str(reference),
         **result.params,
         "use_raw": use_raw,
         "layer": None if layer_was_removed else layer_for_plots,
@@ -118,11 +116,7 @@ def rank_groups(
 
 def _replicates_are_samples(counts: Counts, plan: Comparisons, sample_key: str | None) -> bool:
     """They are if the user names them, or if every comparison has too few rows to be cells."""
-    if sample_key is not None:
-        return True
-    sizes = plan.sizes(counts.depth > 0)
-    most_rows = max(sizes[np.logical_or(*plan.sides(name))].sum() for name in plan.tested)
-    return bool(most_rows < _LEAST_CELLS)
+    return sample_key is not None or plan.most_rows(counts.depth > 0) < LEAST_CELLS
 
 
 def _test_samples(
@@ -130,22 +124,25 @@ def _test_samples(
 ) -> _TestResult:
     """Test all genes, since composition and variances are learned from all, and report `genes`."""
     baseline = choose_baseline(step)
-    outcomes, detected, designs = compare_samples(
-        baseline.counts,
-        plan,
-        sample_key,
-        covariates,
-        correct_composition=baseline.source != "library_sizes",
-    )
+    study = Study.read(baseline.counts, plan, sample_key, covariates)
+    try:
+        comparisons = [study.set_up(name) for name in plan.tested]
+    except DesignError as error:
+        msg = f"{error} You can choose other groups with groups=[...] and reference=."
+        raise RefusalError(msg) from None
+    tests, detected = study.test(comparisons, correct_composition=baseline.corrects_composition)
     if baseline.warning is not None:
         warn(baseline.warning)
     params = {
         "method": "lag_samples",
         "sample_key": sample_key,
-        "designs": designs,
+        "designs": [each.design.name for each in comparisons],
         "covariates": covariates or None,
         "composition": baseline.source,
     }
     reported = baseline.positions[genes]
-    outcomes = {name: Outcome(*np.take(each, reported, 1)) for name, each in outcomes.items()}
+    outcomes = {
+        name: Outcome(test.genes.score[reported], test.genes.log2_fold_change[reported])
+        for name, test in zip(plan.tested, tests, strict=True)
+    }
     return _TestResult(outcomes, detected[:, reported], params)

@@ -36,9 +36,9 @@ def ranked_fields(
     """
     names, tables = genes.to_numpy(object), []
     for score, change in outcomes.values():
-        pvals = 2 * special.ndtr(-np.abs(score))
+        pvals = p_values(score)
         order = np.argsort(-np.abs(score) if by_size else -score, kind="stable")[:n_genes]
-        columns = names, score, change, pvals, _adjust_p_values(pvals, correction)
+        columns = names, score, change, pvals, adjust_p_values(pvals, correction)
         tables.append([each[order] for each in columns])
     return {
         field: np.rec.fromarrays(
@@ -48,7 +48,12 @@ def ranked_fields(
     }
 
 
-def _adjust_p_values(pvals: Floats, correction: Correction) -> Floats:
+def p_values(score: Floats) -> Floats:
+    """Give the two-sided p-values of normal scores."""
+    return 2 * special.ndtr(-np.abs(score))
+
+
+def adjust_p_values(pvals: Floats, correction: Correction) -> Floats:
     if correction == "bonferroni":
         return np.minimum(pvals * pvals.size, 1)
     return stats.false_discovery_control(pvals)
@@ -59,7 +64,7 @@ def detection(plan: Comparisons, detected: Floats, genes: pd.Index) -> dict[str,
 
     `detected` holds the numbers of such cells, as groups × genes.
     """
-    names = plan.tested if plan.reference == "rest" else [*plan.tested, plan.reference]
+    names = plan.tested if plan.reference is None else [*plan.tested, plan.reference]
     if slashed := [name for name in names if "/" in name]:
         warn(
             'pts has a column for each group, and anndata cannot save a column with "/" in its '
@@ -68,7 +73,7 @@ def detection(plan: Comparisons, detected: Floats, genes: pd.Index) -> dict[str,
         )
     rows, sizes = [plan.levels.index(name) for name in names], plan.sizes()
     shares = {"pts": detected[rows] / sizes[rows, None]}
-    if plan.reference == "rest":
+    if plan.reference is None:
         others = detected.sum(axis=0) - detected[rows]
         shares["pts_rest"] = others / (sizes.sum() - sizes[rows, None])
     return {key: pd.DataFrame(share.T, genes, names) for key, share in shares.items()}
