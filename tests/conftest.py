@@ -115,3 +115,26 @@ def ingest_runs():
         if "pynndescent" not in "".join(traceback.format_exception(failure)):
             raise
         pytest.skip("this scanpy's ingest cannot run with the installed pynndescent")
+
+
+@pytest.fixture(scope="module")
+def _batched():
+    return data.simulate_batches()
+
+
+@pytest.fixture
+def batched(_batched):
+    """Raw counts of three simulated batches with known effects, 900 × 400."""
+    return _batched.copy()
+
+
+@pytest.fixture(scope="module")
+def _corrected(_batched):
+    fitted = sl.pp.latent_log(_batched, "depth", batch_key="batch", copy=True)
+    return sl.pp.pca(fitted, 10, copy=True)
+
+
+@pytest.fixture
+def corrected(_corrected):
+    """`batched` after `latent_log` with its batches, and a PCA."""
+    return _corrected.copy()

@@ -6,6 +6,8 @@ import scanpy as sc
 from sklearn.metrics import f1_score
 from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
+from tests.data import row_sums
+
 COMPONENTS = (10, 30)
 
 
@@ -67,3 +69,9 @@ def integration(scores, labels, batches):
 
 def macro_f1(truth, found):
     return 100 * f1_score(truth, found, labels=np.unique(truth), average="macro")
+
+
+def batch_effect_error(adata, found):
+    """RMS error of the second batch's effect over the first's, in genes with 300 counts."""
+    wrong = np.diff(np.asarray(found)[:, :2] - adata.varm["effects"][:, :2])
+    return np.sqrt(np.mean(wrong[row_sums(adata.X.T) >= 300] ** 2))

@@ -126,6 +126,7 @@ def test_pca(null):
     assert plain < swapped
 
 
+@pytest.mark.slow  # sc.tl.umap must be compiled
 def test_neighbors(fitted, swapped):
     sl.pp.pca(fitted, 10)
     sc.pp.pca(swapped, 10)

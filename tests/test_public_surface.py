@@ -7,12 +7,14 @@ each new release. New names, optional arguments and optional flags pass these te
 import inspect
 import json
 import pkgutil
+import re
 from pathlib import Path
 
 import pytest
 
 import scanpy_lag as sl
 from tests.fixtures.write_surface import command_line, parameters, pickles, public_objects
+from tests.scanpy.test_module import REPLACED
 
 SURFACES = [
     json.loads(path.read_text())
@@ -108,3 +110,19 @@ def test_the_command_line_takes_the_same_flags(surface):
 def test_the_comparison_tells_additions_from_breaks(changed, breaks):
     old = parameters(lambda a, b=1, *, c=2, **rest: 0)
     assert bool(broken_calls(old, parameters(changed))) == breaks
+
+
+def test_public_names_are_those_of_the_reference():
+    page = (Path(__file__).parents[1] / "docs" / "api.rst").read_text("utf-8")
+    documented = set(re.findall(r"^\.\. auto\w+:: scanpy_lag\.([\w.]+)", page, re.MULTILINE))
+
+    def public(module):
+        return {name for name in vars(module) if not name.startswith("_")}
+
+    modules = {"datasets", "pl", "pp", "tl"}
+    names = {f"{module}.{name}" for module in modules for name in public(getattr(sl, module))}
+    of_import = {name for name in documented if name.startswith("scanpy.")}
+    assert names | (public(sl) - modules - {"scanpy"}) == documented - of_import
+    replaced = {f"scanpy.{module}.{name}" for module in REPLACED for name in REPLACED[module]}
+    aliases = {"scanpy.tl.pca", "scanpy.tl.louvain"}  # the page describes these in words
+    assert of_import == (replaced - aliases) | {"scanpy.external.pp.harmony_integrate"}

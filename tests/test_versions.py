@@ -7,7 +7,7 @@ import scanpy as sc
 import scanpy_lag as sl
 import scanpy_lag.scanpy as drop_in
 from tests import data, reference
-from tests.checks import close
+from tests.checks import close, import_or_skip
 
 # Old and unreleased dependencies warn about each other.
 pytestmark = pytest.mark.filterwarnings("default")
@@ -72,6 +72,9 @@ def test_a_backed_file(cells, tmp_path):
     close(anndata.read_h5ad(path).X, sl.pp.log1p(cells.X))
 
 
-def test_dask(cells):
-    da = pytest.importorskip("dask.array")
-    close(sl.pp.latent_log(da.from_array(data.dense(cells.X), 300)), sl.pp.latent_log(cells.X))
+def test_containers(cells, container):
+    if container.name == "dask":
+        import_or_skip("dask.array")
+    held = container(cells)
+    sl.pp.latent_log(held)
+    close(held.layers["lag"], sl.pp.latent_log(cells.X))

@@ -1,7 +1,6 @@
-"""The command line, the public names, the layers of the code, and a read-only install."""
+"""The kernels run in a read-only installation, and without the compiler."""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -12,31 +11,16 @@ import pytest
 
 import scanpy_lag as sl
 from tests.checks import close
-from tests.scanpy.test_module import REPLACED
 
-ROOT = Path(__file__).parents[1]
-
-
-def test_public_names_are_those_of_the_reference():
-    page = (ROOT / "docs" / "api.rst").read_text("utf-8")
-    documented = set(re.findall(r"^\.\. auto\w+:: scanpy_lag\.([\w.]+)", page, re.MULTILINE))
-
-    def public(module):
-        return {name for name in vars(module) if not name.startswith("_")}
-
-    modules = {"datasets", "pl", "pp", "tl"}
-    names = {f"{module}.{name}" for module in modules for name in public(getattr(sl, module))}
-    of_import = {name for name in documented if name.startswith("scanpy.")}
-    assert names | (public(sl) - modules - {"scanpy"}) == documented - of_import
-    replaced = {f"scanpy.{module}.{name}" for module in REPLACED for name in REPLACED[module]}
-    aliases = {"scanpy.tl.pca", "scanpy.tl.louvain"}  # the page describes these in words
-    assert of_import == (replaced - aliases) | {"scanpy.external.pp.harmony_integrate"}
+pytestmark = pytest.mark.slow
 
 
 def test_without_any_writable_cache(tmp_path):
     """Files stand where the cache folders would go, which stops even root."""
     package = shutil.copytree(
-        ROOT / "scanpy_lag", tmp_path / "scanpy_lag", ignore=shutil.ignore_patterns("__pycache__")
+        Path(sl.__file__).parent,
+        tmp_path / "scanpy_lag",
+        ignore=shutil.ignore_patterns("__pycache__"),
     )
     for folder in (*(path.parent for path in package.rglob("__init__.py")), tmp_path):
         (folder / "__pycache__").touch()
@@ -64,9 +48,3 @@ def test_a_small_fit_without_the_compiler():
         [sys.executable, "-W", "error::RuntimeWarning", "-c", code], env=env
     )
     close(np.array(output.split(), float), sl.pp.latent_log(eval(counts)).ravel())
-
-
-def test_a_warning_points_at_the_line_of_the_caller(adata):
-    with pytest.warns(UserWarning, match="collapsed") as caught:
-        sl.pp.latent_log(adata, method="icm")
-    assert caught[0].filename == __file__

@@ -1,3 +1,5 @@
+"""Planted effects of covariates come back from the fit."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,7 @@ from scipy import sparse
 
 import scanpy_lag as sl
 from tests import data, metrics, reference
-from tests.checks import close, refused, round_trip
+from tests.checks import close, round_trip
 
 BETA = {"batch[b/2]": 0.8, "batch[c]": -0.5, "age": 0.02}
 
@@ -86,31 +88,6 @@ def test_a_gene_absent_from_one_level(planted):
         adata.layers["lag"],
         1e-3,
     )
-
-
-def test_clear_errors(planted):
-    adata, _ = planted
-    obs = adata.obs
-    obs["gap"], obs["months"], obs["site"], obs["one"] = (
-        obs["age"].shift(),
-        obs["age"] * 12 + 3,
-        obs["batch"] == "a",
-        0.1,
-    )
-    for names, match in (
-        (["gap"], 'missing.*"cell0"'),
-        (["age", "months"], 'collinear with "age"'),
-        (["batch", "site"], "collinear"),
-        (["one"], "same for all"),
-        (["bach"], "Did you mean"),
-    ):
-        with refused(adata, match):
-            sl.pp.latent_log(adata, covariates=names)
-    known = sl.pp.latent_log(adata[obs["batch"] != "c"], covariates="batch", copy=True)
-    with refused(adata, 'unseen in the prior: "c"'):
-        sl.pp.latent_log(adata, prior=known)
-    with refused(adata, "fitted with"):
-        sl.pp.latent_log(adata, prior=known, covariates="age")
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:scanpy")

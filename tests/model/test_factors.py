@@ -1,7 +1,5 @@
 """The multivariate prior."""
 
-import anndata
-import dask.array as da
 import numpy as np
 import pytest
 import scanpy as sc
@@ -160,17 +158,12 @@ def test_held_out_molecules_and_protein(public):
     assert denoising.protein_correlation(sl.pp.latent_log(adata.X, n_factors=30), adata) > 0.6
 
 
-@pytest.mark.parametrize("how", ["lazy", "dask", "backed"])
-def test_any_container(adata, tmp_path, monkeypatch, how):
+def test_any_container(adata, container, monkeypatch):
     monkeypatch.setattr("scanpy_lag._fit.factors._SAMPLED_CELLS", 200)
     monkeypatch.setattr("scanpy_lag._matrix.lazy._CHUNK_GENES", 150)
     options = {"n_factors": 8, "uncertainty": True, "covariates": "label"}
     expected = sl.pp.latent_log(adata, copy=True, **options)
-    if how == "dask":
-        adata.X = da.from_array(data.dense(adata.X), (70, -1))
-    elif how == "backed":
-        adata.write_h5ad(tmp_path / "cells.h5ad")
-        adata = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")
+    adata = container(adata)
     sl.pp.latent_log(adata, lazy=True, **options)
     for key in ("lag", "lag_sd"):
         close(adata.layers[key], expected.layers[key], 1e-3)
