@@ -19,6 +19,11 @@ class Removed(NamedTuple):
     #: The keys of `combat`.
     batches: tuple[str, ...] = ()
 
+    @property
+    def columns(self) -> list[str]:
+        """All of them."""
+        return [*self.labels, *self.numbers, *self.batches]
+
 
 @dataclass(frozen=True, kw_only=True)
 class CountsCandidate:

@@ -122,7 +122,8 @@ def kept_counts_stand_in(search: Search) -> CountsCandidate | None:
     usable = [kept for kept in search.kept if not _lacks_some_cells(kept, search)]
     if not usable:
         return None
-    of_stored_fit = [kept for kept in usable if search.hints.matches_stored_fit(kept)]
+    compare = search.hints.compare_with_stored_fit
+    of_stored_fit = [kept for kept in usable if compare(kept) == "same"]
     return replace((of_stored_fit or usable)[0], reproduces=False)
 
 

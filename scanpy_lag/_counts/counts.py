@@ -35,10 +35,10 @@ class Counts:
     n_genes_in_depth: int = 0
 
     #: One count of each cell, which a fit stores so that later steps know these counts again.
-    fingerprint: Ints | None = None
-    #: Whether these are the counts of the object's stored fit; None if that cannot be told.
-    matches_stored_fit: bool | None = None
-    #: That fit's columns of obs, unless it is known to be of other counts.
+    spot_check: Ints | None = None
+    #: Whether the object's stored fit is known to be of other counts than these.
+    differ_from_stored_fit: bool = False
+    #: That fit's columns of obs, unless that is so.
     stored_cells: CellFields | None = None
 
     #: For reads without UMIs: each gene's mean share, from which the molecules were estimated.

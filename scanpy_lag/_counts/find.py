@@ -11,7 +11,7 @@ from .._input.source import Source
 from .._messages import RefusalError, require_choice, some_cells, warn
 from .._model.row_scaling import RowScaling
 from .._model.types import Floats, Ints
-from .._store.fingerprints.counts import make_fingerprints
+from .._store.fingerprints.cells import make_spot_checks
 from .candidate import CountsCandidate
 from .cases import choose_counts
 from .counts import Counts
@@ -33,7 +33,7 @@ def find_counts(
     genes: Ints | None = None,
     values: ValueKind = "auto",
     depth_key: str | ArrayLike | None = None,
-    target_sum: float | None = None,
+    target_sum: float = 1e6,
 ) -> Counts:
     """Give the counts and depths that reproduce `source`, or raise a refusal that says why not.
 
@@ -49,7 +49,7 @@ def find_counts(
         hints=hints,
         kept=KeptCounts(source, hints),
         values=values,
-        target_sum=target_sum,
+        depths_in_own_unit=target_sum < OWN_UNIT,
         genes=genes,
     )
 
@@ -58,10 +58,10 @@ def find_counts(
     if not policy.may_guess:
         _refuse_binary_values(found)
     if values == "rates":
-        found = _rates_as_counts(found, user_depth, target_sum or 1e6)
+        found = _rates_as_counts(found, user_depth, target_sum)
     depths = choose_depths(found, search)
 
-    matches = hints.matches_stored_fit(found)
+    differ = hints.compare_with_stored_fit(found) == "different"
     return Counts(
         matrix=found.matrix,
         gene_names=source.var_names,
@@ -71,9 +71,9 @@ def find_counts(
         origin=found,
         depth_given=depths.given,
         n_genes_in_depth=depths.n_genes,
-        fingerprint=None if source.adata is None else _fingerprints(found),
-        matches_stored_fit=matches,
-        stored_cells=None if matches is False else hints.cells,
+        spot_check=None if source.adata is None else _spot_checks(found),
+        differ_from_stored_fit=differ,
+        stored_cells=None if differ else hints.cells,
     )
 
 
@@ -118,7 +118,7 @@ def _unit_of(rates: CountsCandidate, target_sum: float) -> float:
     return rough if rough and rough < target_sum / 3 else target_sum
 
 
-def _fingerprints(found: CountsCandidate) -> Ints:
+def _spot_checks(found: CountsCandidate) -> Ints:
     rows, gene_names = found.summary.rows, found.holder.var_names
     counts = found.scaling.of_each_row(rows.picked)
-    return make_fingerprints(gene_names, rows.picked_gene.astype(int), counts)
+    return make_spot_checks(gene_names, rows.picked_gene.astype(int), counts)

@@ -7,7 +7,7 @@ from .._input.depth import Depth, usual_depths
 from .._input.source import Source
 from .._model.types import Floats
 from .._store.corrections import read_size_factor
-from .._store.fingerprints.counts import fingerprints_match
+from .._store.fingerprints.cells import Comparison, compare_spot_checks
 from .._store.fit_fields import CellFields, read_cell_fields
 from .._store.fit_record import FitRecord, read_record
 from .candidate import CountsCandidate
@@ -48,14 +48,14 @@ class Hints:
         return [] if self.cells is None else [self.cells.library_size]
 
     def summarise(self, source: Source) -> MatrixSummary:
-        """Look at a matrix of the object, and at the entries that the fingerprints name."""
-        fingerprints = None if self.cells is None else self.cells.fingerprint
-        return MatrixSummary(source, self.n_jobs, fingerprints)
+        """Look at a matrix of the object, and at the entries that the spot checks name."""
+        spot_checks = None if self.cells is None else self.cells.spot_check
+        return MatrixSummary(source, self.n_jobs, spot_checks)
 
-    def matches_stored_fit(self, candidate: CountsCandidate) -> bool | None:
-        """Tell whether these are the counts of the stored fit; None if that cannot be told."""
+    def compare_with_stored_fit(self, candidate: CountsCandidate) -> Comparison:
+        """Tell whether these are the counts of the stored fit."""
         if candidate.written_by == self.key:
-            return True
-        fingerprints = None if self.cells is None else self.cells.fingerprint
-        counts = candidate.scaling.of_each_row(candidate.summary.rows.at_fingerprint)
-        return fingerprints_match(fingerprints, candidate.summary.fingerprint_genes, counts)
+            return "same"
+        spot_checks = None if self.cells is None else self.cells.spot_check
+        counts = candidate.scaling.of_each_row(candidate.summary.rows.at_spot_check)
+        return compare_spot_checks(spot_checks, candidate.summary.spot_checked_genes, counts)

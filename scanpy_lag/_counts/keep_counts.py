@@ -12,8 +12,7 @@ from scipy import sparse
 from .._matrix.open import is_dask, open_matrix
 from .._matrix.types import Matrix
 from .._messages import warn
-from .._model.block_matrix import BlockMatrix
-from .._model.types import Block, Floats
+from .._store.fingerprints.checksums import row_checksums
 from .candidate import CountsCandidate
 from .counts import Counts
 
@@ -87,15 +86,6 @@ def as_matrix(origin: CountsCandidate) -> Matrix:
     if counts.scaling.factor is None and counts.in_memory:
         return stored.copy()
     return sparse.csr_matrix(counts.to_csr(dtype))
-
-
-def row_checksums(counts: BlockMatrix) -> Floats:
-    """Give one number for each row, such that rows with equal numbers are equal."""
-    return np.concatenate(list(counts.map(_weighted_sums, label="Comparing counts")))
-
-
-def _weighted_sums(block: Block) -> Floats:
-    return block @ np.random.default_rng(0).uniform(1, 2, block.shape[1])
 
 
 def _share_memory(first: Matrix, second: Matrix) -> bool:

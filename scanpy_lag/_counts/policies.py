@@ -12,6 +12,8 @@ class Policy:
     accepts_scaled: bool
     #: If no counts reproduce the matrix, make the best guess and warn, instead of refusing.
     may_guess: bool
+    #: Go by the arguments of this call, and not by the `depth_key` and unit of the stored fit.
+    starts_afresh: bool = False
     #: Model just what scanpy would see: do not normalise unless the user did, and do not keep a
     #: prior that was fitted to more cells.
     mirrors_scanpy: bool = False
@@ -22,9 +24,9 @@ class Policy:
 
 
 #: `latent_log` and `sl.pp.log1p`: the matrix is counts, perhaps normalised or logged.
-TRANSFORM = Policy(accepts_scaled=False, may_guess=True)
+TRANSFORM = Policy(accepts_scaled=False, may_guess=True, starts_afresh=True)
 #: `latent_log` after the import's `log1p`, which kept the counts: X may have been scaled since.
-TRANSFORM_AFTER_THE_IMPORT = Policy(accepts_scaled=True, may_guess=True)
+TRANSFORM_AFTER_THE_IMPORT = Policy(accepts_scaled=True, may_guess=True, starts_afresh=True)
 
 #: The other functions of `sl.pp`, `sl.tl` and `sl.pl`.
 STEP = Policy(accepts_scaled=True, may_guess=True, warns_of_corrections=True)

@@ -25,19 +25,14 @@ class Search:
     kept: KeptCounts
     #: What the user says the values are: the `values` argument of `latent_log`.
     values: ValueKind
-    #: The `target_sum` of `latent_log` or `sl.pp.log1p`. None for any other caller, such as `pca`.
-    target_sum: float | None
+    #: Whether the user's `target_sum` says that depths are not in counts, but in millions, say.
+    depths_in_own_unit: bool
     #: The genes that the step will use, in which a scaled matrix is verified. None for all.
     genes: Ints | None
 
     @property
     def source(self) -> Source:
         return self.summary.source
-
-    @property
-    def ignores_stored_options(self) -> bool:
-        """Whether the caller is `latent_log` or `sl.pp.log1p`, which start from their arguments."""
-        return self.target_sum is not None
 
     @property
     def takes_values_as_they_are(self) -> bool:

@@ -16,7 +16,7 @@ from .._model.block_matrix import BlockMatrix
 from .._model.compress.count_grid import MAX_COUNT
 from .._model.kernels.jit import strict_kernel
 from .._model.types import Block, Floats, Ints, Mask
-from .._store.fingerprints.counts import fingerprint_genes
+from .._store.fingerprints.cells import spot_checked_genes
 
 #: The number of rows that are sampled, and the smaller number that most checks look at.
 MANY_ROWS, FEW_ROWS = 2048, 256
@@ -46,8 +46,8 @@ class RowSummary(NamedTuple):
     #: where the row's zeros are, so it is the same in the counts and in their normalised logs.
     picked: Floats
     picked_gene: Floats
-    #: The value of the gene that the cell's stored fingerprint names (`_store/fingerprints.py`).
-    at_fingerprint: Floats
+    #: The value of the gene that the cell's stored spot check names (`_store/fingerprints/`).
+    at_spot_check: Floats
 
     @property
     def is_integer(self) -> bool:
@@ -95,24 +95,22 @@ class _FullPass(NamedTuple):
 class MatrixSummary:
     """The summary of every row of one matrix, and a sample of its rows. Both are read on demand.
 
-    `fingerprints` are those of a stored fit. Each names one gene of a cell, whose value is then
-    recorded in `rows.at_fingerprint`.
+    `spot_checks` are those of a stored fit. Each names one gene of a cell, whose value is then
+    recorded in `rows.at_spot_check`.
     """
 
-    def __init__(
-        self, source: Source, n_jobs: int | None, fingerprints: Ints | None = None
-    ) -> None:
+    def __init__(self, source: Source, n_jobs: int | None, spot_checks: Ints | None = None) -> None:
         self.source = source
         self.matrix: BlockMatrix = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
-        self._fingerprints = fingerprints
+        self._spot_checks = spot_checks
         n_cells = self.matrix.shape[0]
         rng = np.random.default_rng(0)
         self._sampled_rows = rng.choice(n_cells, min(n_cells, MANY_ROWS), replace=False)
 
     @cached_property
-    def fingerprint_genes(self) -> Ints:
-        """The position of the gene that each cell's fingerprint names, or -1 if there is none."""
-        return fingerprint_genes(self.source.var_names, self._fingerprints, self.matrix.shape[0])
+    def spot_checked_genes(self) -> Ints:
+        """The position of the gene that each cell's spot check names, or -1 if there is none."""
+        return spot_checked_genes(self.source.var_names, self._spot_checks, self.matrix.shape[0])
 
     @property
     def rows(self) -> RowSummary:
@@ -144,7 +142,7 @@ class MatrixSummary:
         if not self.matrix.in_memory:
             is_kept[self._sampled_rows] = True
         parts = self.matrix.map(
-            _summarise_and_keep, self.fingerprint_genes, is_kept, label="Checking counts"
+            _summarise_and_keep, self.spot_checked_genes, is_kept, label="Checking counts"
         )
         summaries, blocks = zip(*parts, strict=True)
         return _FullPass(

@@ -50,7 +50,7 @@ def fields_of(
         key,
         record,
         prior,
-        CellFields(counts.depth, factor, counts.fingerprint, scaling.amplification),
+        CellFields(counts.depth, factor, counts.spot_check, scaling.amplification),
         values=layer,
         sd=errors,
         reused=fit.from_prior,

@@ -146,4 +146,4 @@ def _counts_were_replaced(stored: StoredFit) -> bool:
         fitted_layer not in (None, stored.counts.origin.holder.layer)
         and fitted_layer in stored.adata.layers
     )
-    return stored.counts.matches_stored_fit is False and not is_of_another_layer
+    return stored.counts.differ_from_stored_fit and not is_of_another_layer

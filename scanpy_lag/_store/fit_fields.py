@@ -31,7 +31,8 @@ from .._model.types import Floats, Ints, Mask
 from .batch_effects import BatchEffects
 from .commit import Changes
 from .factor_prior import FactorPrior, from_columns
-from .fingerprints.priors import make_prior_checks
+from .fingerprints.cells import make_prior_checks
+from .fingerprints.checksums import fit_checksum
 from .fit_record import FitRecord, fit_keys, read_record
 from .named_prior import NamedPrior
 from .ownership import claim
@@ -43,8 +44,8 @@ class CellFields(NamedTuple):
     depth: Floats
     #: What each row of the input is multiplied by to give counts, if it was normalised.
     factor: Floats | None = None
-    #: See `fingerprints.py`. It is stored as `obs["lag_spot_check"]`.
-    fingerprint: Ints | None = None
+    #: One count of each cell, by which later steps know the counts: see `fingerprints/cells.py`.
+    spot_check: Ints | None = None
     #: What the counts and depths were divided by, if they are reads without UMIs.
     reads_per_molecule: Floats | None = None
 
@@ -105,7 +106,7 @@ def _cell_columns(cells: CellFields) -> dict[str, Any]:
     return {
         "depth": cells.depth,
         "factor": cells.factor,
-        "spot_check": cells.fingerprint,
+        "spot_check": cells.spot_check,
         "reads_per_molecule": cells.reads_per_molecule,
     }
 
@@ -140,14 +141,8 @@ def _gene_matrices(prior: NamedPrior) -> dict[str, Any]:
 
 
 def checksum(cells: CellFields, prior: NamedPrior) -> str:
-    """Give a checksum of the cells and the prior, which changes if cells or genes are dropped.
-
-    It adds up the bits of each array as integers, so it does not depend on their order.
-    """
-    fingerprints = np.zeros(1, np.uint64) if cells.fingerprint is None else cells.fingerprint
-    arrays = (fingerprints, cells.depth, prior.layer_parameters.mu)
-    sums = [int(np.ascontiguousarray(array).view(np.uint64).sum()) for array in arrays]
-    return "-".join(f"{total:x}" for total in sums)
+    """Give what `FitRecord.checksum` is if the fit has just these cells and genes."""
+    return fit_checksum(cells.spot_check, cells.depth, prior.layer_parameters.mu)
 
 
 def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
@@ -157,7 +152,7 @@ def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
     """
     depth = _read_numbers(adata.obs, f"{key}_depth")
     factor = _read_numbers(adata.obs, f"{key}_factor")
-    fingerprint = _read_numbers(adata.obs, f"{key}_spot_check")
+    spot_check = _read_numbers(adata.obs, f"{key}_spot_check")
     reads_per_molecule = _read_numbers(adata.obs, f"{key}_reads_per_molecule")
     if depth is None or not np.isfinite(depth).all():
         return None
@@ -168,7 +163,7 @@ def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
     return CellFields(
         depth=depth,
         factor=factor,
-        fingerprint=None if fingerprint is None else np.nan_to_num(fingerprint).astype(np.int64),
+        spot_check=None if spot_check is None else np.nan_to_num(spot_check).astype(np.int64),
         reads_per_molecule=reads_per_molecule,
     )
 

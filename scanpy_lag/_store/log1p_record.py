@@ -1,7 +1,19 @@
-"""What `sl.pp.log1p` wrote: with the fit's prior, enough to compute its values or to invert them.
+"""What `sl.pp.log1p` stores, and how the counts come back from it.
 
-It is stored as `uns["lag"]["log1p"]`, and what each cell's counts were divided by as a column of
-obs. X may have changed since, so both only say what to try, and must be verified against it.
+Each gene has one rising function, which is `SparseLog1p` or `Log1pValues` in `_model/values/`:
+
+    value = function(count / divisor),    so    count = inverse(value) × divisor.
+
+Beside the values, the call stores:
+
+- the counts, in `layers["counts"]`;
+- each cell's divisor, in `obs["lag_log1p_divisor"]`;
+- the prior, as any fit does, and a `Log1pRecord` in `uns["lag"]["log1p"]`. `Log1pRecord.transform`
+  makes the functions of these two.
+
+The matrix may have changed since, so all this only says what to try. A later step takes the layer
+if it gives the values again. Otherwise it inverts the values, and accepts the result if every count
+comes out whole (`our_own_values` in `_counts/cases.py`).
 """
 
 from collections.abc import Mapping

@@ -11,6 +11,8 @@ from .._input.arguments import log_scale, positive
 from .._messages import require_choice
 from .._model.observations import Observations
 from .._model.parameters import Parameters
+from .._model.types import Floats
+from .._model.values.formula import ValueFormula
 from .._model.values.latent_logs import LatentLogs
 
 Output = Literal["nlag", "lag"]
@@ -38,18 +40,25 @@ class ValueOptions:
         """The factor that turns natural logs into logs in `base`."""
         return log_scale(self.base)
 
+    @property
+    def _empty_log_offset(self) -> float | None:
+        """An empty cell has a latent count of 0, whose log is -inf. We give it a depth of 1."""
+        return -math.log(self.target_sum) if self.output == "lag" else None
+
+    def formula(self, mu: Floats) -> ValueFormula:
+        """Give the formula that turns modes into these values, for genes with these means."""
+        return ValueFormula(mu, bool(self.remove_covariates), self._empty_log_offset, self.scale)
+
     def latent_logs(
         self, prior: Parameters, data: Observations, dtype: type[np.floating] = np.float32
     ) -> LatentLogs:
         """Give the object that computes these values for any block of the cells in `data`."""
-        # An empty cell has a latent count of 0, whose log is -inf. We give it a depth of 1 instead.
-        empty_log_offset = -math.log(self.target_sum) if self.output == "lag" else None
         return LatentLogs(
             prior=prior,
             design=data.design,
             strata=data.strata,
             remove_covariates=bool(self.remove_covariates),
-            empty_log_offset=empty_log_offset,
+            empty_log_offset=self._empty_log_offset,
             scale=self.scale,
             dtype=dtype,
             effects=data.effects,

@@ -21,9 +21,7 @@ from .._matrix.open import is_dask, open_matrix
 from .._matrix.types import Matrix, Sparse
 from .._messages import RefusalError, require_key
 from .._prior import Prior, unwrap
-from .._steps.log1p_fields import log1p_fields
-from .._steps.log1p_result import Log1pResult
-from .._steps.log1p_scale import choose_scale, plain_prior
+from .._steps.log1p import Log1pResult, choose_scale, log1p_fields, plain_prior
 from .._store.backed import replace_x, require_writable
 from .._store.commit import Changes, commit, merged
 from .._store.fit_record import FitOptions

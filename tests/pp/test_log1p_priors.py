@@ -9,7 +9,7 @@ import pytest
 import scanpy as sc
 
 import scanpy_lag as sl
-from tests import data, metrics
+from tests import containers, data, metrics
 from tests.checks import close, refused
 
 both_forms = pytest.mark.parametrize("sparse", [True, False])
@@ -86,6 +86,16 @@ def test_the_stored_divisor_allows_for_the_new_scale(cells, fitted, sparse):
     typical_depth = np.median(data.row_sums(fitted.X))
     close(joined.obs["lag_log1p_divisor"], data.row_sums(cells.X) / typical_depth, 1e-5)
     close(joined.layers["counts"], cells.X, 0)
+
+
+@pytest.mark.containers(*containers.BACKED)
+def test_a_backed_sample_is_put_on_the_scale_of_its_reference(cells, container):
+    together = logged(cells, sparse=True)
+    shallow = cells[cells.obs["side"] == "a"].copy()
+    sc.pp.normalize_total(shallow)  # to its own median, which is far below the reference's
+    backed = container(shallow, mode="r+")
+    sl.pp.log1p(backed, sparse=True, prior=together)
+    close(backed.to_memory().X, together[shallow.obs_names].X, 1e-5)
 
 
 def test_joined_samples_do_not_differ(cells):

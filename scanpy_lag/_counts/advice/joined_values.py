@@ -2,7 +2,7 @@
 
 from ..._input.source import Source
 from ..._messages import warn
-from ..._store.fingerprints.priors import keys_with_mixed_priors
+from ..._store.fingerprints.cells import keys_with_mixed_priors
 
 
 def warn_of_mixed_priors(source: Source, *, is_reproduced: bool) -> None:

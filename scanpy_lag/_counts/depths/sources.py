@@ -12,6 +12,10 @@ Every source gets the counts that were `found`, and the `search` that found them
 - `search.hints.record` is `uns["lag"]` of an earlier fit, and `search.hints.cells` has its depths.
   They are used only while a check of one count in each cell shows that the counts are the same.
   Dropping cells or genes does not change that.
+- `search.policy` tells who is calling. `starts_afresh` is set for `latent_log` and `sl.pp.log1p`,
+  and `mirrors_scanpy` for the functions of `scanpy_lag.scanpy`.
+
+For reads without UMIs, `molecules.py` then divides the chosen depths by the reads per molecule.
 """
 
 from collections.abc import Callable, Iterator
@@ -36,7 +40,7 @@ def depth_key_of_this_call(found: CountsCandidate, search: Search) -> Floats | N
     """The user has passed `depth_key`."""
     if search.hints.user_depth is None:
         return None
-    own_unit = search.target_sum is not None and search.target_sum < OWN_UNIT
+    own_unit = search.depths_in_own_unit
     return check_depth(search.hints.user_depth, found.totals, search.source, own_unit=own_unit)
 
 
@@ -46,7 +50,7 @@ def depth_key_of_the_stored_fit(found: CountsCandidate, search: Search) -> Float
     They lapse if the user drops genes and then normalises by the sums of those that are left.
     """
     record = search.hints.record
-    if search.ignores_stored_options or record is None or not record.depth_given:
+    if search.policy.starts_afresh or record is None or not record.depth_given:
         return None
     stored = _usable_stored_depths(found, search)
     if stored is None:
@@ -96,7 +100,7 @@ def library_sizes_of_the_stored_fit(found: CountsCandidate, search: Search) -> F
     has_all_genes = 0 < n_genes_then <= found.matrix.shape[1]
     if has_all_genes and found.reproduces:
         return None
-    is_known_fit = n_genes_then > 0 or search.hints.matches_stored_fit(found)
+    is_known_fit = n_genes_then > 0 or search.hints.compare_with_stored_fit(found) == "same"
     covers_the_counts = (stored >= 0.999 * found.totals).all()
     return stored if is_known_fit or covers_the_counts else None
 
@@ -160,7 +164,7 @@ def _n_genes_of_the_stored_fit(search: Search) -> int:
 def _usable_stored_depths(found: CountsCandidate, search: Search) -> Floats | None:
     """Give the stored fit's depths, unless they are of other counts or in another unit."""
     hints = search.hints
-    if hints.cells is None or hints.matches_stored_fit(found) is False:
+    if hints.cells is None or hints.compare_with_stored_fit(found) == "different":
         return None
     stored = hints.cells.library_size
     if not stored.all(where=found.totals > 0):
@@ -173,10 +177,10 @@ def _is_in_the_unit_of_this_call(stored: Floats, found: CountsCandidate, search:
     record = search.hints.record
     if record is None:  # `anndata.concat` has dropped `uns`, so only their size can tell
         return bool(stored.sum() > found.totals.sum() / 2)
-    if search.target_sum is None:  # a step takes over the stored fit's unit with its depths
+    if not search.policy.starts_afresh:  # a step takes over the stored fit's unit with its depths
         return True
     had_own_unit = record.options.value_options.target_sum < OWN_UNIT
-    return had_own_unit == (search.target_sum < OWN_UNIT)
+    return had_own_unit == search.depths_in_own_unit
 
 
 def _depths_of_raw(found: CountsCandidate, search: Search) -> Iterator[Floats]:

@@ -66,17 +66,17 @@ def _rates_of_the_stored_fit(summary: MatrixSummary, hints: Hints) -> CountsCand
         totals=summary.rows.total * factor,
         is_integer=False,
     )
-    return None if hints.matches_stored_fit(rates) is False else rates
+    return None if hints.compare_with_stored_fit(rates) == "different" else rates
 
 
 def _is_input_of_the_stored_fit(candidate: CountsCandidate, hints: Hints) -> bool:
     """Tell whether the stored fit took these values for counts, and they have not changed."""
     if _fit_had_whole_counts(hints) and not candidate.is_integer:
         return False
-    matches = hints.matches_stored_fit(candidate)
-    if matches is not None:
-        return matches
-    # Release 0.1 stored no fingerprints. Trust its record of fractional counts, unless the values
+    comparison = hints.compare_with_stored_fit(candidate)
+    if comparison != "unknown":
+        return comparison == "same"
+    # Release 0.1 stored no spot checks. Trust its record of fractional counts, unless the values
     # look as if they had been normalised or logged since.
     summary = candidate.summary
     record = _record_of(summary, hints)
@@ -115,17 +115,17 @@ def undo_normalising(summary: MatrixSummary, hints: Hints) -> CountsCandidate | 
 def _fractions_of_the_stored_fit(
     summary: MatrixSummary, base: float | None, hints: Hints
 ) -> CountsCandidate | None:
-    """Multiply the rows by a stored factor or depth, and see if the fit's fingerprints agree."""
+    """Multiply the rows by a stored factor or depth, and see if the fit's spot checks agree."""
     stored_factor = None if hints.cells is None else hints.cells.factor
     for factor in (hints.size_factor, stored_factor):
         if factor is not None:
             found = undone(summary, RowScaling(factor, False, base), summary.rows.total)
-            if hints.matches_stored_fit(found):
+            if hints.compare_with_stored_fit(found) == "same":
                 return replace(found, totals=row_sums(found.matrix))
     if hints.cells is None or _fit_had_whole_counts(hints):
         return None
     scaled_back = by_library_size(summary, base, hints.cells.library_size)
-    if scaled_back is None or hints.matches_stored_fit(scaled_back) is False:
+    if scaled_back is None or hints.compare_with_stored_fit(scaled_back) == "different":
         return None
     return scaled_back
 

@@ -10,7 +10,7 @@ from ..._matrix.open import is_dask
 from ..._matrix.types import Matrix
 from ..._model.kernels.parallel import spans
 from ..._model.types import Block, Floats, Ints
-from ..._store.fingerprints.counts import fingerprints_match
+from ..._store.fingerprints.cells import compare_spot_checks
 from ..._store.fit_fields import read_cell_fields
 from ..candidate import CountsCandidate, as_it_is
 from ..hints import Hints
@@ -23,7 +23,7 @@ _ROUNDING = 1e-6
 #: count, the count is lost, as where `method="icm"` has made a gene a constant. A narrower range
 #: will do, since a value's real error is about a hundredth of the bound.
 _WIDEST_RANGE, _WIDEST_SHARE = 20.0, 0.01
-#: A fractional count below this comes back too roughly to be compared with a fingerprint.
+#: A fractional count below this comes back too roughly to be compared with a spot check.
 _SMALLEST_COMPARED = 0.05
 #: So many sampled rows are tried before the whole matrix is.
 _TRIAL_ROWS = 16
@@ -95,7 +95,7 @@ def _apply(inverse: _Inverse, summary: MatrixSummary, hints: Hints) -> CountsCan
     found = hints.summarise(recovered)
     if not found.rows.plausible:  # some value is no count's
         return None
-    if not (written.is_integer or _passes_fingerprints(found, written)):
+    if not (written.is_integer or _passes_spot_checks(found, written)):
         return None
     return written_by(written, as_it_is(found))
 
@@ -113,11 +113,11 @@ def _all_counts(inverse: _Inverse, summary: MatrixSummary) -> Matrix:
     return counts.astype(np.float32) if is_small else counts
 
 
-def _passes_fingerprints(summary: MatrixSummary, written: WrittenValues) -> bool:
-    """Nearly any value is that of some fractional count, so no fingerprint may differ."""
+def _passes_spot_checks(summary: MatrixSummary, written: WrittenValues) -> bool:
+    """Nearly any value is that of some fractional count, so no spot check may differ."""
     cells = read_cell_fields(summary.source.adata, written.key)
-    fingerprints = None if cells is None else cells.fingerprint
-    summary = MatrixSummary(summary.source, summary.matrix.n_jobs, fingerprints)
-    found = summary.rows.at_fingerprint
-    genes = np.where(found < _SMALLEST_COMPARED, -1, summary.fingerprint_genes)
-    return fingerprints_match(fingerprints, genes, found) is not False
+    spot_checks = None if cells is None else cells.spot_check
+    summary = MatrixSummary(summary.source, summary.matrix.n_jobs, spot_checks)
+    found = summary.rows.at_spot_check
+    genes = np.where(found < _SMALLEST_COMPARED, -1, summary.spot_checked_genes)
+    return compare_spot_checks(spot_checks, genes, found) != "different"

@@ -18,6 +18,7 @@ from ..._messages import RefusalError
 from ..._model import paper
 from ..._model.design import Design
 from ..._model.types import Floats, Ints
+from ..._model.values.formula import ValueFormula
 from ..._model.values.log1p_values import Log1pValues
 from ..._model.values.posterior import mode
 from ..._model.values.sparse_log1p import SparseLog1p
@@ -61,12 +62,16 @@ class WrittenValues(ABC):
 
 
 class _Terms(NamedTuple):
-    """What enters the mode of each entry, and what is added to the mode. They broadcast."""
+    """What it takes to go between counts, modes and values. All broadcast to cells × genes."""
 
+    #: These three give the mode. They include any batch effects and factors.
     log_offset: Floats
     prior_mean: Floats
     sigma2: Floats
-    added: Floats
+    #: These three turn it into the value. Batch effects and factors have no part in that.
+    formula: ValueFormula
+    mean_of_covariates: Floats
+    added_offset: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,11 +114,12 @@ class LatentLogsWritten(WrittenValues):
     def from_counts(self, counts: Floats, rows: Ints, genes: Ints) -> Floats:
         terms, molecules = self._terms(rows, genes), counts / self.reads_per_molecule[rows, None]
         modes = mode(molecules, terms.log_offset, terms.prior_mean, terms.sigma2)
-        return (modes + terms.added) * self.options.scale
+        return terms.formula.to_values(modes, terms.mean_of_covariates, terms.added_offset)
 
     def to_counts(self, values: Floats, rows: Ints, genes: Ints) -> Floats:
         terms = self._terms(rows, genes)
-        modes, offset = values / self.options.scale - terms.added, np.exp(terms.log_offset)
+        modes = terms.formula.to_modes(values, terms.mean_of_covariates, terms.added_offset)
+        offset = np.exp(terms.log_offset)
         molecules = paper.count_of_mode(modes, offset, terms.prior_mean, terms.sigma2)
         return molecules * self.reads_per_molecule[rows, None]
 
@@ -121,21 +127,22 @@ class LatentLogsWritten(WrittenValues):
         parameters, offset = self.prior.layer_parameters[genes], self.offset[rows, None]
         with np.errstate(divide="ignore"):
             log_offset = np.where(offset > 0, np.log(offset), _EMPTY_LOG_OFFSET)
-        prior_mean, added = parameters.mu, np.zeros(1)
+        formula = self.options.formula(parameters.mu)
+        added_offset = formula.added_offset(log_offset, is_empty=offset == 0)
+
+        mean_of_covariates = parameters.mu
         if self.prior.covariates:
             coefficients = parameters.coefficients(self.design.centre)
-            prior_mean = self.design.matrix(self.pattern[rows]) @ coefficients.T
-        if self.options.remove_covariates:
-            added = parameters.mu - prior_mean
-        if self.options.output == "lag":  # an empty cell is shown at a depth of one read
-            added = added + np.where(offset > 0, log_offset, -np.log(self.options.target_sum))
+            mean_of_covariates = self.design.matrix(self.pattern[rows]) @ coefficients.T
+        prior_mean = mean_of_covariates
         if self.prior.factors is not None and self.cell_factors is not None:
-            prior_mean = (
-                prior_mean + self.cell_factors[rows] @ self.prior.factors.fitted.loadings[genes].T
-            )
+            loadings = self.prior.factors.fitted.loadings[genes]
+            prior_mean = prior_mean + self.cell_factors[rows] @ loadings.T
         if self.prior.batches is not None and self.batch is not None:
             log_offset = log_offset + self.prior.batches.effects[genes].T[self.batch[rows]]
-        return _Terms(log_offset, prior_mean, parameters.sigma2, added)
+        return _Terms(
+            log_offset, prior_mean, parameters.sigma2, formula, mean_of_covariates, added_offset
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,9 +1,7 @@
-"""From a block of counts and a prior to the dense block of latent logs that users get:
+"""From a block of counts and a prior to the dense block of latent logs that users get.
 
-    value = scale * (mode - covariates' effect, if it is removed + log offset, for lag).
-
-The mode is that of `paper.mode_at_log_offset`, with any batch effect added to the log offset. There
-are three ways to compute it:
+`formula.py` turns a mode into a value. The mode is that of `paper.mode_at_log_offset`, with any
+batch effect added to the log offset. There are three ways to compute it:
 
 - Solve for every entry (`LatentLogs.solve`). This always works.
 - Solve only for the non-zeros. A zero's value depends on nothing but the cell's depth and stratum,
@@ -26,6 +24,7 @@ from ..kernels.parallel import spans
 from ..kernels.special import log_omega
 from ..parameters import Parameters
 from ..types import Block, Floats, Ints, Mask
+from .formula import ValueFormula
 from .own_means import Float32Solver
 from .posterior import mode
 
@@ -60,11 +59,9 @@ class LatentLogs:
     prior: Parameters
     design: Design
     strata: Strata
+    #: These three are those of `ValueFormula`. Pickled lazy layers hold them here.
     remove_covariates: bool = False
-    #: None asks for nlag. A number asks for lag, which adds each cell's log offset; an empty cell
-    #: has none, so it gets this one.
     empty_log_offset: float | None = None
-    #: What the natural logs are multiplied by, which is 1 / log(base) for another base.
     scale: float = 1.0
     dtype: type[np.floating] = np.float32
     #: Batches × genes of batch effects. They are added to the log offsets, so the values lack them.
@@ -97,7 +94,7 @@ class LatentLogs:
         own = np.array([stratum])
         mean, nodes = self.means(self.strata.pattern[own]), self.strata.nodes[stratum, :, None]
         shifted = nodes + self.shifts(self.strata.batch[own])
-        return self._finish(mode(0.0, shifted, mean, self.prior.sigma2), mean, nodes)
+        return self._formula.to_values(mode(0.0, shifted, mean, self.prior.sigma2), mean, nodes)
 
     @cached_property
     def arguments(self) -> Floats:
@@ -165,8 +162,8 @@ class LatentLogs:
         _to_modes(matrix, rows, cells.log_offset, cells.empty, self._variances, steps, modes)
         if effects is not None:
             modes -= effects
-        log_offset = np.where(cells.empty, self.empty_log_offset or 0.0, cells.log_offset)
-        out[rows] = self._finish(modes, means, log_offset[:, None])
+        added_offset = self._formula.added_offset(cells.log_offset, cells.empty)
+        out[rows] = self._formula.to_values(modes, means, added_offset[:, None])
 
     def float32_solver(self, loadings: Floats | None = None) -> Float32Solver:
         """Give what solves for every entry more quickly than `solve`, if float32 is enough.
@@ -186,18 +183,12 @@ class LatentLogs:
     def empties(self, patterns: Ints) -> Floats:
         """Give the values of an empty cell, patterns × genes."""
         mean = self.means(patterns)
-        return self._finish(mean.copy(), mean, np.array(self.empty_log_offset or 0.0))
+        return self._formula.to_values(mean.copy(), mean, np.array(self.empty_log_offset or 0.0))
 
-    def _finish(self, modes: Floats, mean: Floats, log_offset: Floats) -> Floats:
-        """Turn modes into the values that were asked for, in place."""
-        if self.remove_covariates:
-            modes -= mean
-            modes += self.prior.mu
-        if self.empty_log_offset is not None:
-            modes += log_offset
-        if self.scale != 1:
-            modes *= self.scale
-        return modes
+    @property
+    def _formula(self) -> ValueFormula:
+        mu = self.prior.mu
+        return ValueFormula(mu, self.remove_covariates, self.empty_log_offset, self.scale)
 
     @cached_property
     def _by_column(self) -> Floats:
@@ -211,8 +202,7 @@ class LatentLogs:
     @cached_property
     def _subtracted(self) -> Floats:
         """Strata × genes of what to subtract from log omega to get lag, before it is scaled."""
-        kept = self.prior.mu if self.remove_covariates else self.means(self.strata.pattern)
-        return self.arguments - kept
+        return self.arguments - self._formula.kept_mean(self.means(self.strata.pattern))
 
     @cached_property
     def _tiles(self) -> Floats:
@@ -264,7 +254,7 @@ def _non_zeros(
     scale: float,
     out: Floats,
 ) -> None:
-    """Write the value of each non-zero: `paper.mode`, with the terms of `LatentLogs` added."""
+    """Write the value of each non-zero: `paper.mode`, with the terms of `ValueFormula` added."""
     (indptr, indices, data), (log_offset, stratum) = matrix, cells
     sigma2, arguments, subtracted = per_gene
     argument = np.empty(sigma2.size)

@@ -50,8 +50,9 @@ class Float32Solver:
         """Write the values to `out`. `factors` is needed if there are loadings."""
         by_column = self.prior.coefficients(self.design.centre).T
         by_column = np.vstack([by_column[0] - self.prior.mu, by_column[1:]], dtype=np.float32)
-        genes = np.array([self.prior.sigma2, np.log(self.prior.sigma2), self.prior.mu])
-        single_genes = np.array([genes[2], genes[2] + genes[1]], np.float32)
+        mu, log_sigma2 = self.prior.mu, np.log(self.prior.sigma2)
+        genes = np.array([self.prior.sigma2, log_sigma2, mu])
+        single_genes = np.array([mu, mu + log_sigma2], np.float32)
         added = np.zeros(len(out))
         if self.empty_log_offset is not None:
             added = np.where(cells.empty, self.empty_log_offset, cells.log_offset)
