@@ -120,7 +120,7 @@ def latent_log(
     n_factors
         Let genes share strength: the prior mean becomes ``mu + W u``, with this many factors `u`
         for each cell. 30 suits most data. The values are then for plots and scores, not for tests
-        or correlations. See :doc:`/factors`.
+        or correlations. See :doc:`/values`.
     batch_key
         A column of `obs`. Each gene's batch effects are measured within cell states and removed,
         so the values are those of the average batch. They are then not for tests. With `prior`,

@@ -54,7 +54,7 @@ def pca(
 
     Shallow cells shrink toward the mean, so plain PCA of latent logs separates cells by depth.
     This undoes the shrinkage in each cell's scores, and damps components that are mostly noise.
-    It works from the counts, never from the layer or a corrected `X`. See :doc:`/methods`.
+    It works from the counts, never from the layer or a corrected `X`. See :doc:`/model`.
 
     Parameters
     ----------

@@ -32,7 +32,7 @@ def rank_genes_groups(
 ) -> AnnData | None:
     """Rank genes by a test on cells or on samples, which accounts for depth.
 
-    For markers of clusters, the units are cells, as in scanpy: see :doc:`/methods`. To compare
+    For markers of clusters, the units are cells, as in scanpy: see :doc:`/model`. To compare
     conditions, pass `sample_key`, and the units are samples: see :doc:`/samples`. Where fewer than
     30 rows are compared, each is taken to be a sample. Both tests work from the counts.
     :func:`compare_conditions` runs the test on samples for all cell types at once.
