@@ -9,9 +9,13 @@ import time
 import warnings
 from pathlib import Path
 
+import numpy as np
 import scanpy as sc
 
 import scanpy_lag as sl
+from tests import metrics
+
+MIN_TYPE_SIZE = 20  # cells; the purity of a smaller type is mostly chance
 
 
 def start(description, **extra):
@@ -55,6 +59,19 @@ def cached(folder, function, *arguments):
         print(function.__name__, *arguments, file=sys.stderr, flush=True)
         path.write_text(json.dumps(function(*arguments), default=float))
     return json.loads(path.read_text())
+
+
+def purity_by_type(scores, labels):
+    """Give `metrics.purity` for the cells of each type that is large enough."""
+    labels, k = np.asarray(labels, dtype=str), min(30, len(scores) // 25)
+    alike = np.hstack(
+        [
+            labels[metrics.neighbours(scores[:, :n], k)] == labels[:, None]
+            for n in metrics.COMPONENTS
+        ]
+    )
+    types, sizes = np.unique(labels, return_counts=True)
+    return {str(each): 100 * alike[labels == each].mean() for each in types[sizes >= MIN_TYPE_SIZE]}
 
 
 def show(title, table):

@@ -46,7 +46,11 @@ def scores(adata, *, scale=False, genes_from=None):
     """Run scanpy's variable genes and PCA. `genes_from` chooses the genes on other values."""
     chosen_on = adata if genes_from is None else genes_from
     genes = sc.pp.highly_variable_genes(chosen_on, n_top_genes=N_GENES, inplace=False)
-    values = data.dense(adata.X[:, genes["highly_variable"].to_numpy()])
+    return pca_of_genes(adata, genes["highly_variable"], scale=scale)
+
+
+def pca_of_genes(adata, is_chosen, *, scale):
+    values = data.dense(adata.X[:, is_chosen.to_numpy()])
     return sc.pp.pca(sc.pp.scale(values, max_value=10) if scale else values, N_COMPS)
 
 
