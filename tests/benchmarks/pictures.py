@@ -41,26 +41,48 @@ def uneven(counts, out):
     figure.savefig(out / "uneven.png", dpi=90)
 
 
-def factors(counts, out, gene="CD3D"):
-    sl.pp.pca(adata := counts.copy())
-    place, column = embed(adata), counts.var_names.get_loc(gene)
+def rate_ticks(axis, zero_at, rates):
+    """Label an axis of log rates by the rates. 0 has no log, and is drawn at `zero_at`."""
+    axis.set_ticks([zero_at, *np.log(rates)], ["0", *(f"{rate:,}" for rate in rates)])
+
+
+def factors(counts, out, gene="CD3D", zero_at=0.0):
+    """Show one gene in three cell types, at face value and as latent logs, on one axis."""
+    column, depth = counts.var_names.get_loc(gene), data.row_sums(counts.X)
+    count = data.dense(counts.X[:, column])[:, 0]
+    face_value = np.log(1e6 * count / depth, out=np.full(len(count), zero_at), where=count > 0)
+    alone, with_factors = (sl.pp.latent_log(counts.X, n_factors=n)[:, column] for n in (None, 30))
     values = {
-        "log1p": data.dense(data.log_normalised(counts).X[:, column])[:, 0],
-        "latent log": sl.pp.latent_log(counts.X)[:, column],
-        "latent log with factors": sl.pp.latent_log(counts.X, n_factors=30)[:, column],
+        "Counts at face value\nAll zeros look alike": face_value,
+        "latent_log(adata)\nZeros go near the gene's typical level": alone,
+        "latent_log(adata, n_factors=30)\nZeros go near similar cells": with_factors,
     }
-    figure, axes = panels(3, 11)
-    for ax, (name, each) in zip(axes, values.items(), strict=True):
-        points = ax.scatter(*place.T, c=each, s=4, linewidths=0)
-        unit = "log(1 + counts per 10,000)" if name == "log1p" else "log counts per million"
-        figure.colorbar(points, shrink=0.7, label=unit)
-        ax.set_title(f"{gene}: {name}")
-        label = counts.obs["label"].astype(str)
-        print(
-            f"{name}: T less B cells "
-            f"{each[label.str.endswith(' T')].mean() - each[label == 'B'].mean():.2f}"
-        )
-    figure.savefig(out / "factors.png", dpi=85)
+    label = counts.obs["label"].astype(str)
+    types = {
+        "T cells": label.str.endswith(" T").to_numpy(),
+        "B cells": (label == "B").to_numpy(),
+        "monocytes": label.str.endswith("Mono").to_numpy(),
+    }
+    jitter = np.random.default_rng(0).uniform(-0.3, 0.3, counts.n_obs)
+    figure, axes = plt.subplots(1, 3, figsize=(10, 4), sharey=True, layout="constrained")
+    for ax, (title, each) in zip(axes, values.items(), strict=True):
+        for x, cells in enumerate(types.values()):
+            for color, chosen in ((BLUE, cells & (count > 0)), (ORANGE, cells & (count == 0))):
+                ax.scatter(x + jitter[chosen], each[chosen], c=color, s=7, linewidths=0, alpha=0.6)
+            pooled = np.log(1e6 * count[cells].sum() / depth[cells].sum())
+            ax.hlines(pooled, x - 0.4, x + 0.4, color="black")
+        ax.set_title(title, size=11)
+        ax.set_xticks(range(len(types)), list(types))
+        ax.spines[["top", "right"]].set_visible(False)
+        difference = each[types["T cells"]].mean() - each[types["B cells"]].mean()
+        print(f"{title.splitlines()[0]}: T less B cells {difference:.2f}")
+    rate_ticks(axes[0].yaxis, zero_at, [10, 100, 1000, 10_000])
+    axes[0].set_ylabel(f"{gene}, counts per million (log scale)")
+    axes[0].scatter([], [], c=BLUE, label=f"a cell with counts of {gene}")
+    axes[0].scatter([], [], c=ORANGE, label="a cell with a count of 0")
+    axes[0].plot([], [], color="black", label="all cells of the type, pooled")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(out / "factors.png", dpi=90)
 
 
 def batches(_, out):
@@ -107,22 +129,46 @@ def problem(counts, out, gene="CD3D"):
     figure.savefig(out / "problem.png", dpi=100)
 
 
-def transform(_, out, gene="CD3D"):
-    """Show the value of each count in a shallow and a deep cell, under the prior of real cells."""
-    adata, count = sl.datasets.pbmc700(), np.arange(9)
+def transform(_, out, gene="CD3D", zero_at=2.0):
+    """Show how far the latent log moves a count from its face value, under a real gene's prior."""
+    adata = sl.datasets.pbmc700()
     sl.pp.latent_log(adata, "n_counts")
     prior = sl.Prior(*adata.var.loc[gene, ["lag_mu", "lag_sigma2"]])
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    for name, depth, color in (("shallow", 500, ORANGE), ("deep", 10_000, BLUE)):
-        label = f"a {name} cell, of {depth:,} counts"
-        left.plot(count, np.log1p(1e4 * count / depth), "o-", color=color, label=label)
-        right.plot(count, sl.nlag(count, depth / 1e6, prior), "o-", color=color)
-    right.axhline(prior.mu, color=GREY, linestyle="--", label=f"the typical level of {gene} (mu)")
-    left.set(title="normalize_total and log1p", ylabel="log(1 + counts per 10,000)")
-    right.set(title="latent_log", ylabel="log counts per million")
-    for ax in (left, right):
-        ax.set_xlabel(f"count of {gene}")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    cases = [
+        (0, 500, "A zero in a shallow cell says little"),
+        (0, 10_000, "A zero in a deep cell means a low level"),
+        (1, 500, "A single count is partly luck"),
+        (20, 10_000, "Many counts are taken as they are"),
+    ]
+    figure, ax = plt.subplots(figsize=(10, 3.4), layout="constrained")
+    for y, (count, depth, meaning) in enumerate(cases):
+        face_value = np.log(1e6 * count / depth) if count else zero_at
+        latent = sl.nlag(np.array([count]), depth / 1e6, prior)[0]
+        ax.plot(face_value, y, "o", color=GREY, markerfacecolor="white", markersize=12)
+        ax.plot(latent, y, "o", color=BLUE, markersize=8)
+        if abs(latent - face_value) > 0.3:  # A shorter arrow would hide under the two markers.
+            arrow = {"arrowstyle": "->", "color": GREY, "shrinkA": 7, "shrinkB": 5}
+            ax.annotate("", (latent, y), (face_value, y), arrowprops=arrow)
+        ax.text(1.01, y, meaning, va="center", transform=ax.get_yaxis_transform())
+    ax.axvline(prior.mu, color=ORANGE, linestyle="--")
+    rows = [f"count of {count}\nin a cell of depth {depth:,}" for count, depth, _ in cases]
+    ax.set_yticks(range(len(cases)), rows)
+    rate_ticks(ax.xaxis, zero_at, [50, 200, 1000, 2000])
+    ax.set(xlabel=f"{gene}, counts per million (log scale)", ylim=(len(cases) - 0.5, -0.5))
+    ax.spines[["top", "right", "left"]].set_visible(False)
+    ax.tick_params(left=False)
+    ax.plot(
+        [],
+        [],
+        "o",
+        color=GREY,
+        markerfacecolor="white",
+        markersize=10,
+        label="the count at face value",
+    )
+    ax.plot([], [], "o", color=BLUE, markersize=8, label="its latent log")
+    ax.plot([], [], "--", color=ORANGE, label="the gene's typical level")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(out / "transform.png", dpi=100)
 
 
