@@ -70,7 +70,7 @@ def report(table, out):
 
     names = list(gain.index.unique("pipeline"))
     figure = Figure(figsize=(10, 4.1), layout="constrained")
-    titles = ["Purity", "Purity at uneven depth", "Mixing"]
+    titles = ["Purity", "Purity at uneven depth", "Depth mixing"]
     for ax, metric, title in zip(figure.subplots(1, 3, sharey=True), gain, titles, strict=True):
         colors = ["#0072B2" if k < 5 else "#B0B0B0" for k in range(len(names))]
         ax.barh(names, gain[metric].groupby("pipeline").median()[names], color=colors)
