@@ -70,7 +70,7 @@ def test_tutorial(public, path, tmp_path):
 
     notebook = nbformat.read(path, as_version=4)
     kept = pictures(notebook)
-    env = os.environ | {"SCANPY_LAG_DATA": str(data.DATA.resolve())}
+    env = os.environ | {"SCANPY_LAG_DATA": str(data.DATA.resolve()), "PYTHONPATH": str(ROOT)}
     env.pop("MPLBACKEND", None)  # A backend such as Agg would put no pictures in the notebook.
     NotebookClient(notebook, timeout=900).execute(cwd=tmp_path, env=env)
     assert pictures(notebook) == kept > 0

@@ -11,6 +11,7 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
+    timeout-minutes: 40
     steps:
       - uses: actions/checkout@v4
         with:
@@ -20,6 +21,7 @@ jobs:
           python-version: |
             3.11
             3.12
+            3.13
       - run: bash .ci/run
         env:
           COVERAGE_REPORTS: ${{ runner.temp }}/coverage

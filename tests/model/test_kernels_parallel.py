@@ -6,10 +6,18 @@ from threading import Event
 import pytest
 from threadpoolctl import threadpool_info
 
-from scanpy_lag._model.kernels.parallel import map_in_threads
+from scanpy_lag._model.kernels import parallel
 
 
-def test_overlapping_calls_give_blas_its_threads_back():
+@pytest.fixture
+def two_blas_threads():
+    before = [library.num_threads for library in parallel._libraries()]
+    parallel._set_threads([2] * len(before))
+    yield
+    parallel._set_threads(before)
+
+
+def test_overlapping_calls_give_blas_its_threads_back(two_blas_threads):
     def threads():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
@@ -23,7 +31,7 @@ def test_overlapping_calls_give_blas_its_threads_back():
     with ThreadPoolExecutor(2) as pool:
         calls = []
         for k in range(2):
-            calls.append(pool.submit(list, map_in_threads(task, [k], n_jobs=1, label="")))
+            calls.append(pool.submit(list, parallel.map_in_threads(task, [k], n_jobs=1, label="")))
             assert inside[k].wait(10)
         for k in range(2):  # the first in is the first out
             assert 1 in threads()
