@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 from anndata import AnnData
@@ -16,8 +16,10 @@ from matplotlib.figure import Figure
 from .. import datasets, pl, pp
 from .._counts.find import ValueKind
 from .._matrix.memory import available_memory
-from .destination import check_destination, check_picture, write_result
-from .files import read_counts
+from .destination import check_destination, check_picture, is_the_input, write_result
+from .files import read_counts, refuse_choice
+from .kept_input import list_fields, require_kept
+from .tables.choice import Choice
 
 #: The layer is lazy if its float32 values would take more than half of the free memory.
 _BYTES_PER_VALUE_WITH_MARGIN = 2 * 4
@@ -31,7 +33,8 @@ _REWORDINGS = (
     (r"call latent_log with ", "pass "),
     (r" to latent_log\b", ""),
     # layer="umis" becomes --layer umis.
-    (r'\b(values|layer|depth_key)="([^"]*)"', r"--\1 \2"),
+    (r'\b(values|layer|depth_key)="([\w.-]*)"', r"--\1 \2"),
+    (r'\b(layer|depth_key)=("[^"]*")', r"--\1 \2"),  # other names keep their quotes
     # An argument that is named without a value: "layer=", "omit layer", "layer:", "a depth_key".
     (r"\b(layer|depth_key)=", r"--\1"),
     (r"\bomit layer\b", "omit --layer"),
@@ -39,7 +42,7 @@ _REWORDINGS = (
     (r"\b(?:a )?(?<!--)depth_key\b", "--depth_key"),
     (r"--depth_key", "--depth-key"),
     # Remedies that only Python has.
-    (r"start from adata\.raw\.to_adata\(\)", "pass --raw"),
+    (r"start from adata\.raw\.to_adata\(\)", "pass --raw and no --layer"),
     (r"Call latent_log\(\.\.\., lazy=True\).*", "Keep fewer cells or genes."),
     (r"\badata\.(?=X|layers|obs|var|raw)", ""),
 )
@@ -91,6 +94,9 @@ def _parser() -> argparse.ArgumentParser:
         "that ship with scanpy",
     )
     add("--transpose", action="store_true", help="the file's rows are genes, not cells")
+    names: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
+    add("--samples", **names, help="read only these samples of a table: names, or such as 'GSM*'")
+    add("--annotations", **names, help="these columns or rows of a table are not counts")
     add("--depth-key", help="the column of obs with library sizes; by default, row sums")
     add("--layer", help="the layer with the counts; by default, X")
     add("--raw", action="store_true", help="take the counts from .raw")
@@ -106,31 +112,37 @@ def _run(options: argparse.Namespace) -> None:
         keeps_whole_input = not (options.raw or options.transpose)
         check_destination(options.out, options.file, keeps_whole_input=keeps_whole_input)
     adata, depth_key = _load(options)
+    fields_to_keep = list_fields(adata) if is_the_input(options.out, options.file) else None
     _transform(adata, depth_key, options)
     _print_summary(adata)
-    _save_picture(adata, options.picture)
+    has_pca = _add_pca(adata)
+    if fields_to_keep is not None:
+        require_kept(fields_to_keep, adata, options.out)
+    _save_picture(adata, options.picture, has_pca=has_pca)
     if options.out is not None:
-        write_result(adata, options.out)
+        write_result(adata, options.out, options.file)
         print(f"Saved {options.out}")
 
 
 def _load(options: argparse.Namespace) -> tuple[AnnData, str | None]:
     """Give the counts, and the column of obs that has their depths, if there is one."""
+    name = options.file or "pbmc68k_reduced"
+    choice = Choice(options.samples, options.annotations)
     if options.file is None:
+        refuse_choice(choice, name)
         adata, depth_key = datasets.pbmc700(), options.depth_key or "n_counts"
     else:
         depth_key = options.depth_key
         adata = read_counts(
-            options.file, transpose=options.transpose, raw=options.raw, depth_key=depth_key
+            options.file, choice, transpose=options.transpose, raw=options.raw, depth_key=depth_key
         )
-    adata.var_names_make_unique()
-    name = options.file or "pbmc68k_reduced"
     print(f"{name}: {adata.n_obs:,} cells × {adata.n_vars:,} genes", flush=True)
     return adata, depth_key
 
 
 def _transform(adata: AnnData, depth_key: str | None, options: argparse.Namespace) -> None:
     """Add the latent logs, and mark up to a third of the genes as variable."""
+    adata.var_names_make_unique()
     lazy = _BYTES_PER_VALUE_WITH_MARGIN * adata.n_obs * adata.n_vars > available_memory()
     start = time.perf_counter()
     pp.latent_log(adata, depth_key, layer=options.layer, values=options.values, lazy=lazy)
@@ -152,16 +164,23 @@ def _print_summary(adata: AnnData) -> None:
     print(top[["lag_mu", "lag_sigma2"]].round(2).to_string())
 
 
-def _save_picture(adata: AnnData, picture: Path) -> None:
+def _add_pca(adata: AnnData) -> bool:
+    """Add a PCA unless there are too few cells or genes, and tell whether one was added."""
+    n_cells = np.count_nonzero(adata.obs["lag_depth"])
+    if min(n_cells, adata.var["highly_variable"].sum()) < _MIN_SIZE_FOR_PCA:
+        return False
+    pp.pca(adata)
+    return True
+
+
+def _save_picture(adata: AnnData, picture: Path, *, has_pca: bool) -> None:
     """Draw the most variable gene, the priors, and how much the PCA depends on depth."""
     figure = Figure(figsize=(10, 7.5), layout="constrained")
     axes = figure.subplots(2, 2)
     top_gene = adata.var.sort_values("highly_variable_rank").index[0]
     pl.gene(adata, top_gene, ax=axes[0], show=False)
     pl.prior(adata, ax=axes[1, 0], show=False)
-    n_cells = np.count_nonzero(adata.obs["lag_depth"])
-    if min(n_cells, adata.var["highly_variable"].sum()) >= _MIN_SIZE_FOR_PCA:
-        pp.pca(adata)
+    if has_pca:
         pl.depth_dependence(adata, ax=axes[1, 1], show=False)
     figure.savefig(picture, dpi=100)
     print(f"Saved {picture}")

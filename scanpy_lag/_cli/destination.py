@@ -3,6 +3,7 @@
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import h5py
 from anndata import AnnData
@@ -10,48 +11,98 @@ from matplotlib.backend_bases import FigureCanvasBase
 
 from .._messages import RefusalError
 from .._store.replace_file import replacing, require_unprotected
+from .files import ZARR_MARKS
 
 #: Names that promise a format that we do not write. Any other name but .zarr is written as h5ad.
-_OTHER_FORMATS = (".csv", ".tsv", ".tab", ".txt", ".gz", ".loom", ".mtx", ".rds", ".xlsx", ".png")
+_OTHER_FORMATS = {".csv", ".tsv", ".tab", ".txt", ".gz", ".loom", ".mtx", ".rds", ".xlsx", ".png"}
 _ANNDATA_PARTS = {"X", "obs", "var", "obsm", "varm", "obsp", "varp", "layers", "raw", "uns"}
 #: What zarr and file managers put into a folder. macOS also adds names that begin with "._".
-_BOOKKEEPING_FILES = {"zarr.json", ".zgroup", ".zattrs", ".zmetadata", ".DS_Store"}
+_BOOKKEEPING_FILES = {*ZARR_MARKS, ".zattrs", ".zmetadata", ".DS_Store"}
 
 
 def check_destination(out: Path, source: Path | None, *, keeps_whole_input: bool) -> None:
     """Refuse an --out that cannot be written, or whose present content would be a loss.
 
-    `keeps_whole_input` says that the result has all that `source` has, and so may replace it.
+    `keeps_whole_input` says that the result may have all that `source` has. Whether it does is
+    known only after the work (`kept_input.py`). A link is judged by the file that it points to.
     """
-    if out.suffix.lower() in _OTHER_FORMATS:
+    target = _target_of(out)
+    reason = None
+    if target.is_symlink():
+        reason = "is a link that leads back to itself"
+    elif {out.suffix.lower(), target.suffix.lower()} & _OTHER_FORMATS:
         msg = (
-            f"--out is {out}, which names another format. Give a name that ends in .h5ad or .zarr."
+            f"--out is {_describe(out)}, which names another format. Give a name that ends in "
+            ".h5ad or .zarr."
         )
         raise RefusalError(msg)
-    if out.exists():
+    elif out.exists():
         reason = _reason_to_keep(out, source, keeps_whole_input=keeps_whole_input)
-        if reason is not None:
-            msg = f"--out is {out}, which {reason}. Give another name."
-            raise RefusalError(msg)
+    elif {out.suffix, target.suffix} == {".h5ad", ".zarr"}:
+        reason = "names two formats"
+    if reason is not None:
+        msg = f"--out is {_describe(out)}, which {reason}. Give another name."
+        raise RefusalError(msg)
     _require_folder(out, "--out")
     require_unprotected(out)
 
 
+def is_the_input(out: Path | None, source: Path | None) -> bool:
+    """Tell whether `out` is the input, by whatever name or link."""
+    return out is not None and source is not None and out.exists() and out.samefile(source)
+
+
 def check_picture(picture: Path) -> None:
     """Refuse a --picture that matplotlib cannot write. It adds .png to a name with no ending."""
-    if picture.suffix[1:].lower() not in ("", *FigureCanvasBase.get_supported_filetypes()):
-        msg = f"--picture is {picture}. Give a name that ends in .png, .pdf or .svg."
+    endings = {each.suffix[1:].lower() for each in (picture, _target_of(picture))}
+    if not endings <= {"", *FigureCanvasBase.get_supported_filetypes()}:
+        msg = f"--picture is {_describe(picture)}. Give a name that ends in .png, .pdf or .svg."
         raise RefusalError(msg)
     _require_folder(picture, "--picture")
 
 
-def write_result(adata: AnnData, out: Path) -> None:
+def write_result(adata: AnnData, out: Path, source: Path | None) -> None:
+    """Write the result, compressed if `source` is. A zarr store always is compressed."""
     with warnings.catch_warnings(), replacing(out) as new:
         warnings.filterwarnings("ignore", ".*[Zz]arr")  # notes on zarr's own versions
         if out.suffix == ".zarr":
             adata.write_zarr(new)
         else:
-            adata.write_h5ad(new)
+            adata.write_h5ad(new, **_compression_of(source))
+
+
+def _compression_of(source: Path | None) -> dict[str, Any]:
+    """Give the arguments of `write_h5ad` that compress as the input does, or else with gzip."""
+    if source is None:
+        return {}
+    if source.is_file() and h5py.is_hdf5(source):
+        return _compression_of_hdf5(source)
+    files = source.iterdir() if source.is_dir() else [source]
+    is_compressed = any(each.suffix.lower() == ".gz" or each.name in ZARR_MARKS for each in files)
+    return {"compression": "gzip"} if is_compressed else {}
+
+
+def _compression_of_hdf5(path: Path) -> dict[str, Any]:
+    """Go by the largest array that is compressed."""
+    with h5py.File(path, "r") as file:
+        names: list[str] = []
+        file.visit(names.append)
+        arrays = [file[name] for name in names if isinstance(file[name], h5py.Dataset)]
+        compressed = [array for array in arrays if array.compression]
+        if not compressed:
+            return {}
+        largest = max(compressed, key=lambda array: array.size)
+        if largest.compression not in ("gzip", "lzf"):  # other filters need a plugin
+            return {"compression": "gzip"}
+        return {"compression": largest.compression, "compression_opts": largest.compression_opts}
+
+
+def _target_of(path: Path) -> Path:
+    return Path(os.path.realpath(path))  # unlike Path.resolve, this accepts a loop of links
+
+
+def _describe(path: Path) -> str:
+    return f"{path} (a link to {path.readlink()})" if path.is_symlink() else str(path)
 
 
 def _reason_to_keep(out: Path, source: Path | None, *, keeps_whole_input: bool) -> str | None:
@@ -87,7 +138,8 @@ def _is_empty(path: Path) -> bool:
 
 def _is_damaged_h5ad(path: Path) -> bool:
     """Tell whether a file named .h5ad does not open, or has only some parts of an AnnData."""
-    if path.suffix.lower() != ".h5ad":
+    has_other_names = path.stat().st_nlink > 1  # hard links, whose names cannot be looked up
+    if _target_of(path).suffix.lower() != ".h5ad" or has_other_names:
         return False
     names = _top_level_names(path)
     return names is None or names <= _ANNDATA_PARTS
@@ -114,6 +166,7 @@ def _top_level_names(path: Path) -> set[str] | None:
 
 
 def _require_folder(path: Path, flag: str) -> None:
-    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+    folder = _target_of(path).parent
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
         msg = f"{flag} is {path}, and its folder is missing or read-only. Make it, or name another."
         raise OSError(msg)

@@ -11,15 +11,20 @@ import scanpy as sc
 from anndata import AnnData
 
 from .._messages import RefusalError
+from .tables.choice import Choice
 from .tables.read import describe_rows, read_count_table
 from .tenx_folder import find_10x_matrix, read_10x_folder
 
 #: salmon writes quant.sf, RSEM writes .results, and HTSeq's output is often named .counts.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".sf", ".results", ".counts")
+#: A zarr store has one of these files, depending on its version.
+ZARR_MARKS = (".zgroup", "zarr.json")
 _FORMATS = "an .h5ad, a .zarr, a 10x .h5, a 10x folder with matrix.mtx, or a .csv or .tsv"
 
 
-def read_counts(path: Path, *, transpose: bool, raw: bool, depth_key: str | None) -> AnnData:
+def read_counts(
+    path: Path, choice: Choice, *, transpose: bool, raw: bool, depth_key: str | None
+) -> AnnData:
     """Give cells × genes, from whichever format `path` has."""
     if not path.exists():
         msg = f"There is no file or folder {path}. Give the path of {_FORMATS}."
@@ -29,8 +34,10 @@ def read_counts(path: Path, *, transpose: bool, raw: bool, depth_key: str | None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(Variable|Observation) names are not unique")
         if is_table:
-            adata = _with_depths_in_obs(read_count_table(path, transpose=transpose), depth_key)
+            adata = read_count_table(path, transpose=transpose, choice=choice, depth_key=depth_key)
+            adata = _with_depths_in_obs(adata, depth_key)
         else:
+            refuse_choice(choice, path)
             adata = _read_matrix_format(path, suffix)
     if raw:
         adata = _raw_of(adata, path)
@@ -39,6 +46,13 @@ def read_counts(path: Path, *, transpose: bool, raw: bool, depth_key: str | None
     if suffix == ".mtx":
         print(describe_rows(adata, rows_are_genes=transpose))
     return adata
+
+
+def refuse_choice(choice: Choice, name: Path | str) -> None:
+    """Refuse the flags for tables, rather than ignore them, if the input is no table."""
+    if choice.samples or choice.annotations:
+        msg = f"--samples and --annotations are for tables, and {name} is none. Omit them."
+        raise RefusalError(msg)
 
 
 def _with_depths_in_obs(adata: AnnData, depth_key: str | None) -> AnnData:
@@ -69,7 +83,7 @@ def _read_matrix_format(path: Path, suffix: str) -> AnnData:
 
 def _choose_reader(path: Path, suffix: str) -> Callable[[], AnnData]:
     if path.is_dir():
-        if (path / ".zgroup").exists() or (path / "zarr.json").exists():
+        if any((path / name).exists() for name in ZARR_MARKS):
             return partial(anndata.read_zarr, path)
         matrix = find_10x_matrix(path)
         if matrix is not None:
@@ -77,7 +91,7 @@ def _choose_reader(path: Path, suffix: str) -> Callable[[], AnnData]:
     elif h5py.is_hdf5(path):
         return partial(_read_hdf5, path, suffix)
     elif suffix == ".mtx":
-        return partial(sc.read, path)
+        return partial(anndata.io.read_mtx, path)
     cause = "is damaged or no HDF5 file" if suffix in (".h5", ".h5ad") else "is of no known format"
     msg = f"{path} {cause}. Give {_FORMATS}."
     raise RefusalError(msg)
@@ -88,4 +102,9 @@ def _read_hdf5(path: Path, suffix: str) -> AnnData:
         is_anndata = "obs" in file
     if is_anndata:
         return anndata.read_h5ad(path)
-    return sc.read(path) if suffix == ".loom" else sc.read_10x_h5(path)
+    readers = getattr(sc, "io", sc)  # scanpy 1.13 moved its readers
+    if suffix != ".loom":
+        return readers.read_10x_h5(path)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning)  # anndata is retiring loom
+        return readers.read(path)

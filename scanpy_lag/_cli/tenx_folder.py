@@ -7,8 +7,8 @@ import io
 from pathlib import Path
 
 import pandas as pd
-import scanpy as sc
 from anndata import AnnData
+from anndata.io import read_mtx
 
 from .._messages import RefusalError, listing
 from .tables.text import read_text
@@ -54,7 +54,7 @@ def read_10x_folder(matrix: Path) -> AnnData:
     if features.shape[1] == 1 and features[0].str.contains("[,;]").all():
         msg = "its features are separated by commas or semicolons, and must be by tabs"
         raise RefusalError(msg)
-    adata = sc.read_mtx(matrix).T
+    adata = read_mtx(matrix).T
     if adata.shape != (len(barcodes), len(features)):
         msg = (
             f"{matrix.name} has {adata.n_vars:,} genes and {adata.n_obs:,} cells, but "

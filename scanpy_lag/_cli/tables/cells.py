@@ -37,6 +37,10 @@ def is_integer_column(cells: pd.Series) -> bool:
     return cells.dtype.kind in "iu"
 
 
+def is_empty_column(cells: pd.Series) -> bool:
+    return not is_integer_column(cells) and not any(map(str.strip, cells))
+
+
 def is_number_column(cells: pd.Series) -> bool:
     return is_integer_column(cells) or all(map(is_number, cells))
 
@@ -57,25 +61,15 @@ def numbers_or_nan(cells: pd.Series) -> Floats:
     return cells.to_numpy(float)
 
 
-def as_counts(table: pd.DataFrame, lines: Sequence[int], *, has_decimals: bool = False) -> Floats:
-    """Convert the cells, or name one that is no plain number, with its line from `lines`.
-
-    `has_decimals` says that the table's tool gives every count decimals. If they all still have a
-    point, 1.200 is not in doubt.
-    """
-    counts = np.empty(table.shape)
-    written = []  # the columns that are not plain integers
-    for k, (name, cells) in enumerate(table.items()):
+def as_numbers(table: pd.DataFrame) -> Floats:
+    """Convert the cells, with NaN for each that is no plain number."""
+    numbers = np.empty(table.shape)
+    for k, (_, cells) in enumerate(table.items()):
         if not is_integer_column(cells):
             cells = cells.str.strip()
-            _require_numbers(cells, name, lines)
-            written.append(cells)
-            cells = cells.str.replace(",", ".")
-        counts[:, k] = cells.to_numpy(float)
-    is_as_written = has_decimals and all(each.str.contains(r"\.").all() for each in written)
-    if not is_as_written:
-        _require_clear_marks(written, lines)
-    return counts
+            cells = cells.str.replace(",", ".").where(cells.str.fullmatch(_NUMBER), np.nan)
+        numbers[:, k] = cells.to_numpy(float)
+    return numbers
 
 
 def as_annotation(cells: pd.Series) -> pd.Series:
@@ -84,19 +78,15 @@ def as_annotation(cells: pd.Series) -> pd.Series:
     return numbers if numbers.notna().all() else cells.astype(str).str.strip().astype(object)
 
 
-def _require_numbers(cells: pd.Series, name: str, lines: Sequence[int]) -> None:
-    is_plain = cells.str.fullmatch(_NUMBER).to_numpy(bool)
-    if not is_plain.all():
-        row = int(is_plain.argmin())
-        msg = (
-            f'"{name}" on line {lines[row]} is "{cells.iloc[row]}", not a plain number. Write 0 '
-            "for no count, and use no thousands separator"
-        )
-        raise RefusalError(msg)
+def require_clear_marks(table: pd.DataFrame, lines: Sequence[int], *, has_decimals: bool) -> None:
+    """Refuse numbers in which every point or comma could be a thousands separator.
 
-
-def _require_clear_marks(columns: list[pd.Series], lines: Sequence[int]) -> None:
-    """Refuse numbers in which every point or comma could be a thousands separator."""
+    `lines` has the line of each row. `has_decimals` says that the table's tool gives every count
+    decimals. If they all still have a point, 1.200 is not in doubt.
+    """
+    columns = [cells.str.strip() for _, cells in table.items() if not is_integer_column(cells)]
+    if has_decimals and all(cells.str.contains(r"\.").all() for cells in columns):
+        return
     examples = []
     for cells in columns:
         in_doubt = cells.str.fullmatch(_MAYBE_THOUSANDS).to_numpy(bool)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..._model.types import Floats, Mask
 from .cells import is_text_column, numbers_or_nan
+from .names import Table
 
 #: The kinds of column, and the headings that each may have.
 _HEADINGS = {
@@ -37,6 +38,10 @@ _ONLY_OF_GENES = {"gene attribute", "feature length", "length", "chromosome", "s
 _MAX_CHROMOSOME = 99
 #: Most positions on a chromosome are above this, and most counts of any sample far below.
 _TYPICAL_POSITION = 100_000
+#: Hardly a gene is shorter than this many bases, while many counts are smaller.
+_SHORT, _MAX_SHARE_SHORT = 10, 0.005
+_ENSEMBL_ID = re.compile(r"ENS[A-Z]*\d{5}")
+_BARCODE = re.compile(r"[ACGT]{12}")
 
 
 class GeneColumns(NamedTuple):
@@ -63,6 +68,23 @@ def find_gene_columns(cells: pd.DataFrame) -> GeneColumns:
     return found
 
 
+def has_gene_ids_first(table: Table) -> bool:
+    """Tell whether a corner such as "Geneid" heads the first column, and not the first row.
+
+    A spreadsheet leaves the corner in place when it transposes a table. So the names must agree
+    with it, and if they do not tell, the genes must outnumber the samples.
+    """
+    if _kind_of(table.corner) != "gene attribute":
+        return False
+    first_row, last_column = table.cells.index[0], table.cells.columns[-1]
+    if _ENSEMBL_ID.match(first_row) or _BARCODE.search(last_column):
+        return True
+    if _ENSEMBL_ID.match(last_column) or _BARCODE.search(first_row):
+        return False
+    n_rows, n_columns = table.cells.shape
+    return n_rows > n_columns
+
+
 def _kind_of(heading: str) -> str | None:
     for kind, pattern in _HEADINGS.items():
         if re.fullmatch(pattern, heading, re.IGNORECASE):
@@ -79,8 +101,8 @@ def _fits(kind: str, cells: pd.Series, by_kind: dict[str, Floats]) -> bool:
     if kind in ("chromosome", "start", "end") and _has_positions(by_kind):
         return True
     fits_by_kind = {
-        "length": numbers.min() > 0,  # a sample has some zeros, and no gene has length 0
-        "width": numbers.min() > 0,
+        "length": _are_lengths(numbers),
+        "width": _are_lengths(numbers),
         "chromosome": numbers.min() > 0 and numbers.max() <= _MAX_CHROMOSOME,
         "start": np.median(numbers) > _TYPICAL_POSITION,
         "end": np.median(numbers) > _TYPICAL_POSITION,
@@ -88,6 +110,14 @@ def _fits(kind: str, cells: pd.Series, by_kind: dict[str, Floats]) -> bool:
         "abundance": (numbers % 1).any(),  # counts are whole
     }
     return bool(fits_by_kind.get(kind, False))
+
+
+def _are_lengths(numbers: Floats) -> bool:
+    """Tell lengths, in which 0 may stand for unknown, from counts, which have ones beside zeros."""
+    known = numbers[numbers > 0]
+    if known.size == numbers.size:
+        return True
+    return known.size > numbers.size / 2 and (known < _SHORT).mean() < _MAX_SHARE_SHORT
 
 
 def _has_positions(by_kind: dict[str, Floats]) -> bool:

@@ -65,11 +65,21 @@ def _featurecounts(table: Table) -> Layout | None:
     headings = _plain_headings(table)
     if not set(_FEATURECOUNTS_COLUMNS) <= set(headings):
         return None
-    # Extra attributes can be numbers. The command line above the table names them.
-    command = _EXTRA_ATTRIBUTES.search(table.titles)
-    extra = command[1].split(",") if command else []
     is_standard = headings.isin(["geneid", *_FEATURECOUNTS_COLUMNS])
-    return Layout("featureCounts", is_standard | table.cells.columns.isin(extra))
+    return Layout("featureCounts", is_standard | _extra_attributes(table))
+
+
+def _cut_featurecounts(table: Table) -> Layout | None:
+    """The title that featureCounts writes, above a table that has lost some of its columns."""
+    if "Program:featureCounts" not in table.titles or table.corner.lower() != "geneid":
+        return None
+    return Layout("featureCounts", _extra_attributes(table))
+
+
+def _extra_attributes(table: Table) -> Mask:
+    """Mark the attributes that featureCounts was asked for. Its title has the command line."""
+    command = _EXTRA_ATTRIBUTES.search(table.titles)
+    return table.cells.columns.isin(command[1].split(",") if command else [])
 
 
 def _one_samples_estimates(table: Table) -> Layout | None:
@@ -132,6 +142,7 @@ def _htseq(table: Table) -> Layout | None:
 
 _TOOLS: tuple[Callable[[Table], Layout | None], ...] = (
     _featurecounts,
+    _cut_featurecounts,
     _one_samples_estimates,
     _merged_rsem,
     _tximport,

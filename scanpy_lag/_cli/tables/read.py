@@ -1,20 +1,7 @@
-"""Read a table of counts into an AnnData, and print what was taken for what.
-
-The first of these cases that applies decides which way round the table is:
-
-1. It has the whole signature of a known tool. Its rows are genes, and that tool's layout says which
-   columns are counts (`known_tools`).
-2. It has a column that only genes have, such as gene_name, and its corner does not call the rows
-   cells. Its rows are genes (`gene_columns`).
-3. Its rows are genes with --transpose, and otherwise cells.
-
-In every case, columns of text are annotations. docs/command-line.md gives the same rule to users.
-"""
+"""Read a table of counts into an AnnData, and print what was taken for what."""
 
 import csv
-import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,40 +10,50 @@ from scipy import sparse
 
 from ..._messages import RefusalError, listing, warn
 from ..._model.types import Floats, Mask
-from .cells import as_annotation, as_counts, is_text_column
-from .gene_columns import find_gene_columns
-from .known_tools import Layout, recognise_tool
-from .names import Table, find_tallies, name_rows_and_columns
+from .cells import as_annotation, as_numbers, require_clear_marks
+from .choice import Choice, annotations_flag
+from .layout import Reading, decide_reading
+from .names import Table, name_rows_and_columns
+from .odd_counts import find_odd_genes, find_odd_samples
 from .text import find_table, read_text
 
-_CORNER_OF_CELLS = re.compile(r"((cell|barcode)s?[\W_]*)+(id|name)?s?", re.IGNORECASE)
 _TOTALS = ("total", "totals", "sum", "grand total")
 _TOTALS_TOLERANCE = 0.01  # the parts may have been rounded after they were summed
 _NAMES_LISTED = 12
+#: Up to this many samples are all printed. Of more, the first and last are, since annotations
+#: usually stand there.
+_FEW_SAMPLES = 50
+_NO_CHOICE = Choice()
 
 
-class _Decision(NamedTuple):
-    rows_are_genes: bool
-    #: Whether the table itself showed that, so that --transpose makes no difference.
-    is_certain: bool
-    layout: Layout
+def read_count_table(
+    path: Path,
+    *,
+    transpose: bool = False,
+    choice: Choice = _NO_CHOICE,
+    depth_key: str | None = None,
+) -> AnnData:
+    """Give cells × genes. `transpose` says that the rows are genes.
 
-
-def read_count_table(path: Path, *, transpose: bool = False) -> AnnData:
-    """Give cells × genes. `transpose` says that the rows are genes."""
+    `depth_key` names a row or column of library sizes, which is expected not to look like counts.
+    """
     try:
         table = name_rows_and_columns(find_table(read_text(path)))
-        decision = _decide(table, transpose=transpose)
-        adata = _to_anndata(table, decision.layout)
+        reading = decide_reading(table, choice, transpose=transpose)
+        counts = _read_counts(table, reading, choice, depth_key)
     except (ValueError, EOFError, csv.Error) as error:
         msg = f"Cannot read the table in {path}: {error}."
         raise RefusalError(msg) from error
-    if adata.obs.shape[1]:
-        where = "var" if decision.rows_are_genes else "obs"
-        print(f"Put {listing(adata.obs, _NAMES_LISTED)} in {where}.")
-    if decision.rows_are_genes:
+    adata = _with_annotations(counts, table, reading)
+    if reading.rows_are_genes:
         adata = adata.T
-    print(describe_rows(adata, rows_are_genes=decision.rows_are_genes, certain=decision.is_certain))
+    for where, frame in (("obs", adata.obs), ("var", adata.var)):
+        if frame.shape[1]:
+            print(f"Put {listing(frame, _NAMES_LISTED)} in {where}.")
+    print(describe_rows(adata, rows_are_genes=reading.rows_are_genes, certain=reading.is_certain))
+    print(f"Samples ({adata.n_obs:,}): {_all_or_both_ends(adata.obs_names)}")
+    if not reading.rows_are_genes:  # a column of annotations would then be among the genes
+        print(f"Genes ({adata.n_vars:,}): {_all_or_both_ends(adata.var_names)}")
     return adata
 
 
@@ -72,62 +69,83 @@ def describe_rows(adata: AnnData, *, rows_are_genes: bool, certain: bool = False
     return f"{description} If that is the wrong way round, {remedy} --transpose."
 
 
-def _decide(table: Table, *, transpose: bool) -> _Decision:
-    """Apply the three cases of this module's docstring."""
-    layout = recognise_tool(table)
-    gene_columns = find_gene_columns(table.cells)
-    if layout is not None:
-        print(f"This is a table of {layout.tool}. {layout.note}".strip())
-        annotations = layout.annotations | gene_columns.annotations  # users add their own
-        return _Decision(True, True, layout._replace(annotations=annotations))
-
-    shows_genes = bool(gene_columns.evidence) and not _CORNER_OF_CELLS.fullmatch(table.corner)
-    if not (shows_genes or transpose):
-        return _Decision(False, False, Layout("", np.zeros(table.cells.shape[1], bool)))
-    if shows_genes and not transpose:
-        print(f"The rows are genes, since the table has {listing(gene_columns.evidence)}.")
-    if gene_columns.lookalikes:
-        print(
-            f"Read {listing(gene_columns.lookalikes, _NAMES_LISTED)} as counts. If such a column "
-            "describes the genes, remove it."
-        )
-    return _Decision(True, shows_genes, Layout("", gene_columns.annotations))
+def _all_or_both_ends(names: pd.Index) -> str:
+    if len(names) <= _FEW_SAMPLES:
+        return listing(names, _FEW_SAMPLES)
+    n = _NAMES_LISTED // 2
+    return f"{listing(names, n)}, {listing(names[-n:], n)}"
 
 
-def _to_anndata(table: Table, layout: Layout) -> AnnData:
-    """Give the table as it stands, with its rows as obs, and without the tallies."""
-    cells = table.cells
-    tally_rows, tally_columns = find_tallies(cells.index), find_tallies(cells.columns)
-    is_used = ~tally_columns if layout.unused is None else ~tally_columns & ~layout.unused
-    is_text = np.array([is_text_column(column) for _, column in cells.items()], bool)
-    is_annotation = (layout.annotations | is_text) & is_used
-    is_counts = is_used & ~is_annotation
+def _read_counts(
+    table: Table, reading: Reading, choice: Choice, depth_key: str | None
+) -> pd.DataFrame:
+    """Convert the cells that hold counts, and refuse or name whatever does not look like counts."""
+    rows, columns = reading.rows, reading.columns
+    cells = table.cells.loc[rows.is_counts, columns.is_counts]
+    cells = cells.set_axis(columns.names[columns.is_counts], axis=1)
+    lines = np.array(table.lines)[rows.is_counts].tolist()
+    counts = pd.DataFrame(as_numbers(cells), cells.index, cells.columns, copy=False)
 
-    counts = as_counts(cells.loc[:, is_counts], table.lines, has_decimals=layout.has_decimals)
-    counts = counts[~tally_rows]
-    if not counts.size:
-        msg = "it has no columns of counts"
-        raise RefusalError(msg)
-    rows = _annotations(cells, ~tally_rows, is_annotation)
-    columns = pd.DataFrame(index=pd.Index(layout.sample_names or cells.columns[is_counts], object))
-    _refuse_totals(counts, rows.index)
-    _refuse_totals(counts.T, columns.index)
-
-    tallies = [*cells.index[tally_rows], *cells.columns[tally_columns]]
-    if tallies:
-        print(f"Dropped {listing(tallies, _NAMES_LISTED)}: reads that were given to no gene.")
-    return AnnData(sparse.csr_matrix(counts), rows, columns)
+    odd = _find_odd(counts, reading, choice)
+    odd = {name: reason for name, reason in odd.items() if name != depth_key}
+    _require_numbers(counts, cells, lines, list(odd))
+    require_clear_marks(cells, lines, has_decimals=reading.has_decimals)
+    _refuse_totals(counts.to_numpy(), counts.index)
+    _refuse_totals(counts.to_numpy().T, counts.columns)
+    if odd:
+        _warn_of_odd(odd)
+    return counts
 
 
-def _annotations(cells: pd.DataFrame, rows: Mask, columns: Mask) -> pd.DataFrame:
-    """Give these columns under names that h5ad can store: unique, not empty, and with no slash."""
-    annotations: dict[str, np.ndarray] = {}
-    for k in np.flatnonzero(columns):
-        name = cells.columns[k].replace("/", "_") or str(k)
-        if name in annotations:
-            name = f"{name}-{k}"
-        annotations[name] = as_annotation(cells.iloc[rows, k]).to_numpy()
-    return pd.DataFrame(annotations, index=cells.index[rows])
+def _find_odd(counts: pd.DataFrame, reading: Reading, choice: Choice) -> dict[str, str]:
+    """Give the names that may be annotations, with the reasons. Chosen samples are not doubted."""
+    by_sample = counts if reading.rows_are_genes else counts.T
+    odd: dict[str, str] = {}
+    if not reading.rows_are_genes:
+        genes = find_odd_genes(counts.to_numpy())
+        odd |= {counts.columns[k]: reason for k, reason in genes.items()}
+        by_sample = by_sample.drop(index=list(odd)) if odd else by_sample
+    if not choice.samples and by_sample.size:
+        samples = find_odd_samples(by_sample.to_numpy())
+        odd |= {by_sample.columns[k]: reason for k, reason in samples.items()}
+    return odd
+
+
+def _warn_of_odd(odd: dict[str, str]) -> None:
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in odd.items():
+        by_reason.setdefault(reason, []).append(name)
+    found = " ".join(
+        f"{reason}: {listing(names, _FEW_SAMPLES)}." for reason, names in by_reason.items()
+    )
+    remedy = f"add {annotations_flag(odd)}"
+    if len(odd) > _FEW_SAMPLES:
+        remedy = "choose the samples with --samples"
+    warn(
+        f"Some of what was read as counts does not behave like the rest. {found} If these are "
+        f"annotations, the result is wrong; to leave them out, {remedy}"
+    )
+
+
+def _require_numbers(
+    counts: pd.DataFrame, cells: pd.DataFrame, lines: list[int], odd: list[str]
+) -> None:
+    """Refuse a cell that is no number. Its column may be an annotation, as may those in `odd`."""
+    is_bad = np.isnan(counts.to_numpy())
+    if not is_bad.any():
+        return
+    column = int(is_bad.any(axis=0).argmax())
+    row = int(is_bad[:, column].argmax())
+    is_row_of_text = counts.shape[1] > 1 and is_bad[row].mean() > max(is_bad[:, column].mean(), 0.5)
+    suspects = counts.index[is_bad.all(axis=1)] if is_row_of_text else []
+    suspect = counts.index[row] if is_row_of_text else counts.columns[column]
+    names = list(dict.fromkeys([suspect, *suspects, *odd]))[:_FEW_SAMPLES]
+    msg = (
+        f'"{counts.columns[column]}" on line {lines[row]} is "{cells.iat[row, column].strip()}", '
+        f'not a plain number. If "{suspect}" is an annotation, add {annotations_flag(names)} to '
+        "the command. If it has counts, give 0 for no count, and use no thousands separator"
+    )
+    raise RefusalError(msg)
 
 
 def _refuse_totals(counts: Floats, names: pd.Index) -> None:
@@ -136,9 +154,34 @@ def _refuse_totals(counts: Floats, names: pd.Index) -> None:
         return
     sums = counts[:-1].sum(axis=0)
     if (counts[-1] >= (1 - _TOTALS_TOLERANCE) * sums).all():  # more, if rows were removed since
-        msg = f'"{names[-1]}" holds sums, not the counts of a cell or gene. Remove it'
+        msg = (
+            f'"{names[-1]}" holds sums, not the counts of a cell or gene. Add '
+            f"{annotations_flag(names[-1:])} to the command"
+        )
         raise RefusalError(msg)
     warn(
         f'"{names[-1]}" is not the sum of the others, so it was read as counts. If it is no cell '
-        "or gene, remove it."
+        f"or gene, add {annotations_flag(names[-1:])}"
     )
+
+
+def _with_annotations(counts: pd.DataFrame, table: Table, reading: Reading) -> AnnData:
+    """Give the table as it stands, with its rows as obs."""
+    rows, columns = reading.rows, reading.columns
+    obs = _annotations(table.cells.loc[rows.is_counts], columns.is_annotation)
+    var = pd.DataFrame(index=counts.columns)
+    if rows.is_annotation.any():
+        turned = table.cells.loc[rows.is_annotation, columns.is_counts].T
+        var = _annotations(turned, np.ones(turned.shape[1], bool)).set_axis(counts.columns)
+    return AnnData(sparse.csr_matrix(counts.to_numpy()), obs, var)
+
+
+def _annotations(cells: pd.DataFrame, columns: Mask) -> pd.DataFrame:
+    """Give these columns under names that h5ad can store: unique, not empty, and with no slash."""
+    annotations: dict[str, np.ndarray] = {}
+    for k in np.flatnonzero(columns):
+        name = cells.columns[k].replace("/", "_") or str(k)
+        if name in annotations:
+            name = f"{name}-{k}"
+        annotations[name] = as_annotation(cells.iloc[:, k]).to_numpy()
+    return pd.DataFrame(annotations, index=cells.index)

@@ -134,7 +134,10 @@ def _shape(lines: list[Line], delimiter: str) -> tuple[int, int]:
     if not widths:
         return 0, 0
     width = widths.most_common(1)[0][0]
-    return sum(_min_header_width(width) <= len(row) <= width for row in rows), width
+    # The header is wider than the other rows if it names a last column that is empty.
+    last = lines[-1].text
+    max_width = width + len(last) - len(last.rstrip(delimiter))
+    return sum(_min_header_width(width) <= len(row) <= max_width for row in rows), width
 
 
 def _first_full_row(lines: list[Line], n_comments: int, delimiter: str, width: int) -> int:

@@ -1,0 +1,91 @@
+"""Headers and names of rows, either of which may be missing."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.checks import close
+from tests.cli.tables.examples import (
+    COUNTS,
+    HTSEQ,
+    has_the_counts,
+    tallies,
+    tsv,
+)
+
+
+@pytest.mark.parametrize("header", [True, False, ["1", "2", "3"]])
+def test_a_table_without_row_names_is_read_whole(read, header):
+    close(read(COUNTS.to_csv(index=False, header=header)).X, COUNTS, 0)
+
+
+@pytest.mark.parametrize("corner", ["", "gene_id", "EntrezID", "#OTU ID"])
+def test_names_that_are_numbers(read, corner):
+    table = COUNTS.set_axis(pd.Index(np.arange(40) + 7, name=corner)).set_axis([5, 9, 6], axis=1)
+    adata = read(table.to_csv(sep="\t"), transpose=True).T
+    close(adata.X, COUNTS, 0)
+    assert (adata.obs_names[0], adata.var_names[0]) == ("7", "5")
+
+
+def test_names_in_the_last_column(read):
+    adata = read(COUNTS.reset_index().iloc[:, ::-1].to_csv(index=False), transpose=True)
+    assert list(adata.var_names) == list(COUNTS.index)
+    assert (adata.to_df().T[COUNTS.columns].to_numpy() == COUNTS.to_numpy()).all()
+
+
+@pytest.mark.filterwarnings("ignore:Line 1 was read as a header")
+@pytest.mark.parametrize(
+    ("corner", "samples"),
+    [("miRNA", [7, 7, 5]), ("Taxon", [205, 101, 102]), ("marker", [101, 102, 205])],
+)
+def test_samples_named_by_numbers(read, corner, samples):
+    counts = COUNTS.rename({"g1": "albumin"}).set_axis(samples, axis=1).rename_axis(corner)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*names are not unique")
+        assert has_the_counts(read(tsv(counts), transpose=True), counts)
+
+
+def test_ids_that_are_numbers_under_an_unknown_heading(read):
+    counts = COUNTS.set_axis(pd.Index(np.arange(40).astype(str), name="Accession"))
+    with pytest.warns(UserWarning, match="read as the names of the rows"):
+        assert has_the_counts(read(tsv(counts), transpose=True), counts)
+
+
+@pytest.mark.parametrize("cell", ["NA", "", "#DIV/0!", "about 5"])
+def test_a_bad_count_does_not_make_the_first_gene_a_header(read, cell):
+    counts = COUNTS.astype(object)
+    counts.iloc[0, 1] = cell
+    with pytest.raises(ValueError, match=r"on line 1 is .* not a plain number"):
+        read(tsv(pd.concat([counts, tallies(HTSEQ)]), header=False))
+
+
+def test_a_single_line(read):
+    close(read("1,2,3").X, [[1, 2, 3]], 0)
+    with pytest.raises(ValueError, match="only one line"):
+        read("cell,1,2,3")
+
+
+@pytest.mark.parametrize(
+    ("text", "advice", "mended"),
+    [
+        (COUNTS.to_csv(header=False), "Add a header", COUNTS.rename_axis(None).to_csv()),
+        (
+            COUNTS.set_axis([7, 7, 5], axis=1).rename_axis("g99").to_csv(),
+            'write "id" in the first cell',
+            COUNTS.set_axis([7, 7, 5], axis=1).rename_axis("id").to_csv(),
+        ),
+        (
+            COUNTS.set_axis(range(40)).rename_axis("s0").to_csv(),
+            'head the column "id"',
+            COUNTS.set_axis(range(40)).rename_axis("id").to_csv(),
+        ),
+    ],
+    ids=["no header", "a header of numbers", "ids that are numbers"],
+)
+@pytest.mark.filterwarnings("ignore:.*names are not unique")
+def test_following_the_advice_gives_the_counts(read, text, advice, mended):
+    with pytest.raises(ValueError, match=advice):
+        read(text)
+    close(read(mended).X, COUNTS, 0)

@@ -1,0 +1,57 @@
+"""The formats that the command reads."""
+
+import gzip
+from pathlib import Path
+
+import pytest
+from scipy import io
+
+from tests.checks import close
+from tests.cli.inputs import WRITERS, read_input, result
+
+
+@pytest.mark.filterwarnings("always::FutureWarning")
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_values(adata, expected, name, capsys):
+    WRITERS[name](adata, name)
+    saved = result(name)
+    close(saved.layers["lag"], expected)
+    assert (saved.obs_names[1], saved.var_names[2]) == ("cell1", "gene2")
+    assert "warning" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "raw", "cause"),
+    [
+        ("in.csv", b",A,B\nx,1,n/a\ny,2,3", '"B" on line 2 is "n/a"'),
+        ("in.csv", b",A,B\nx,1,2\ny,2\nz,1,1", "line 3 has 2 cells"),
+        ("in.csv", b";A;B\nx;1.200;2\ny;2;3", "thousands separator"),
+        ("in.csv", b",A,B\nx,1,2\ny,2,3\nTotal,3,5", '"Total" holds sums'),
+        ("in.csv", b"x,1,1,2\ny,2,3,0", "no names"),
+        ("in.csv", b",A,\xe9\nx,1,2", "UTF-8"),
+        ("in.csv", b"", "no columns of numbers"),
+        ("in.h5ad", b"text", "damaged"),
+        ("in.rds", b"text", "no known format"),
+    ],
+)
+def test_unreadable_files_name_the_cause(error, name, raw, cause):
+    Path(name).write_bytes(raw)
+    assert cause in error(name)
+
+
+@pytest.mark.parametrize("name", ["quant.sf", "a.genes.results", "a.counts.gz"])
+def test_the_names_that_tools_give_their_tables(name):
+    raw = b"gene\tA\tB\nx\t1\t2\n"
+    Path(name).write_bytes(gzip.compress(raw) if name.endswith(".gz") else raw)
+    close(read_input(name).X, [[1, 2]], 0)
+
+
+def test_a_bare_mtx_file(adata):
+    io.mmwrite("in.mtx", adata.X)
+    close(read_input("in.mtx").X, adata.X, 0)
+
+
+def test_the_flags_for_tables_are_not_ignored_elsewhere(adata, error):
+    adata.write_h5ad("in.h5ad")
+    assert "are for tables" in error("in.h5ad", "--samples", "cell0")
+    assert "are for tables" in error("--annotations", "LYZ")
