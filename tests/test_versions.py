@@ -10,7 +10,9 @@ from tests import data, reference
 from tests.checks import close, import_or_skip
 
 # Old and unreleased dependencies warn about each other.
-pytestmark = pytest.mark.filterwarnings("default")
+pytestmark = pytest.mark.filterwarnings(
+    "default", "error::DeprecationWarning:scanpy_lag", "error::FutureWarning:scanpy_lag"
+)
 
 
 @pytest.fixture
