@@ -49,6 +49,7 @@ MOVED: dict[str, dict[str, str]] = {
     },
     "_model.values.tied": {"Tied": "_model.values.log1p_values.Log1pValues"},
     # Release 0.4
+    "_drop_in.filter_markers": {"filter_rank_genes_groups": "scanpy.tl.filter_rank_genes_groups"},
     "_counts.invert": {"_Inverse": "_counts.recover.invert._Inverse"},
     "_counts.written_values": {
         "LatentLogsWritten": "_counts.recover.written_values.LatentLogsWritten",

@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 import scanpy_lag as sl
+from tests.drop_in.test_modules import REPLACED
 from tests.fixtures.write_surface import command_line, parameters, pickles, public_objects
-from tests.scanpy.test_module import REPLACED
 
 SURFACES = [
     json.loads(path.read_text())

@@ -1,14 +1,13 @@
 """Leiden and Louvain, at the resolution that suits a graph of our PCA."""
 
-from collections.abc import Callable
 from typing import Any
 
 import scanpy as sc
 from anndata import AnnData
 from scanpy import logging
 
-from .fallback import Call
-from .forward import replaces
+from .calls import tables
+from .calls.call import Call, replaces
 from .graph_origin import is_of_our_pca
 
 #: Our PCA scales down the components that are mostly noise, and modularity then finds more
@@ -18,27 +17,31 @@ RESOLUTION = 0.5
 _OTHER_SCALES = ("partition_type", "adjacency", "resolution_parameter")
 
 
-def _with_our_resolution(original: Callable[..., Any]) -> Callable[..., Any]:
-    name = original.__name__
+@replaces(sc.tl.leiden, tables.LEIDEN)
+def leiden(call: Call) -> Any:  # noqa: ANN401
+    """Run scanpy's Leiden. On a graph of this package's PCA, `resolution` defaults to 0.5.
 
-    @replaces(original)
-    def cluster(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
-        """Run scanpy's clustering. On a graph of this package's PCA, `resolution` defaults to 0.5.
+    That gives about as many clusters as 1 does after scanpy's PCA.
+    """
+    return _cluster(call)
 
-        That gives about as many clusters as 1 does after scanpy's PCA.
-        """
-        call = Call(f"tl.{name}", original, args, kwargs, ("adata", "resolution"))
-        if not (_uses_default_resolution(call) and _clusters_our_pca(call)):
-            return call.in_scanpy()
-        logging.info(
-            f"scanpy_lag: tl.{name} uses resolution={RESOLUTION}, which on this package's PCA is "
-            "like 1 on scanpy's."
-        )
-        return call.in_scanpy(resolution=RESOLUTION)
 
-    # pickle finds a function by this name, among the globals of this module.
-    cluster.__name__ = cluster.__qualname__ = name
-    return cluster
+if hasattr(sc.tl, "louvain"):
+
+    @replaces(sc.tl.louvain, tables.LOUVAIN)
+    def louvain(call: Call) -> Any:  # noqa: ANN401
+        """Run scanpy's Louvain, with the default `resolution` that ``leiden`` has."""
+        return _cluster(call)
+
+
+def _cluster(call: Call) -> Any:  # noqa: ANN401
+    if not (_uses_default_resolution(call) and _clusters_our_pca(call)):
+        return call.in_scanpy()
+    logging.info(
+        f"scanpy_lag: {call.table.name} uses resolution={RESOLUTION}, which on this package's PCA "
+        "is like 1 on scanpy's."
+    )
+    return call.in_scanpy(resolution=RESOLUTION)
 
 
 def _uses_default_resolution(call: Call) -> bool:
@@ -46,7 +49,9 @@ def _uses_default_resolution(call: Call) -> bool:
     given = call.arguments
     if "resolution" in given or any(given.get(name) is not None for name in _OTHER_SCALES):
         return False
-    if call.name == "tl.louvain" and given.get("flavor") == "igraph":  # which has no resolution
+    if (
+        call.table.name == "tl.louvain" and given.get("flavor") == "igraph"
+    ):  # which has no resolution
         return False
     return str(given.get("objective_function", "modularity")).lower() == "modularity"
 
@@ -56,8 +61,3 @@ def _clusters_our_pca(call: Call) -> bool:
     if not isinstance(call.adata, AnnData):
         return False
     return is_of_our_pca(call.adata, given.get("neighbors_key"), given.get("obsp"))
-
-
-leiden = _with_our_resolution(sc.tl.leiden)
-if hasattr(sc.tl, "louvain"):
-    louvain = _with_our_resolution(sc.tl.louvain)

@@ -13,10 +13,10 @@ from .._model.types import Floats
 from .._steps.embedding_origin import embedding_origin
 from .._store.fingerprints.results import fingerprint_of, is_part_of
 from .._store.records import in_memory
-from .fallback import attempt, report_fallback
+from .calls.fallback import attempt, report_fallback
 
 #: Our entries in the graph's record in `uns`. Release 0.3 had only the first, among the `params`.
-NOTE, _FINGERPRINT = "of_lag_pca", "lag_fingerprint"
+_NOTE, _FINGERPRINT = "of_lag_pca", "lag_fingerprint"
 #: The distances from so many cells to their neighbours are computed again.
 _COMPARED_CELLS = 20
 #: They may differ by this share of the largest, since some searches compute them roughly.
@@ -38,7 +38,7 @@ def representation_of(adata: AnnData, params: Mapping[str, Any]) -> str:
 def note_origin(adata: AnnData, key: str, representation: str) -> None:
     """Note what a new graph was made from, because that embedding may be replaced later."""
     graph = adata.uns[key]
-    graph[NOTE] = _is_damped(adata, representation)
+    graph[_NOTE] = _is_damped(adata, representation)
     graph[_FINGERPRINT] = fingerprint_of(_weights(adata, graph))
 
 
@@ -48,14 +48,14 @@ def is_of_our_pca(adata: AnnData, key: str | None, obsp: str | None) -> bool:
     if "params" not in graph:
         return False
     if _FINGERPRINT in graph:
-        return bool(graph[NOTE]) and _has_its_fingerprint(adata, graph)
+        return bool(graph[_NOTE]) and _has_its_fingerprint(adata, graph)
 
     # scanpy itself or an earlier release made the graph, perhaps from an embedding that is gone.
     params = in_memory(graph["params"])
     representation = representation_of(adata, params)
     if representation in adata.obsm and _has_distances_of(adata, graph, representation):
         return _is_damped(adata, representation)
-    return bool(params.get(NOTE, False))
+    return bool(params.get(_NOTE, False))
 
 
 def _find_graph(adata: AnnData, key: str | None, obsp: str | None) -> Mapping[str, Any]:

@@ -1,7 +1,6 @@
 """Run Harmony from our PCA with the batches' effects removed."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -13,23 +12,20 @@ from .._input.covariates import as_names
 from .._input.source import obs_column
 from .._model.types import Floats
 from .._steps.embedding_origin import HARMONY_NOTES, embedding_origin
-from .fallback import attempt, report_fallback
-from .forward import replaces
+from .calls import tables
+from .calls.call import Call, replaces
+from .calls.fallback import attempt, report_fallback
 from .harmony_start import pca_without_batches
 
 
-def integrate(
-    adata: AnnData,
-    key: str | Sequence[str],
-    basis: str,
-    adjusted_basis: str,
-    run_harmony: Callable[[AnnData], Floats],
-) -> None:
+def integrate(call: Call, run_harmony: Callable[[AnnData], Floats]) -> None:
     """Choose the scores to start from, run Harmony on them, and store the result with a note.
 
     `run_harmony` gets an object that has only those scores, under `basis`, and the columns `key`.
     """
-    given, keys = np.asarray(adata.obsm[basis]), as_names(key)
+    adata, basis = call.adata, call.arguments.get("basis", "X_pca")
+    adjusted_basis = call.arguments.get("adjusted_basis", "X_pca_harmony")
+    given, keys = np.asarray(adata.obsm[basis]), as_names(call.arguments["key"])
     columns = {name: obs_column(adata, name, "key").array for name in keys}
     without_batches, error = attempt(lambda: pca_without_batches(adata, keys, basis))
     scores = without_batches if error is None else given
@@ -56,37 +52,23 @@ def _into_axes_of(given: Floats, start: Floats, result: Floats) -> Floats:
     return ((result - start_mean) @ rotation + given_mean).astype(result.dtype, copy=False)
 
 
-def run_in_scanpy(
-    original: Callable[..., None],
-    adata: AnnData,
-    key: str | Sequence[str],
-    basis: str,
-    adjusted_basis: str,
-    options: dict[str, Any],
-) -> None:
-    """Integrate with `original`, one of scanpy's two functions called `harmony_integrate`."""
+def run_in_scanpy(call: Call) -> None:
+    """Integrate with one of scanpy's two functions called `harmony_integrate`."""
 
     def run_harmony(start: AnnData) -> Floats:
-        original(start, key, basis=basis, adjusted_basis=adjusted_basis, **options)
-        return start.obsm[adjusted_basis]
+        call.in_scanpy(adata=start)
+        return start.obsm[call.arguments.get("adjusted_basis", "X_pca_harmony")]
 
-    integrate(adata, key, basis, adjusted_basis, run_harmony)
+    integrate(call, run_harmony)
 
 
 if hasattr(sc.pp, "harmony_integrate"):  # from scanpy 1.13 on
 
-    @replaces(sc.pp.harmony_integrate)
-    def harmony_integrate(
-        adata: AnnData,
-        key: str | Sequence[str],
-        *,
-        basis: str = "X_pca",
-        adjusted_basis: str = "X_pca_harmony",
-        **kwargs: Any,  # noqa: ANN401
-    ) -> None:
+    @replaces(sc.pp.harmony_integrate, tables.HARMONY)
+    def harmony_integrate(call: Call) -> None:
         """Run scanpy's Harmony. If `basis` is this package's PCA, start from it with `key` removed.
 
         The result is in the axes of `basis`, which stays as it is.
         ``uns["lag_harmony"][adjusted_basis]["backend"]`` says what ran.
         """
-        run_in_scanpy(sc.pp.harmony_integrate, adata, key, basis, adjusted_basis, kwargs)
+        run_in_scanpy(call)

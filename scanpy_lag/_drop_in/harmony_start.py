@@ -18,9 +18,9 @@ from .._input.source import column
 from .._messages import RefusalError
 from .._model.types import Floats
 from .._steps.embedding_origin import our_pca_key, project_some_cells
+from .._steps.pca import with_corrections
 from .._store.pca_record import PcaSpace, read_space
 from .._store.records import in_memory
-from .step_input import with_corrections
 
 #: Cells that are projected again may differ from `basis` by this share of the scores' standard
 #: deviation. If they differ more, the scores or the counts have been changed since the PCA.

@@ -17,24 +17,23 @@ from .._model.types import Floats
 from .._steps.embedding_origin import lies_in_pca
 from .._steps.projection import project
 from .._store.pca_record import PcaSpace, read_space
-from .fallback import Call, attempt, report_fallback
-from .forward import replaces
+from .calls import tables
+from .calls.call import Call, replaces
+from .calls.fallback import attempt, report_fallback
 
 #: The linear map from X goes through so many of scanpy's principal components.
 _BRIDGE_COMPONENTS = 100
 
 
-@replaces(sc.tl.ingest)
-def ingest(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
+@replaces(sc.tl.ingest, tables.INGEST)
+def ingest(call: Call) -> Any:  # noqa: ANN401
     """Map labels and embeddings as scanpy does, projecting into our PCA if the reference has it.
 
     If the cells have no counts, or the reference's ``X_pca`` has been replaced by another
     embedding, they are placed by a linear map from `X`, learned on the reference.
     """
-    names = ("adata", "adata_ref", "obs", "embedding_method", "labeling_method", "neighbors_key")
-    call = Call("tl.ingest", sc.tl.ingest, args, kwargs, names)
-    given = call.arguments
-    adata, reference = given.pop("adata", None), given.pop("adata_ref", None)
+    given = dict(call.arguments)
+    adata, reference = call.adata, given.pop("adata_ref", None)
     if not _maps_into_our_pca(adata, reference):
         return call.in_scanpy()
 

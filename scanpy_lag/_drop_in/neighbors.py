@@ -6,17 +6,15 @@ import scanpy as sc
 from anndata import AnnData
 
 from .._store.ownership import require_free
-from .fallback import Call
-from .forward import replaces
-from .graph_origin import NOTE, note_origin, representation_of
+from .calls import tables
+from .calls.call import Call, replaces
+from .graph_origin import note_origin, representation_of
 from .pca import pca
 
 
-@replaces(sc.pp.neighbors)
-def neighbors(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
+@replaces(sc.pp.neighbors, tables.NEIGHBORS)
+def neighbors(call: Call) -> Any:  # noqa: ANN401
     """Compute scanpy's graph. Where that would compute a PCA first, it is this module's."""
-    kwargs.pop(NOTE, None)  # so that the params that release 0.3 stored can be passed back
-    call = Call("pp.neighbors", sc.pp.neighbors, args, kwargs, ("adata", "n_neighbors", "n_pcs"))
     given = call.arguments
     if not isinstance(call.adata, AnnData):
         return call.in_scanpy()

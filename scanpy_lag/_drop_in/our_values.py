@@ -4,8 +4,7 @@ The layer of `latent_log` and the dense form of `sl.pp.log1p` have no zeros, and
 "not zero" as "detected". The layer is not on the scale of `log1p` either.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from anndata import AnnData
 
@@ -17,8 +16,7 @@ from .._fit.find_step_input import find_step_input
 from .._input.source import choose_source
 from .._messages import warn
 from .._store.fit_record import read_record
-from .fallback import Call, attempt
-from .forward import replaces
+from .calls.fallback import attempt
 
 
 class DenseValues(NamedTuple):
@@ -67,26 +65,3 @@ def warn_of(values: DenseValues | None, problem: str, remedy: str) -> None:
     """Warn that scanpy's function has this problem, if it runs on our dense values."""
     if values is not None:
         warn(f"{values.name} holds dense values from scanpy_lag, on which {problem}. {remedy}")
-
-
-def reading_detection(original: Callable[..., Any], module: str) -> Callable[..., Any]:
-    """Wrap one of scanpy's functions that counts non-zeros, so that it warns on our values."""
-    name = original.__name__
-
-    @replaces(original)
-    def function(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
-        """Run scanpy's function, with a warning if it reads the dense values of this package."""
-        adata = Call(name, original, args, kwargs, ("adata",)).adata
-        adata = kwargs.get("data") if adata is None else adata
-        use_raw = bool(kwargs.get("use_raw"))
-        values = find_dense_values(adata, layer=kwargs.get("layer"), use_raw=use_raw)
-        warn_of(
-            values,
-            f"{name} takes every gene for detected in every cell",
-            "Call it on the counts instead.",
-        )
-        return original(*args, **kwargs)
-
-    function.__name__ = function.__qualname__ = name
-    function.__module__ = module  # where pickle finds it
-    return function

@@ -6,32 +6,22 @@ from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._counts import policies
-from .._fit.batches import with_batches
 from .._fit.find_step_input import find_step_input
-from .._fit.genes import fit_genes
-from .._fit.pca_space import count_components, fit_pca
+from .._fit.pca_space import count_components
 from .._fit.query_batches import check_known_batches
 from .._fit.reference_states import with_states
-from .._fit.step_input import StepInput, renew_stored_fit
+from .._fit.step_input import StepInput
 from .._input.arguments import check_key
 from .._input.genes import UNSET, Unset, read_mask, with_highly_variable
-from .._input.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.source import require_anndata
 from .._messages import RefusalError, warn
 from .._steps.embedding_origin import lies_in_pca
-from .._steps.pca_fields import pca_changes, pca_record
+from .._steps.pca import check_other_arguments, compute_pca, pca_changes
 from .._steps.projection import project
-from .._store.commit import Changes, commit, merged
+from .._store.commit import Changes, commit
 from .._store.ownership import require_free
 from .._store.pca_record import pca_keys, read_space
 from .._store.records import in_memory
-
-_IGNORED = ("svd_solver", "chunked", "chunk_size")
-_RULES = {
-    "zero_center": Rule((True, None), "Latent logs are always centred."),
-    "obsm": Rule((None,), "It works on the counts of genes."),
-    "return_info": Rule((False,), "All results are written to the AnnData."),
-}
 
 
 def pca(
@@ -118,7 +108,7 @@ def pca(
     dtype = scanpy_arguments.pop("dtype", "float32")
     random_state = scanpy_arguments.pop("rng", random_state)
     mask_var = with_highly_variable(mask_var, scanpy_arguments.pop("use_highly_variable", None))
-    check_scanpy_arguments("pp.pca", scanpy_arguments, _IGNORED, _RULES)
+    check_other_arguments(scanpy_arguments)
     if key_added is not None:
         check_key(key_added, "key_added")
     require_anndata(adata)
@@ -138,23 +128,18 @@ def pca(
         return commit(adata, changes, copy=copy)
 
     mask_name, genes = read_mask(adata, mask_var)
-    n_comps = count_components(n_comps, min(adata.n_obs, genes.size))
-    step, fit_fields = renew_stored_fit(step) if key_added != lag_key else (step, {})
-    step = step.select(genes)
-    if batch_key is not None:
-        step = step.with_model(with_batches(step.model, batch_key))
-    fit = fit_genes(step.model, reuse=step.prior)
-    result = fit_pca(fit, n_comps, np.random.default_rng(random_state), correct=correct)
-    changes = pca_changes(
-        adata,
-        key_added,
-        pca_record(result, n_comps, mask_name),
-        genes=genes,
-        loadings=result.axes.loadings,
-        scores=result.scores.astype(dtype, copy=False),
-        batches=step.model.batches,
+    changes = compute_pca(
+        step,
+        genes,
+        n_comps,
+        mask_name=mask_name,
+        key_added=key_added,
+        batch_key=batch_key,
+        rng=np.random.default_rng(random_state),
+        dtype=dtype,
+        correct=correct,
     )
-    return commit(adata, merged(fit_fields, changes), copy=copy)
+    return commit(adata, changes, copy=copy)
 
 
 def _projection_fields(

@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING
 
 import scanpy
 
-from .._drop_in.forward import forward
-from .._drop_in.submodules import ScanpySubmodules
+from .._drop_in.modules import ScanpySubmodules, forward
 
 if TYPE_CHECKING:
     from scanpy import *  # noqa: F403

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import scanpy
 
 from .._drop_in import dotplots
-from .._drop_in.forward import forward
+from .._drop_in.modules import forward
 
 if TYPE_CHECKING:
     from scanpy.plotting import *  # noqa: F403

@@ -4,21 +4,17 @@ from typing import TYPE_CHECKING
 
 import scanpy
 
-from .._drop_in.forward import forward
+from .._drop_in.modules import forward
 
 if TYPE_CHECKING:
     from scanpy.preprocessing import *  # noqa: F403
 
+from .._drop_in.detection import calculate_qc_metrics, filter_cells, filter_genes
 from .._drop_in.highly_variable_genes import highly_variable_genes
 from .._drop_in.neighbors import neighbors
-from .._drop_in.our_values import reading_detection
 from .._drop_in.pca import pca
 from .._drop_in.transforms import combat, log1p, normalize_total, regress_out, scale
 from ..pp import latent_log
-
-filter_cells = reading_detection(scanpy.pp.filter_cells, __name__)
-filter_genes = reading_detection(scanpy.pp.filter_genes, __name__)
-calculate_qc_metrics = reading_detection(scanpy.pp.calculate_qc_metrics, __name__)
 
 __all__ = [
     "calculate_qc_metrics",

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import scanpy
 
-from .._drop_in.forward import forward
+from .._drop_in.modules import forward
 
 if TYPE_CHECKING:
     from scanpy.tools import *  # noqa: F403
 
 from .._drop_in.clusters import leiden
-from .._drop_in.filter_markers import filter_rank_genes_groups
+from .._drop_in.detection import filter_rank_genes_groups
 from .._drop_in.ingest import ingest
 from .._drop_in.pca import pca
 from .._drop_in.rank_genes_groups import rank_genes_groups

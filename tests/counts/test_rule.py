@@ -196,7 +196,7 @@ def test_a_fault_of_ours_is_called_one(adata, log, monkeypatch):
     def fault(*_, **__):
         raise ValueError("shapes differ")
 
-    monkeypatch.setattr("scanpy_lag._drop_in.pca.fit_pca", fault)
+    monkeypatch.setattr("scanpy_lag._steps.pca.fit_pca", fault)
     sc.pp.pca(logged(adata), 4)
     close(adata.obsm["X_pca"], scanpy.pp.pca(adata.X, 4))
     assert "internal error" in log["warning"].pop()

@@ -2,7 +2,7 @@
 
 import scanpy.external
 
-from ..._drop_in.forward import forward
+from ..._drop_in.modules import forward
 from . import pp
 
 __all__ = ["pp"]

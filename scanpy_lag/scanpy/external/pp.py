@@ -3,7 +3,7 @@
 import scanpy.external
 
 from ..._drop_in.external_harmony import harmony_integrate
-from ..._drop_in.forward import forward
+from ..._drop_in.modules import forward
 
 __all__ = ["harmony_integrate"]
 __getattr__, __dir__ = forward(scanpy.external.pp, __all__)

@@ -1,12 +1,13 @@
-"""Let `import scanpy_lag.scanpy.x.y` give scanpy's own `x.y`, and never a second copy of it."""
+"""Make the modules of `scanpy_lag.scanpy` offer every name and submodule that scanpy's have."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
+from typing import Any
 
 _OURS = "scanpy_lag.scanpy."
 #: The modules that we replace.
@@ -15,8 +16,26 @@ _OWN = ("pl", "pp", "tl", "external", "external.pp")
 _LONG_NAMES = {"plotting": "pl", "preprocessing": "pp", "tools": "tl"}
 
 
+def forward(
+    original: ModuleType, exported: list[str]
+) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """Give a `__getattr__` and a `__dir__` that make a module offer all that `original` has.
+
+    `exported` is that module's `__all__`. The names that `original` exports are added to it.
+    """
+    exported += sorted(set(getattr(original, "__all__", ())) - set(exported))
+
+    def get(name: str) -> Any:  # noqa: ANN401
+        return getattr(original, name)
+
+    def names() -> list[str]:
+        return sorted({*dir(original), *exported})
+
+    return get, names
+
+
 class ScanpySubmodules(MetaPathFinder, Loader):
-    """An importer for each submodule of scanpy that we do not replace."""
+    """Let `import scanpy_lag.scanpy.x.y` give scanpy's own `x.y`, and never a second copy of it."""
 
     def find_spec(
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None

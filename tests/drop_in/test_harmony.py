@@ -80,17 +80,13 @@ def test_any_other_basis_is_taken_as_it_is(study, change, log):
     assert "not this package's PCA" in log["warning"][-1]
 
 
+@pytest.mark.skipif(not hasattr(scanpy.pp, "harmony_integrate"), reason="needs scanpy 1.13")
 def test_where_scanpy_has_its_own_harmony_harmonypy_is_not_needed(study, monkeypatch):
-    def scanpys_own(adata, key, *, basis, adjusted_basis, theta):
-        adata.obsm[adjusted_basis] = theta * adata.obsm[basis]
-
-    integrate = sc.external.pp.harmony_integrate
-    monkeypatch.setattr(scanpy.pp, "harmony_integrate", scanpys_own, raising=False)
-    monkeypatch.setattr(scanpy.external.pp, "harmony_integrate", scanpys_own)
     monkeypatch.setitem(sys.modules, "harmonypy", None)
     scanpy.pp.pca(study, 10)
-    integrate(study, "batch", theta=2)
-    close(study.obsm["X_pca_harmony"], 2 * study.obsm["X_pca"], 0)
+    expected = scanpy.pp.harmony_integrate(study, "obs.batch", theta=3, rng=0, out=True)
+    sc.external.pp.harmony_integrate(study, "batch", theta=3, rng=0)
+    close(study.obsm["X_pca_harmony"], expected, 0)
 
 
 def test_two_keys(study):

@@ -1,0 +1,1 @@
+"""How a wrapper reads a call, and when it hands the call back to scanpy: see `tables.py`."""

@@ -1,0 +1,27 @@
+"""The input of the import's variable genes and marker test, which cannot follow a correction."""
+
+from .._counts import policies
+from .._fit.find_step_input import find_step_input
+from .._fit.step_input import StepInput
+from .._messages import RefusalError
+from .calls.call import Call
+
+
+def find_uncorrected(call: Call, *, use_raw: bool = False) -> StepInput:
+    """Refuse a matrix that `regress_out` or `combat` has corrected.
+
+    If the user insists on our method, the correction is ignored instead, with a warning.
+    """
+    given = call.obeyed
+    step = find_step_input(
+        call.adata,
+        policies.INSISTED_IMPORT_STEP if call.insists else policies.IMPORT_STEP,
+        key=given.get("lag_key", "lag"),
+        layer=given.get("layer"),
+        use_raw=use_raw,
+        n_jobs=given.get("n_jobs"),
+    )
+    if any(step.counts.origin.removed) and not call.insists:
+        msg = f"{step.counts.source.name} has been corrected, and only PCA can follow that"
+        raise RefusalError(msg)
+    return step
