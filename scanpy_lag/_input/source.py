@@ -8,7 +8,7 @@ The rest of the package sees only the `Source`. To accept a new kind of input:
   `_matrix/`, and choose it in `open_matrix` (`_matrix/open.py`).
 - For a new kind of values, as rates are, see the list of cases in `_counts/cases.py`.
 
-Then add the input to `tests/matrix/test_containers.py` and to docs/input.md.
+Then add the input to `tests/input/test_source.py` and to docs/input.md.
 """
 
 from dataclasses import dataclass

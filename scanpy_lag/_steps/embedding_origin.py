@@ -4,7 +4,6 @@ Users replace embeddings and leave `uns` as it is. So a note in `uns` counts onl
 that matches the note's fingerprint, whatever key that embedding now has.
 """
 
-import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from .._fit.find_step_input import find_step_input
 from .._fit.model import Model
 from .._messages import RefusalError, warnings_as_log
 from .._model.types import Floats, Ints
+from .._store.fingerprints.checksums import axes_checksum
 from .._store.fingerprints.results import Fingerprint, fingerprint_of, is_part_of
 from .._store.pca_record import PcaSpace, read_space
 from .._store.records import in_memory
@@ -71,8 +71,8 @@ def lies_in_pca(adata: AnnData, obsm_key: str, uns_key: str) -> bool:
 
 def origin_of_pca(record: Mapping[str, Any]) -> EmbeddingOrigin:
     """Describe the scores that belong to a record such as `uns["pca"]`."""
-    loadings = np.ascontiguousarray(in_memory(record["lag"]["loadings"]), np.float32)
-    return EmbeddingOrigin(damped="depth" in record["lag"], axes=zlib.crc32(loadings.tobytes()))
+    axes = axes_checksum(in_memory(record["lag"]["loadings"]))
+    return EmbeddingOrigin(damped="depth" in record["lag"], axes=axes)
 
 
 def our_pca_key(adata: AnnData, obsm_key: str) -> str | None:

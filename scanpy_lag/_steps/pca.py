@@ -53,7 +53,7 @@ def compute_pca(
     """
     adata: AnnData = step.model.adata
     n_comps = count_components(n_comps, min(adata.n_obs, genes.size))
-    removed = [k for keys in step.counts.origin.removed for k in keys] if follow_corrections else []
+    removed = step.counts.origin.removed.columns if follow_corrections else []
 
     step, fit_fields = renew_stored_fit(step) if key_added != step.key else (step, {})
     step = step.select(genes)
@@ -66,7 +66,7 @@ def compute_pca(
     record = _pca_record(pca, n_comps, mask_name)
     record["params"] |= params or {}
     if removed:
-        record["params"]["removed"] = list(removed)
+        record["params"]["removed"] = removed
     changes = pca_changes(
         adata,
         key_added,
