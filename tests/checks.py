@@ -10,6 +10,9 @@ from anndata import read_h5ad, read_zarr
 
 from tests.data import dense
 
+#: The formats for `round_trip`. zarr writes many small files, which takes seconds.
+STORES = ["h5ad", pytest.param("zarr", marks=pytest.mark.slow)]
+
 
 def close(actual, desired, atol=1e-4):
     np.testing.assert_allclose(dense(actual), dense(desired), atol=atol, rtol=0, equal_nan=False)

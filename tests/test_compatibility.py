@@ -126,7 +126,7 @@ def test_pca(null):
     assert plain < swapped
 
 
-@pytest.mark.slow  # sc.tl.umap must be compiled
+@pytest.mark.slow
 def test_neighbors(fitted, swapped):
     sl.pp.pca(fitted, 10)
     sc.pp.pca(swapped, 10)

@@ -166,7 +166,7 @@ def test_pca(null):
     assert min(purity["sparse"], purity["factors"]) > purity["log1p"] - 1
 
 
-@pytest.mark.slow  # sc.tl.umap must be compiled
+@pytest.mark.slow
 def test_neighbors(either):
     sc.pp.pca(either, 10)
     sc.pp.neighbors(either)

@@ -75,6 +75,7 @@ def test_pca_and_the_import_model_molecules_without_being_told(reads, log):
     assert [("amplified" in line) for line in log["warning"]] == [True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("share_of_molecules", "reads_per_molecule"),
     [pytest.param(0.3, 60, id="fewer molecules"), pytest.param(1, 10, id="less amplification")],

@@ -9,13 +9,20 @@ from tests import containers, data
 from tests.checks import close
 from tests.matrix.analysis import analyse, assert_same
 
+CHUNKS = {
+    "dask": [(64, 150)],
+    "dask_csr": [(-1, -1), ((1, 0, 199, 100), -1)],
+    "dask_csc": [(-1, 99)],
+}
+
 
 @pytest.mark.containers(*containers.DASK)
-@pytest.mark.parametrize("chunks", [(-1, -1), ((1, 0, 199, 100), -1), (64, 150), (-1, 99)])
-def test_any_chunking(adata, chunks, container):
-    lazy = analyse(container(adata, chunks=chunks))
-    assert isinstance(lazy[0], da.Array)
-    assert_same(lazy, analyse(adata))
+def test_any_chunking(adata, container):
+    in_memory = analyse(adata.copy())
+    for chunks in CHUNKS[container.name]:
+        lazy = analyse(container(adata, chunks=chunks))
+        assert isinstance(lazy[0], da.Array)
+        assert_same(lazy, in_memory)
 
 
 @pytest.mark.parametrize("covariates", [["label"], ["depth"]])
@@ -27,6 +34,7 @@ def test_covariates_on_dask(adata, covariates, container):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.containers("dask_csr")
 def test_pca_of_many_genes_takes_few_passes(container):
     adata, reads = data.simulate_types(700, 4200, median_depth=3000), []

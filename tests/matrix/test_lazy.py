@@ -10,11 +10,11 @@ import scanpy as sc
 from scipy import sparse
 
 import scanpy_lag as sl
-from tests.checks import close, round_trip
+from tests.checks import STORES, close, round_trip
 from tests.matrix.analysis import analyse
 
 
-@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+@pytest.mark.parametrize("kind", STORES)
 def test_lazy_layer_slices_and_streams(adata, expected, tmp_path, monkeypatch, kind):
     monkeypatch.setattr("scanpy_lag._matrix.lazy._CHUNK_GENES", 300)
     monkeypatch.setattr("scanpy_lag._matrix.lazy._CHUNK_CELLS", 70)

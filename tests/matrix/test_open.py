@@ -9,12 +9,12 @@ from anndata.experimental import read_elem_lazy, read_lazy
 
 import scanpy_lag as sl
 from tests import containers, data
-from tests.checks import close, round_trip
+from tests.checks import STORES, close, round_trip
 from tests.matrix.analysis import analyse, assert_same
 
 
 @pytest.mark.containers(*containers.IN_MEMORY)
-@pytest.mark.parametrize("how", ["backed", "backed, lazy", "h5ad", "zarr", "element"])
+@pytest.mark.parametrize("how", ["backed", "backed, lazy", *STORES, "element"])
 @pytest.mark.filterwarnings("ignore:Did not read zarr as consolidated")
 def test_from_disk(adata, tmp_path, how, container):
     adata = container(adata)
@@ -41,7 +41,7 @@ def test_plain_zarr_and_hdf5_arrays(adata, expected, tmp_path, lazy):
         close(sl.pp.latent_log(file["x"], lazy=lazy), expected)
 
 
-@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+@pytest.mark.parametrize("kind", STORES)
 @pytest.mark.filterwarnings("ignore:Did not read zarr as consolidated")
 def test_records_that_were_opened_lazily(adata, tmp_path, kind):
     sl.pp.latent_log(adata, covariates=["label", "depth"], base=2)

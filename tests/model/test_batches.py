@@ -8,7 +8,7 @@ from scipy import sparse
 import scanpy_lag as sl
 from scanpy_lag._model.batches.effects import StateBatchSums, fit_effects
 from tests import data, metrics, reference
-from tests.checks import close, refused, round_trip
+from tests.checks import STORES, close, refused, round_trip
 
 
 def quality(adata):
@@ -105,6 +105,7 @@ def test_a_covariate_keeps_its_own_effect(batched):
     close(wrong.mean(), 0, 0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_batches", [1, 60, 300])
 def test_many_small_batches_without_an_effect_cost_nothing(n_batches):
     adata = data.simulate_types(900, median_depth=150, n_types=6)
@@ -158,7 +159,7 @@ def test_tests_do_not_read_corrected_values(batched, corrected):
     close(*(each.uns["rank_genes_groups"]["scores"]["b1"] for each in (batched, corrected)), 1e-3)
 
 
-@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+@pytest.mark.parametrize("kind", STORES)
 def test_only_results_with_batches_are_of_format_3(batched, corrected, kind, tmp_path):
     stored = round_trip(corrected, tmp_path, kind)
     assert stored.uns["lag"]["format_version"] == 3

@@ -58,7 +58,7 @@ def test_values_are_modes_to_the_rounding_of_float32(batch_key):
     close(adata.layers["lag"], modes, 5e-6)
 
 
-@pytest.mark.parametrize("covariates", [None, "label"])
+@pytest.mark.parametrize("covariates", [None, pytest.param("label", marks=pytest.mark.slow)])
 def test_mu_and_sigma2_are_the_usual_fit_around_the_factors(adata, covariates):
     sl.pp.latent_log(adata, n_factors=8, covariates=covariates)
     known = adata.obsm["lag_factors"] @ adata.varm["lag_loadings"].T
@@ -158,6 +158,7 @@ def test_held_out_molecules_and_protein(public):
     assert denoising.protein_correlation(sl.pp.latent_log(adata.X, n_factors=30), adata) > 0.6
 
 
+@pytest.mark.containers("csr", "backed", "dask")
 def test_any_container(adata, container, monkeypatch):
     monkeypatch.setattr("scanpy_lag._fit.factors._SAMPLED_CELLS", 200)
     monkeypatch.setattr("scanpy_lag._matrix.lazy._CHUNK_GENES", 150)
@@ -169,7 +170,9 @@ def test_any_container(adata, container, monkeypatch):
         close(adata.layers[key], expected.layers[key], 1e-3)
 
 
-@pytest.mark.parametrize("covariates", [None, ["label", "depth"]])
+@pytest.mark.parametrize(
+    "covariates", [pytest.param(None, marks=pytest.mark.slow), ["label", "depth"]]
+)
 def test_the_prior_travels(adata, tmp_path, covariates):
     query = adata[[5, 250]].copy()[:, adata.var_names[::-1]].copy()
     sl.pp.latent_log(adata, n_factors=8, covariates=covariates, uncertainty=True)

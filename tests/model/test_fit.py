@@ -16,8 +16,17 @@ def assert_matches_reference(t, o, **options):
     assert prior.converged.all()
 
 
-@pytest.mark.parametrize("whole", [True, False])
-@pytest.mark.parametrize(("n_cells", "decades"), [(7, 1), (300, 1), (300, 5)])
+@pytest.mark.parametrize(
+    ("n_cells", "decades", "whole"),
+    [
+        (7, 1, True),
+        (7, 1, False),
+        (300, 5, True),
+        pytest.param(300, 5, False, marks=pytest.mark.slow),
+        pytest.param(300, 1, True, marks=pytest.mark.slow),
+        pytest.param(300, 1, False, marks=pytest.mark.slow),
+    ],
+)
 def test_compressed_fit(n_cells, decades, whole):
     rng = np.random.default_rng(n_cells + decades)
     o = 10 ** rng.uniform(0, decades, n_cells)
@@ -36,6 +45,7 @@ def test_compressed_fit_on_real_genes(public):
     assert_matches_reference(t, data.row_sums(adata.X) / 1e6)
 
 
+@pytest.mark.slow
 def test_zeros_beside_large_counts():
     rng = np.random.default_rng(0)
     t = rng.poisson(rng.lognormal(5, 1, (400, 3))) * (rng.random((400, 3)) < [0.01, 0.2, 0.8])
