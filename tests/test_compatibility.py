@@ -1,4 +1,7 @@
-"""The last table of docs/compatibility.md: a test for each row, named after its first function."""
+"""scanpy on the layer without factors and after the dense log1p, as docs/compatibility.md says.
+
+Each row of that page's table has a test that is named after its first function.
+"""
 
 import re
 from pathlib import Path
@@ -10,6 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import scanpy_lag as sl
 from tests import data, metrics
+from tests.benchmarks import gene_scores
 from tests.checks import close
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
@@ -44,20 +48,11 @@ def null(adata):
     return null
 
 
-@pytest.mark.parametrize(
-    ("heading", "tests"),
-    [
-        ("The sparse log1p", "test_compatibility_sparse"),
-        ("The default layer", "test_compatibility"),
-    ],
-)
-def test_every_row_has_a_test(heading, tests):
+def test_every_row_has_a_test():
     page = (Path(__file__).parents[1] / "docs" / "compatibility.md").read_text("utf-8")
-    (section,) = (each for each in page.split("\n## ") if each.startswith(heading))
-    rows = re.findall(r"^\| `\w+\.(\w+)`", section, re.MULTILINE)
-    source = Path(__file__).with_name(f"{tests}.py").read_text("utf-8")
-    assert len(rows) == 16
-    assert [name for name in rows if f"def test_{name}(" not in source] == []
+    rows = re.findall(r"^\| `\w+\.(\w+)`", page, re.MULTILINE)
+    assert len(rows) == 10
+    assert [name for name in rows if f"test_{name}" not in globals()] == []
 
 
 def test_calculate_qc_metrics(fitted, swapped):
@@ -215,6 +210,40 @@ def test_score_genes(fitted, swapped):
     for adata, layer in ((fitted, "lag"), (swapped, None)):
         sc.tl.score_genes(adata, fitted.uns["rank_genes_groups"]["names"]["type2"], layer=layer)
         assert adata.obs.groupby("label", observed=True)["score"].mean().idxmax() == "type2"
+
+
+@pytest.fixture
+def blood(public):
+    counts = public("pbmc3k", 3)
+    return counts[counts.obs["label"].notna()].copy()
+
+
+def with_values(counts, kind):
+    gene_scores.VALUES[kind](adata := counts.copy())
+    return adata
+
+
+def test_score_genes_follows_depth_on_the_layer_without_factors(blood):
+    uneven = data.split(blood, blood.n_obs // 2, 0.25, np.random.default_rng(0))
+
+    def dependence(kind):
+        sc.tl.score_genes(adata := with_values(uneven, kind), gene_scores.T_CELL_GENES)
+        t_cells = adata.obs[adata.obs["label"].str.endswith(" T")]
+        return abs(t_cells["score"].corr(t_cells["side"] == "a"))
+
+    assert dependence("default layer") > dependence("log1p") > dependence("30 factors")
+
+
+def test_score_genes_cell_cycle(blood):
+    def nk_cells_in_s(kind):
+        adata = with_values(blood, kind)
+        sc.tl.score_genes_cell_cycle(
+            adata, s_genes=gene_scores.S_GENES, g2m_genes=gene_scores.G2M_GENES
+        )
+        return (adata.obs["phase"][adata.obs["label"] == "NK"] == "S").mean()
+
+    assert min(nk_cells_in_s("default layer"), nk_cells_in_s("30 factors")) > 0.8
+    assert nk_cells_in_s("log1p") < 0.5
 
 
 def test_dotplot(fitted, swapped):

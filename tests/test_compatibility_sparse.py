@@ -1,7 +1,7 @@
-"""scanpy after the sparse log1p and on the layer with factors, as docs/compatibility.md lists it.
+"""scanpy after the sparse log1p and on the layer with factors, as docs/compatibility.md says.
 
-Each row has a test that is named after its first function. Results are held against plain NumPy on
-the values, against the counts, or against the same call after scanpy's own log1p.
+Results are held against plain NumPy on the values, against the counts, or against the same call
+after scanpy's own log1p.
 """
 
 import numpy as np

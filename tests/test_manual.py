@@ -6,10 +6,12 @@ import re
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
 from anndata import AnnData
 from nbclient import NotebookClient
 
+import scanpy_lag as sl
 from tests import data
 from tests.checks import round_trip
 
@@ -44,6 +46,20 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
         for each in names.values():
             if isinstance(each, AnnData):
                 assert round_trip(each.copy(), tmp_path, "h5ad").uns.keys() == each.uns.keys()
+
+
+def test_the_table_of_four_cells_in_the_readme():
+    adata = sl.datasets.pbmc700()
+    sl.pp.latent_log(adata, depth_key="n_counts")
+    cells = adata[[92, 288, 127, 192], "CD3D"]
+    rows = zip(
+        data.dense(cells.X)[:, 0], cells.obs["n_counts"], cells.layers["lag"][:, 0], strict=True
+    )
+    table = "".join(
+        f"| {count:.0f} | {depth:,.0f} | {np.log1p(1e4 * count / depth):.1f} | {value:.1f} |\n"
+        for count, depth, value in rows
+    )
+    assert table in (ROOT / "README.md").read_text("utf-8")
 
 
 def test_the_page_on_warnings_quotes_real_messages():
