@@ -4,7 +4,7 @@ A column that pandas has parsed holds either integers or the text of each cell a
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import pandas as pd
@@ -78,11 +78,14 @@ def as_annotation(cells: pd.Series) -> pd.Series:
     return numbers if numbers.notna().all() else cells.astype(str).str.strip().astype(object)
 
 
-def require_clear_marks(table: pd.DataFrame, lines: Sequence[int], *, has_decimals: bool) -> None:
+def require_clear_marks(
+    table: pd.DataFrame, lines: Sequence[int], odd: Container[str], *, has_decimals: bool
+) -> None:
     """Refuse numbers in which every point or comma could be a thousands separator.
 
-    `lines` has the line of each row. `has_decimals` says that the table's tool gives every count
-    decimals. If they all still have a point, 1.200 is not in doubt.
+    `lines` has the line of each row. The columns in `odd` may be annotations, whose decimals say
+    nothing about the counts. `has_decimals` says that the table's tool gives every count decimals.
+    If they all still have a point, 1.200 is not in doubt.
     """
     columns = [cells.str.strip() for _, cells in table.items() if not is_integer_column(cells)]
     if has_decimals and all(cells.str.contains(r"\.").all() for cells in columns):
@@ -91,9 +94,10 @@ def require_clear_marks(table: pd.DataFrame, lines: Sequence[int], *, has_decima
     for cells in columns:
         in_doubt = cells.str.fullmatch(_MAYBE_THOUSANDS).to_numpy(bool)
         is_whole = cells.str.isdigit().to_numpy(bool)
-        if not (in_doubt | is_whole).all():
-            return  # a number such as 2.5 shows that the marks separate decimals
-        if in_doubt.any():
+        shows_decimals = not (in_doubt | is_whole).all()  # by a number such as 2.5
+        if shows_decimals and cells.name not in odd:
+            return
+        if in_doubt.any() and not shows_decimals:
             row = int(in_doubt.argmax())
             examples.append(f'"{cells.iloc[row]}" on line {lines[row]}')
     if examples:

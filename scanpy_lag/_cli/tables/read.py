@@ -89,7 +89,7 @@ def _read_counts(
     odd = _find_odd(counts, reading, choice)
     odd = {name: reason for name, reason in odd.items() if name != depth_key}
     _require_numbers(counts, cells, lines, list(odd))
-    require_clear_marks(cells, lines, has_decimals=reading.has_decimals)
+    require_clear_marks(cells, lines, odd, has_decimals=reading.has_decimals)
     _refuse_totals(counts.to_numpy(), counts.index)
     _refuse_totals(counts.to_numpy().T, counts.columns)
     if odd:

@@ -111,3 +111,10 @@ def test_columns_that_describe_the_cells(read):
     about = {"numOtus": 200, "pct_mito": np.linspace(1.5, 9, 8), "n_counts": counts.sum()}
     assert has_the_counts(read_as_advised(read, tsv(counts.T.assign(**about))), counts)
     read(tsv(counts.T.assign(n_counts=counts.sum())), depth_key="n_counts")  # and no warning
+
+
+def test_the_decimals_of_an_annotation_do_not_excuse_thousands_separators(read):
+    counts = simulate_bulk().clip(upper=900_000)
+    table = counts.map("{:,}".format).assign(GC=annotations_for(counts)["gc"])
+    with pytest.raises(ValueError, match="thousands separator"):
+        read(tsv(table), transpose=True)
