@@ -94,7 +94,7 @@ def _orient(table: Table, choice: Choice, *, transpose: bool) -> tuple[bool, boo
         print(f"The rows are genes, since the table has {listing(evidence)}.")
     names_columns = find_named(choice.samples, cells.columns).any()
     names_rows = find_named(choice.samples, cells.index).any()
-    is_certain = bool(evidence) or (names_columns and not names_rows)
+    is_certain = bool(evidence or (names_columns and not names_rows))
     if not (is_certain or transpose):
         return False, False, Layout("", np.zeros(cells.shape[1], bool))
     if gene_columns.lookalikes and not (choice.samples or choice.annotations):

@@ -34,8 +34,9 @@ _MANY_ZEROS, _UNEVEN = 0.1, 0.7
 _FEW_ZEROS, _EVEN = 0.005, 0.6
 #: A column that lacks a usual trait is a sample all the same if it has this correlation.
 _MIN_AGREEMENT = 0.65
-#: If the usual correlation is above this, a column that has only half of it stands out.
-_ALIKE = 0.7
+#: If the usual correlation is above the first number, a column stands out whose own is lower by the
+#: second. Gene lengths reach about 0.4 among replicates that reach 0.95.
+_ALIKE, _GAP = 0.7, 0.42
 #: A table may give each sample as counts, FPKM and TPM, so that only a third of it is whole.
 _MIN_SHARE_WHOLE = 0.3
 #: Estimated counts are whole for many genes, so fractions mark a gene only if they are this rare.
@@ -137,7 +138,7 @@ def _find_unrelated(values: Floats) -> tuple[Mask, Floats]:
     is_no_library = (lacks_zeros | is_too_even) & (agreement < _MIN_AGREEMENT - noise)
 
     usual_agreement = np.average(agreement, weights=weight)
-    stands_out = (usual_agreement > _ALIKE) & (agreement < usual_agreement / 2 - noise)
+    stands_out = (usual_agreement > _ALIKE) & (agreement < usual_agreement - _GAP - noise)
     return (zeros <= _MAX_ZEROS) & (is_no_library | stands_out), weight
 
 
