@@ -1,4 +1,4 @@
-"""Pickles that releases 0.1 to 0.3 wrote, and those that we write now.
+"""Pickles that releases 0.1 to 0.4 wrote, and those that we write now.
 
 fixtures/write_pickles.py wrote the zip files. Each `format*.pickle` is the prior of the h5ad file
 of the same name.
@@ -26,7 +26,8 @@ from tests.fixtures.write_pickles import FITS, cells, computed
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASES = {
-    release: zipfile.Path(FIXTURES / f"pickles_{release}.zip") for release in ("0.1", "0.2", "0.3")
+    release: zipfile.Path(FIXTURES / f"pickles_{release}.zip")
+    for release in ("0.1", "0.2", "0.3", "0.4")
 }
 
 
@@ -78,6 +79,7 @@ def test_a_lazy_layer_does_not_trust_the_tables_that_its_pickle_cached():
     assert vars(logs) == {"scale": 2.0}
 
 
+@pytest.mark.slow
 def test_an_old_prior_loads_before_we_are_imported_and_without_dask():
     code = "import pickle, sys; sys.modules['dask'] = None; print(pickle.load(sys.stdin.buffer))"
     content = (RELEASES["0.1"] / "priors/covariates.pickle").read_bytes()
