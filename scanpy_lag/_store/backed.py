@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import h5py
 import numpy as np
@@ -23,6 +23,7 @@ from .commit import Changes, changed_frame, committed
 from .replace_file import replacing
 
 _FRAMES = ("obs", "var")
+_ENTRIES_PER_CHUNK = 2**17  # so that a chunk fits in HDF5's cache of 1 MB
 _BYTES_PER_NON_ZERO = 12  # at most: a float64 value and an int32 index
 
 
@@ -39,8 +40,12 @@ class DenseX:
     def n_bytes(self) -> int:
         return int(self.shape[0]) * int(self.shape[1]) * np.dtype(self.dtype).itemsize
 
-    def write(self, file: h5py.File) -> None:
-        x = file.create_dataset("X", self.shape, self.dtype)
+    def write(self, file: h5py.File, compression: dict[str, Any]) -> None:
+        n_cells, n_genes = self.shape
+        # A chunk has whole rows, so that writing a block does not compress others over again.
+        chunk = (min(n_cells, max(1, _ENTRIES_PER_CHUNK // n_genes)), n_genes)
+        layout = {"chunks": chunk, **compression} if compression else {}
+        x = file.create_dataset("X", self.shape, self.dtype, **layout)
         x.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
         start = 0
         for block in self.blocks:
@@ -52,8 +57,7 @@ class DenseX:
 class SparseX:
     """A sparse X that is written part by part."""
 
-    #: The X that is replaced. The new one has its format, is compressed if it is, and has
-    #: no more entries.
+    #: The X that is replaced. The new one has its format, and no more entries.
     old: BackedSparse
     dtype: type[np.floating]
     #: Consecutive rows of a CSR matrix, or columns of a CSC one, computed as they are asked for.
@@ -64,14 +68,11 @@ class SparseX:
         indices = self.old.group["indices"]
         return int(indices.size) * (np.dtype(self.dtype).itemsize + indices.dtype.itemsize)
 
-    def write(self, file: h5py.File) -> None:
+    def write(self, file: h5py.File, compression: dict[str, Any]) -> None:
         old, x = self.old.group, file.create_group("X")
         encoding = {"encoding-type": f"{self.old.format}_matrix", "encoding-version": "0.1.0"}
         x.attrs.update(encoding, shape=self.old.shape)
-        compression = old["data"].compression
-        if compression not in (None, "gzip", "lzf"):  # h5py cannot name the filter of a plugin
-            compression = "gzip"
-        layout = {"maxshape": (None,), "compression": compression}
+        layout = {"maxshape": (None,), **compression}
         data = x.create_dataset("data", old["data"].shape, self.dtype, **layout)
         indices = x.create_dataset("indices", old["data"].shape, old["indices"].dtype, **layout)
         pointers, n_written = [np.zeros(1, np.int64)], 0
@@ -115,11 +116,12 @@ def replace_x(adata: AnnData, x: NewX, changes: Changes) -> None:
     file = _file(adata)
     path = _require_path(file)
     _require_disk_space(path, x.n_bytes, changes)
+    compression = _compression_of_x(file)
     try:
         with committed(adata, changes), replacing(path) as new_path:
             with h5py.File(new_path, "w") as new:
-                x.write(new)
-                _copy_with_changes(file, new, changes)
+                x.write(new, compression)
+                _copy_with_changes(file, new, changes, compression)
             adata.file.close()
     finally:
         if not adata.file.is_open:
@@ -129,6 +131,16 @@ def replace_x(adata: AnnData, x: NewX, changes: Changes) -> None:
 def _file(adata: AnnData) -> h5py.File:
     """Give the open file. A sparse X wraps an HDF5 group, and a dense X is an HDF5 dataset."""
     return getattr(adata.X, "group", adata.X).file
+
+
+def _compression_of_x(file: h5py.File) -> dict[str, Any]:
+    """Give the arguments of `create_dataset` that compress new data as the file's X is."""
+    values = file["X/data"] if isinstance(file["X"], h5py.Group) else file["X"]
+    if values.compression is None:
+        return {}
+    if values.compression not in ("gzip", "lzf"):  # h5py cannot name the filter of a plugin
+        return {"compression": "gzip"}
+    return {"compression": values.compression, "compression_opts": values.compression_opts}
 
 
 def _require_path(file: h5py.File) -> Path:
@@ -167,15 +179,19 @@ def _size_in_bytes(layer: Matrix | None) -> int:
     return getattr(layer, "nbytes", 0)
 
 
-def _copy_with_changes(old: h5py.File, new: h5py.File, changes: Changes) -> None:
+def _copy_with_changes(
+    old: h5py.File, new: h5py.File, changes: Changes, compression: dict[str, Any]
+) -> None:
     """Copy all but X to the new file, with our entries added, replaced or left out."""
     new.attrs.update(old.attrs)
     for name in set(old) - {"X", *changes}:
         old.copy(name, new)
     for name, entries in changes.items():
         if name in _FRAMES:
-            write_elem(new, name, changed_frame(read_elem(old[name]), entries))
+            frame = changed_frame(read_elem(old[name]), entries)
+            write_elem(new, name, frame, dataset_kwargs=compression)
             continue
-        write_elem(new, name, {key: value for key, value in entries.items() if value is not None})
+        written = {key: value for key, value in entries.items() if value is not None}
+        write_elem(new, name, written, dataset_kwargs=compression)
         for key in set(old.get(name, ())) - set(entries):
             old[name].copy(key, new[name])

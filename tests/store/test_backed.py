@@ -8,11 +8,9 @@ from itertools import count
 
 import anndata
 import h5py
-import numpy as np
 import pytest
 import zarr
 from distributed import Client, LocalCluster
-from scipy import sparse
 
 import scanpy_lag as sl
 from tests import data
@@ -67,6 +65,31 @@ def test_a_layer_that_is_only_in_the_file_survives(adata, path):
     close(saved.layers["lag_counts"], adata.X, 0)
 
 
+def compressions(path):
+    """Give the compression and its level of every dataset in a file that is worth compressing."""
+    found = set()
+
+    def note(_, element):
+        if isinstance(element, h5py.Dataset) and (element.size or 0) > 100:
+            found.add((element.compression, element.compression_opts))
+
+    with h5py.File(path) as file:
+        file.visititems(note)
+    return found
+
+
+@pytest.mark.parametrize("compression", [("gzip", 7), ("lzf", None), (None, None)], ids=str)
+@pytest.mark.parametrize("keeps_zeros", [True, False])
+@pytest.mark.containers("csr", "dense")
+def test_the_file_keeps_its_compression(adata, container, keeps_zeros, compression, tmp_path):
+    path, (name, level) = tmp_path / "cells.h5ad", compression
+    container(adata).write_h5ad(path, compression=name, compression_opts=level)
+    saved = read_after(path, lambda opened: sl.pp.log1p(opened, sparse=keeps_zeros))
+    assert compressions(path) == {compression}
+    close(saved.X, sl.pp.log1p(adata, sparse=keeps_zeros, copy=True).X)
+    close(saved.layers["counts"], adata.X, 0)
+
+
 def fail_at(monkeypatch, number, error):
     """Raise `error` just after the write with this number."""
     calls = count()
@@ -90,6 +113,7 @@ def fail_at(monkeypatch, number, error):
         monkeypatch.setattr(owner, name, failing(getattr(owner, name)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
 def test_a_failure_at_any_write_leaves_all_or_nothing(tmp_path, error):
     adata = data.simulate_types(20, 30)
@@ -121,6 +145,7 @@ def test_a_failure_at_any_write_leaves_all_or_nothing(tmp_path, error):
     assert outcomes == sorted(outcomes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["Dataset.__setitem__", "Group.copy"])
 def test_a_killed_process_leaves_a_file_that_opens(adata, path, method):
     code = f"""if True:
@@ -142,6 +167,7 @@ def test_a_disk_that_is_too_small_is_refused(adata, path, monkeypatch):
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_lazy_layer_outlives_the_x_of_a_writable_file(path, expected, tmp_path):
     opened = anndata.read_h5ad(path, backed="r+")
     sl.pp.latent_log(opened, lazy=True, key_added="before")
@@ -156,9 +182,9 @@ def test_a_lazy_layer_outlives_the_x_of_a_writable_file(path, expected, tmp_path
     opened.file.close()
 
 
-@pytest.mark.parametrize("container", [sparse.csr_matrix, np.asarray])
+@pytest.mark.containers("csr", "dense")
 def test_a_lazy_layer_notices_that_its_file_has_changed(adata, path, expected, container):
-    adata.X = container(data.dense(adata.X))
+    adata.X = container.matrix(adata.X)
     adata.write_h5ad(path)
     opened = anndata.read_h5ad(path, backed="r")
     with untouched(adata):
