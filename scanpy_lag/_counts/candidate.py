@@ -37,13 +37,16 @@ class CountsCandidate:
     is_integer: bool
     #: The cells whose counts could as well be a multiple of those given.
     unsure: Ints | None = None
+    #: If the counts were computed in a way that nothing verifies: what a user must know of them.
+    doubt: str | None = None
 
     #: What was done to the counts to give the step's matrix: each row was divided by this, then
     #: perhaps logged, and then perhaps corrected. None if the rows were not divided.
     divisor: Floats | None = None
     logged: bool = False
     removed: Removed = Removed()  # noqa: RUF009 (it is a tuple)
-    #: If the step's matrix holds values that this package wrote: the key of their fit.
+    #: If the step's matrix holds values that this package wrote: the key of their fit. It is
+    #: not among `fit_keys` if a later fit has replaced that one.
     written_by: str | None = None
     #: False if these counts are taken although they do not reproduce the step's matrix.
     reproduces: bool = True

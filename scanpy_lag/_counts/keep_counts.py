@@ -1,6 +1,6 @@
 """Make sure that the counts outlive a step that overwrites their matrix."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from itertools import count
 from typing import NamedTuple
@@ -9,9 +9,11 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from .._input.source import find_source
 from .._matrix.open import is_dask, open_matrix
 from .._matrix.types import Matrix
-from .._messages import warn
+from .._messages import RefusalError, warn
+from .._model.types import Floats
 from .._store.fingerprints.checksums import row_checksums
 from .candidate import CountsCandidate
 from .counts import Counts
@@ -41,8 +43,7 @@ def keep_counts(
     def has_room(layers: Mapping[str, Matrix], name: str) -> bool:
         if name not in layers or (layers is adata.layers and name == _layer_with_raw(origin)):
             return True
-        found = row_checksums(open_matrix(layers[name], name, n_jobs=origin.matrix.n_jobs))
-        return np.allclose(found, expected(), rtol=1e-6, atol=0)
+        return _holds(layers[name], origin, expected)
 
     name = next(
         name
@@ -57,7 +58,42 @@ def keep_counts(
             f'adata.layers["{preferred}"] is taken, so the counts are kept in '
             f'adata.layers["{name}"].'
         )
+    _warn_of_estimates(counts, f'adata.layers["{name}"]')
     return CountsLayer(name, {name: as_matrix(origin)})
+
+
+def keep_counts_in_obsm(adata: AnnData, key: str, counts: Counts) -> dict[str, Matrix]:
+    """Do the same for the counts of `obsm[key]`, and give what to write to `adata.obsm`."""
+    origin, preferred = counts.origin, f"{key}_counts"
+    expected = cache(lambda: row_checksums(origin.matrix))
+    for name in _numbered(preferred):
+        if name not in adata.obsm:
+            break
+        if _holds(adata.obsm[name], origin, expected):
+            return {}
+    if name != preferred:
+        warn(f'adata.obsm["{preferred}"] is taken, so the counts are kept in adata.obsm["{name}"].')
+    return {name: as_matrix(origin)}
+
+
+def _holds(other: Matrix, origin: CountsCandidate, checksums: Callable[[], Floats]) -> bool:
+    """Tell whether another matrix has these counts, whose row checksums are given on demand."""
+    try:
+        matrix = open_matrix(find_source(other).matrix, "", n_jobs=origin.matrix.n_jobs)
+    except RefusalError:  # a matrix of text, say
+        return False
+    if matrix.shape != origin.matrix.shape:
+        return False
+    return np.allclose(row_checksums(matrix), checksums(), rtol=1e-6, atol=0)
+
+
+def _warn_of_estimates(counts: Counts, where: str) -> None:
+    if counts.origin.doubt is not None:
+        warn(
+            f"The counts in {where} are estimates, computed from the normalised values in "
+            f"{counts.source.name}. {counts.origin.doubt} To keep the true counts, copy them "
+            f"to {where} before normalising."
+        )
 
 
 def _layer_with_raw(origin: CountsCandidate) -> str | None:
@@ -70,8 +106,12 @@ def _possible_names(origin: CountsCandidate, preferred: str) -> Iterator[str]:
         yield layer
     if origin.unsure is None:  # a guess must not pass for the user's raw counts
         yield preferred
-    yield f"lag_{preferred}"
-    yield from (f"lag_{preferred}_{number}" for number in count(2))
+    yield from _numbered(f"lag_{preferred}")
+
+
+def _numbered(name: str) -> Iterator[str]:
+    yield name
+    yield from (f"{name}_{number}" for number in count(2))
 
 
 def as_matrix(origin: CountsCandidate) -> Matrix:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
+from anndata import AnnData
+
 from .._input.source import Source, find_source, genes_in_raw, raw_source
 from .._messages import RefusalError
 from .._store.fit_record import fit_keys
@@ -17,6 +19,12 @@ from .summary import MatrixSummary, row_sums
 
 #: The layers in which counts are kept: "counts", "lag_counts", "lag_counts_2" and so on.
 _COUNTS_LAYER = re.compile(r"counts|lag_counts(_\d+)?")
+
+
+def counts_layers(adata: AnnData) -> list[str]:
+    """List the layers named for counts. Ours go before "counts", as they mean that it was taken."""
+    names = [name for name in adata.layers if name and _COUNTS_LAYER.fullmatch(name)]
+    return sorted(names, reverse=True)
 
 
 class KeptCounts:
@@ -40,8 +48,7 @@ class KeptCounts:
         adata, record = self._source.adata, self._hints.record
         if adata is None or not adata.var_names.equals(self._source.var_names):
             return
-        names = [name for name in adata.layers if name and _COUNTS_LAYER.fullmatch(name)]
-        names.sort(reverse=True)  # ours go before "counts", since they mean that it was taken
+        names = counts_layers(adata)
         if record is not None and record.layer and record.layer in adata.layers:
             names.insert(0, record.layer)
         for name in dict.fromkeys(names):

@@ -19,12 +19,18 @@ class Policy:
     mirrors_scanpy: bool = False
     #: Treat the matrix as logged, because the caller is about to log it.
     about_to_log: bool = False
+    #: The caller replaces the matrix by its logs, so it must not be sent to a layer of counts.
+    overwrites: bool = False
+    #: Take fractional values for counts, with a warning, even if the caller may not guess.
+    accepts_fractions: bool = False
     #: Warn if the matrix was corrected, because the counts that are read instead were not.
     warns_of_corrections: bool = False
 
 
-#: `latent_log` and `sl.pp.log1p`: the matrix is counts, perhaps normalised or logged.
+#: `latent_log`: the matrix is counts, perhaps normalised or logged.
 TRANSFORM = Policy(accepts_scaled=False, may_guess=True, starts_afresh=True)
+#: `sl.pp.log1p`, which also refuses a matrix that is logged.
+LOG1P = Policy(accepts_scaled=False, may_guess=True, starts_afresh=True, overwrites=True)
 #: `latent_log` after the import's `log1p`, which kept the counts: X may have been scaled since.
 TRANSFORM_AFTER_THE_IMPORT = Policy(accepts_scaled=True, may_guess=True, starts_afresh=True)
 
@@ -44,7 +50,11 @@ IMPORT_STEP = Policy(accepts_scaled=True, may_guess=False, mirrors_scanpy=True)
 INSISTED_IMPORT_STEP = Policy(
     accepts_scaled=True, may_guess=True, mirrors_scanpy=True, warns_of_corrections=True
 )
-#: The import's `normalize_total`, `scale`, `regress_out` and `combat`, which keep the counts.
+#: The import's `normalize_total`. By calling it, the user says that the values are counts.
+IMPORT_NORMALISE = Policy(
+    accepts_scaled=False, may_guess=False, mirrors_scanpy=True, accepts_fractions=True
+)
+#: The import's `scale`, `regress_out` and `combat`, which keep the counts.
 IMPORT_TRANSFORM = Policy(accepts_scaled=False, may_guess=False, mirrors_scanpy=True)
 #: The import's `log1p`, which also fits the prior.
 IMPORT_LOG1P = Policy(accepts_scaled=False, may_guess=False, mirrors_scanpy=True, about_to_log=True)

@@ -45,9 +45,7 @@ class Search:
     def objection(self) -> RefusalError | None:
         """Why the values cannot be counts as they stand, or None. Mere doubts draw a warning."""
         try:
-            require_counts(
-                self.summary, self.hints.user_depth, self.values, guess=self.policy.may_guess
-            )
+            require_counts(self.summary, self.hints.user_depth, self.values, self.policy)
         except RefusalError as refusal:
             return refusal
         return None

@@ -14,7 +14,7 @@ from .._store.corrections import CORRECTIONS, SIZE_FACTOR
 
 
 def counts_only(adata: AnnData) -> Changes:
-    counts = find_counts(find_source(adata), policies.IMPORT_TRANSFORM)
+    counts = find_counts(find_source(adata), policies.IMPORT_NORMALISE)
     return {"layers": keep_counts(counts).new_layers}
 
 

@@ -7,6 +7,7 @@ from anndata import AnnData
 from scanpy import logging
 
 from .._counts import policies
+from .._counts.advice.joined_values import keys_of_joined_values
 from .._counts.policies import Policy
 from .._input.source import choose_source, find_source, require_anndata
 from .._messages import MissingKeyError, RefusalError, listing, warn
@@ -49,7 +50,7 @@ def find_step_input(
 
     step = _behind_a_matrix(search, policy, layer, use_raw=use_raw)
     written_by = step.counts.origin.written_by
-    if written_by not in (None, key) and not user_chose_a_fit:
+    if written_by != key and written_by in fit_keys(adata) and not user_chose_a_fit:
         # The matrix holds the values of another fit, so the step follows that fit's options.
         step = replace(search, key=str(written_by)).find(step.counts.source, policy)
     if policy.warns_of_corrections:
@@ -141,15 +142,18 @@ def _warn_of_what_is_ignored(step: StepInput) -> None:
     """Tell the user if the counts that the step reads lack something that they did to the data."""
     source, origin = step.counts.source, step.counts.origin
     holder, record = origin.holder, read_record(source.adata, step.key)
+    if not origin.reproduces and keys_of_joined_values(source.adata):
+        return  # the search for the counts has warned of the join, which is the cause
     was_corrected = bool(origin.removed.columns) or not origin.reproduces
     fit_corrects_too = record is not None and record.corrects
     if was_corrected and not fit_corrects_too:
-        start = f'adata, layer="{holder.layer}"' if holder.layer else "adata.raw.to_adata()"
+        first = "set adata = adata.raw.to_adata(), then" if "adata.raw" in holder.name else "first"
+        layer = f', layer="{holder.layer}"' if holder.layer else ""
         warn(
             f"{source.name} has been corrected, imputed or replaced, and this step ignores that: "
-            f"it reads the counts in {holder.name}. To remove a covariate, first run "
-            f"sl.pp.latent_log({start}, covariates=[...], remove_covariates=True); for batches, "
-            f"pass batch_key. To work on {source.name} as it is, use scanpy's function."
+            f"it reads the counts in {holder.name}. To remove a covariate, {first} run "
+            f"sl.pp.latent_log(adata{layer}, covariates=[...], remove_covariates=True); for "
+            f"batches, pass batch_key. To work on {source.name} as it is, use scanpy's function."
         )
     elif record is not None and _fit_is_of_another_layer(step, record):
         if source.layer is None and not source.is_raw:

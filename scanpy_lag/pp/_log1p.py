@@ -11,7 +11,7 @@ from .._counts.advice.refusals import refuse_logging_twice
 from .._counts.advice.warnings import advise_on_log1p
 from .._counts.counts import Counts
 from .._counts.find import find_counts
-from .._counts.keep_counts import as_matrix
+from .._counts.keep_counts import keep_counts_in_obsm
 from .._fit.genes import fit_genes
 from .._fit.model import Model
 from .._input.arguments import log_scale, positive_integer
@@ -29,8 +29,8 @@ from .._store.log1p_record import LOG1P_TARGET_SUM, Log1pRecord
 
 _CAVEAT = (
     "sl.pp.log1p makes the values dense and never 0: scanpy's fold changes shrink, and its dot "
-    "plots and cut-offs go wrong. To keep zeros at zero, call sl.pp.log1p(adata, sparse=True), or "
-    "use `import scanpy_lag.scanpy as sc` with sc.pp.log1p."
+    "plots and cut-offs go wrong. To keep zeros at zero, call sl.pp.log1p(adata, sparse=True) "
+    "instead, or use `import scanpy_lag.scanpy as sc` with sc.pp.log1p."
 )
 
 
@@ -83,7 +83,8 @@ def log1p(
         they go to ``layers[f"{layer}_counts"]`` and their prior under ``f"lag_{layer}"``.
     obsm
         Transform this entry of `obsm` instead of `X`. Its counts are kept in
-        ``obsm[f"{obsm}_counts"]``, and no prior is stored.
+        ``obsm[f"{obsm}_counts"]``, or under a numbered key if that holds something else. No prior
+        is stored.
     sparse
         Keep zeros at zero, and the matrix in its format: CSR, CSC, dense, or Dask chunks of these.
     prior
@@ -101,6 +102,7 @@ def log1p(
         As scanpy writes them.
     ``layers["counts"]``
         The counts. If it holds something else already, they go to ``layers["lag_counts"]``.
+        If they could only be estimated from normalised values, a warning says so.
     ``var["lag_mu"]``, ``obs["lag_depth"]``, ``uns["lag"]``, …
         The prior, as :func:`latent_log` stores it.
 
@@ -169,7 +171,7 @@ def _is_x_of_a_backed_file(source: Source) -> bool:
 
 
 def _find_unlogged_counts(source: Source, chunk_size: int | None) -> Counts:
-    counts = find_counts(source, policies.TRANSFORM, target_sum=LOG1P_TARGET_SUM)
+    counts = find_counts(source, policies.LOG1P, target_sum=LOG1P_TARGET_SUM)
     refuse_logging_twice(source, logged=counts.origin.logged)
     advise_on_log1p(counts)
     if chunk_size is None:
@@ -178,9 +180,7 @@ def _find_unlogged_counts(source: Source, chunk_size: int | None) -> Counts:
 
 
 def _obsm_fields(adata: AnnData, key: str, counts: Counts, values: Matrix) -> Changes:
-    fields = {key: like_input(adata.obsm[key], values)}
-    if f"{key}_counts" not in adata.obsm:
-        fields[f"{key}_counts"] = as_matrix(counts.origin)
+    fields = {key: like_input(adata.obsm[key], values)} | keep_counts_in_obsm(adata, key, counts)
     return {"obsm": fields}
 
 

@@ -105,7 +105,8 @@ def test_transformed_values_are_recovered_or_refused(adata, expected, transform,
     if function is sl.pp.latent_log and transform.startswith("log"):
         function(adata)
     else:
-        with refused(adata, 'layer="(umis|counts)"'):
+        remedy = 'layer="' if function is sl.pp.latent_log else 'set adata.X = adata.layers."'
+        with refused(adata, f'{remedy}(umis|counts)"'):
             function(adata)
         sl.pp.latent_log(adata, layer="umis")
     close(adata.layers["lag"], expected)

@@ -8,6 +8,8 @@ from ..._input.depth import Depth
 from ..._input.source import Source, find_source, raw_source
 from ..._messages import RefusalError, some_cells, warn
 from ..._model.compress.count_grid import MAX_COUNT
+from ..kept import counts_layers
+from ..policies import LOG1P, Policy
 from ..recover.detect_transforms import MAX_LOGGED, is_log1p, is_scaled, looks_logged
 from ..recover.precision import looks_rounded
 from ..summary import MatrixSummary
@@ -27,15 +29,17 @@ class _Objection(NamedTuple):
 
 
 def require_counts(
-    summary: MatrixSummary, user_depth: Depth | None, values: str, *, guess: bool
+    summary: MatrixSummary, user_depth: Depth | None, values: str, policy: Policy
 ) -> None:
     """Refuse a matrix that cannot be used as counts as it stands.
 
-    `user_depth` and `values` are the user's `depth_key` and `values`. With `guess`, a matrix that
-    is only doubtful is accepted with a warning, and a refusal says where else the counts are.
+    `user_depth` and `values` are the user's `depth_key` and `values`. If the policy may guess, a
+    doubtful matrix is accepted with a warning, and a refusal says where else the counts are.
     """
-    hint = CountsHint(summary.source) if guess else ""
-    if not guess and not summary.sample.summary.plausible:  # the sample spares a full pass
+    hint = CountsHint(summary.source, policy) if policy.may_guess else ""
+    if (
+        not policy.may_guess and not summary.sample.summary.plausible
+    ):  # the sample spares a full pass
         msg = f"{summary.source.name} has negative or missing values."
         raise RefusalError(msg)
     require_in_range(summary, hint)
@@ -45,7 +49,8 @@ def require_counts(
         objection = _objection_to_fractions(summary, user_depth, values, hint)
     if objection is None:
         return
-    if not guess or objection.warning is None:
+    accepts_doubts = policy.may_guess or (policy.accepts_fractions and not summary.rows.is_integer)
+    if not accepts_doubts or objection.warning is None:
         raise RefusalError(objection.message)
     warn(objection.warning)
 
@@ -80,7 +85,8 @@ def _objection_to_integers(summary: MatrixSummary, values: str, hint: object) ->
     message = (
         f"{summary.source.name} looks normalised and then rounded to whole numbers: in many "
         "cells the commonest value is not 1. Taken as counts, it gives far too large a sigma². "
-        f"Pass the raw counts, or give the library sizes as depth_key to recover them.{hint}"
+        f"Pass the raw counts, or recover them by giving latent_log the library sizes as "
+        f"depth_key.{hint}"
     )
     return _Objection(message, warning=message)
 
@@ -121,8 +127,8 @@ def _objection_to_unknown_fractions(
         return _Objection(
             f"{name} looks log-transformed or scaled: its values are fractional and all below "
             f"{MAX_LOGGED:g}. Pass the raw counts.{hint} If it is counts normalised and logged at "
-            "low precision, give the library sizes as depth_key. If it is real-valued counts, "
-            'pass values="counts" to latent_log.'
+            "low precision, call latent_log with the library sizes as depth_key. If it is "
+            'real-valued counts, call it with values="counts".'
         )
     if user_depth is not None and np.allclose(user_depth.values, rows.total, rtol=1e-3):
         return None  # the user calls the row sums library sizes, so the values are counts
@@ -142,8 +148,9 @@ def refuse_logging_twice(source: Source, *, logged: bool) -> None:
     """Refuse to apply `sl.pp.log1p` to a matrix that is already `logged`."""
     if logged:
         msg = (
-            f"{source.name} is already log-transformed. Pass the values from before log1p, or call "
-            f"sl.pp.latent_log, which recovers the counts.{CountsHint(source)}"
+            f"{source.name} is already log-transformed, and needs no second log1p. To get other "
+            "values, start again from those before log1p, or call sl.pp.latent_log, which "
+            f"recovers the counts.{CountsHint(source, LOG1P)}"
         )
         raise RefusalError(msg)
 
@@ -154,28 +161,36 @@ class CountsHint:
     The search takes time, so it runs only when the hint is put into a message.
     """
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    def __init__(self, source: Source, policy: Policy) -> None:
+        self.source, self.policy = source, policy
 
     def __str__(self) -> str:
         adata = self.source.adata
         if adata is None:
             return ""
-        layers = [key for key in adata.layers if key]
-        layers.sort(key=lambda key: key != "counts")  # try the usual name first
-        places = [(find_source(adata, key), f'pass layer="{key}"') for key in layers]
+        layers = dict.fromkeys([*counts_layers(adata), *filter(None, adata.layers)])
+        places = [find_source(adata, key) for key in layers]
         if adata.X is not None:
-            places.append((find_source(adata), "omit layer"))
+            places.append(find_source(adata))
         if adata.raw is not None:
-            places.append((raw_source(adata), "start from adata.raw.to_adata()"))
-        for source, remedy in places:
-            if source.name != self.source.name and _holds_counts(source):
-                return f" {source.name} holds counts: {remedy}."
+            places.append(raw_source(adata))
+        may_be_logged = not self.policy.overwrites
+        for other in places:
+            if other.name != self.source.name and _holds_counts(other, may_be_logged=may_be_logged):
+                return f" {other.name} holds counts: {self._way_to_use(other)}."
         return ""
 
+    def _way_to_use(self, other: Source) -> str:
+        then = ", normalise if you did before, and call log1p" if self.policy.overwrites else ""
+        if other.is_raw:
+            return f"start from adata.raw.to_adata(){then}"
+        if self.policy.overwrites:  # naming the other matrix would log the counts themselves
+            return f"set {self.source.name} = {other.name}.copy(){then}"
+        return "omit layer" if other.layer is None else f'pass layer="{other.layer}"'
 
-def _holds_counts(source: Source) -> bool:
-    """Judge by a sample whether a matrix holds whole numbers, or their normalised logs."""
+
+def _holds_counts(source: Source, *, may_be_logged: bool) -> bool:
+    """Judge by a sample whether a matrix holds whole numbers, or perhaps their normalised logs."""
     dtype = getattr(source.matrix, "dtype", None)
     if getattr(dtype, "kind", "O") not in "iuf":
         return False
@@ -184,4 +199,4 @@ def _holds_counts(source: Source) -> bool:
     covers_the_cells = (rows.total > 0).mean() > _MIN_SHARE_WITH_COUNTS
     if not (covers_the_cells and rows.plausible):
         return False
-    return rows.is_integer or is_log1p(sample.block, whole_counts=True)
+    return rows.is_integer or (may_be_logged and is_log1p(sample.block, whole_counts=True))

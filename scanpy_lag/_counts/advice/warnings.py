@@ -6,6 +6,7 @@ concerns only `latent_log` or `sl.pp.log1p`. docs/input.md lists the warnings fo
 
 import numpy as np
 from scanpy import logging
+from scipy import sparse
 
 from ..._messages import listing, warn
 from ..._model.types import Block, Floats
@@ -107,12 +108,13 @@ def warn_of_misfit(counts: Counts, sample: Block, *, are_reads: bool = False) ->
     _warn_of_wrong_depths(counts, sample)
     _warn_of_other_features(counts, sample, counts.depth[rows])
     if counts.origin.is_integer and not are_reads and _come_in_pairs(sample):
+        entries = "adata.X.data" if sparse.issparse(counts.origin.holder.matrix) else "adata.X"
         warn(
             f"The counts of {counts.source.name} come in pairs: 2 is far commoner than 1 and 3 "
             "allow. That is usual in ATAC data, where both ends of a fragment are counted. The "
             "model takes each count for a molecule of its own, so it mistakes the pairs for "
             "biological variation and shrinks too little. Count fragments instead: halve the raw "
-            "counts and round up, as in `adata.X.data = np.ceil(adata.X.data / 2)`."
+            f"counts and round up, as in `{entries} = np.ceil({entries} / 2)`."
         )
 
 

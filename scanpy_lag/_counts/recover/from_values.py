@@ -11,7 +11,7 @@ from ..candidate import CountsCandidate, as_it_is, undone
 from ..hints import Hints
 from ..summary import MatrixSummary, row_sums
 from .detect_transforms import is_log1p, log_bases
-from .normalised import by_library_size, recover
+from .normalised import SCALED_TO_LIBRARY_SIZES, by_library_size, recover
 from .precision import looks_rounded
 
 
@@ -116,18 +116,24 @@ def _fractions_of_the_stored_fit(
     summary: MatrixSummary, base: float | None, hints: Hints
 ) -> CountsCandidate | None:
     """Multiply the rows by a stored factor or depth, and see if the fit's spot checks agree."""
+    # The spot checks show only that these are the fit's counts, which it may have scaled itself.
+    fit_was_given_counts = hints.record is not None and not hints.record.rescaled
+    doubt = None if fit_was_given_counts else SCALED_TO_LIBRARY_SIZES
     stored_factor = None if hints.cells is None else hints.cells.factor
     for factor in (hints.size_factor, stored_factor):
         if factor is not None:
             found = undone(summary, RowScaling(factor, False, base), summary.rows.total)
             if hints.compare_with_stored_fit(found) == "same":
-                return replace(found, totals=row_sums(found.matrix))
+                return replace(found, totals=row_sums(found.matrix), doubt=doubt)
     if hints.cells is None or _fit_had_whole_counts(hints):
         return None
     scaled_back = by_library_size(summary, base, hints.cells.library_size)
-    if scaled_back is None or hints.compare_with_stored_fit(scaled_back) == "different":
+    if scaled_back is None:
         return None
-    return scaled_back
+    comparison = hints.compare_with_stored_fit(scaled_back)
+    if comparison == "same":
+        return replace(scaled_back, doubt=doubt)
+    return scaled_back if comparison == "unknown" else None
 
 
 def _known_library_sizes(hints: Hints) -> list[Floats]:

@@ -13,6 +13,7 @@ verify the third, `by_library_size`, so its caller decides when to trust it.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -39,6 +40,13 @@ _USUAL_TARGETS = (1e6, 1e4)
 _PREFERENCE_FOR_KNOWN_TARGET = 1.05
 #: In this share of the rows, the values must be precise enough to tell one count from two.
 _RESOLVED_ROWS = 0.9
+
+SCALED_TO_LIBRARY_SIZES = (
+    "They are not whole numbers, so each cell was scaled to a library size such as "
+    'obs["total_counts"]. If those sizes are from before ambient RNA or genes were removed, the '
+    "counts are too large."
+)
+_STORED_COARSELY = "The values were rounded, so large counts are only approximate."
 
 
 def recover(
@@ -84,7 +92,8 @@ def by_library_size(
     if not target_sum:
         return None
     factor = np.where(depth > 0, depth, np.median(depth)) / target_sum
-    return undone(summary, RowScaling(factor=factor, whole=False, log_base=base), sums * factor)
+    found = undone(summary, RowScaling(factor=factor, whole=False, log_base=base), sums * factor)
+    return replace(found, doubt=SCALED_TO_LIBRARY_SIZES)
 
 
 def _from_steps(
@@ -167,7 +176,10 @@ def _from_depths(
         parts = summary.matrix.map(totals_if_whole, factor, label="Recovering counts")
         totals = np.concatenate(list(parts))
         if not np.isnan(totals).any():
-            return undone(summary, RowScaling(factor=factor, whole=True, log_base=base), totals)
+            found = undone(summary, RowScaling(factor=factor, whole=True, log_base=base), totals)
+            largest_errors = precision.error_after_undoing_log(summary.rows.largest, base) * factor
+            is_exact = not precision.coarse or largest_errors.max() < 0.5
+            return found if is_exact else replace(found, doubt=_STORED_COARSELY)
     return None
 
 
