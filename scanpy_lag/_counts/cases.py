@@ -199,7 +199,7 @@ def _verify_log1p_without_its_fit(
 ) -> CountsCandidate | None:
     """Go by each gene's order of values, where the function of `sl.pp.log1p` is no longer known.
 
-    `anndata.concat` and a later `latent_log` drop the stored function but keep the divisors.
+    `anndata.concat` drops the stored function but keeps the divisors, as 0.4's later fits did.
     Releases up to 0.3 stored neither, and their values can be told only by having no zeros.
     """
     adata: AnnData = search.source.adata

@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
+from .._counts.keep_readable import keep_values_readable
 from .._matrix.types import Matrix
-from .._store.commit import Changes
+from .._store.commit import Changes, merged
 from .._store.fit_fields import CellFields, fit_changes
 from .._store.fit_record import FitRecord
 from .._store.log1p_record import Log1pRecord
@@ -45,7 +46,7 @@ def fields_of(
         read_profile=counts.read_profile,
         factors=None if fit.cell_factors is None else fit.prior.factors,
     )
-    return fit_changes(
+    changes = fit_changes(
         fit.model.adata,
         key,
         record,
@@ -56,3 +57,4 @@ def fields_of(
         reused=fit.from_prior,
         factors=fit.cell_factors,
     )
+    return merged(changes, keep_values_readable(counts, key))

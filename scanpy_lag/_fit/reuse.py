@@ -16,6 +16,7 @@ from scanpy import logging
 from .._counts.counts import Counts
 from .._counts.policies import Policy
 from .._messages import RefusalError
+from .._store.fingerprints.cells import is_another_prior
 from .._store.fit_fields import checksum, read_prior
 from .._store.fit_record import FitRecord, read_record
 from .._store.named_prior import NamedPrior
@@ -30,7 +31,7 @@ class StoredFit:
     counts: Counts
     policy: Policy
     record: FitRecord | None
-    #: None if it is missing, has gaps, or is of other genes, as when the step reads `.raw`.
+    #: None if it is missing, has gaps, is another fit's, or is of other genes, as those of `.raw`.
     prior: NamedPrior | None
 
     @classmethod
@@ -41,6 +42,8 @@ class StoredFit:
             prior = read_prior(adata, key) if adata.var_names.equals(counts.gene_names) else None
         except RefusalError:
             prior = None
+        if prior is not None and is_another_prior(adata, key, prior.layer_parameters.mu):
+            prior = None  # `raw.to_adata()` has brought back the var of an earlier fit
         return cls(adata=adata, key=key, counts=counts, policy=policy, record=record, prior=prior)
 
     @property

@@ -155,7 +155,7 @@ def log1p_fields(fit: Fit, record: Log1pRecord, divisor: Floats, *, in_file: boo
 
     would_remove_latent_logs = key in changes["layers"]
     if would_remove_latent_logs and _has_same_prior(adata, key, fit):
-        changes = keeping_the_last_layer(changes, key)
+        changes = keeping_the_last_layer(adata, key, changes)
     elif would_remove_latent_logs:
         warn(
             f'log1p stores a new prior, so adata.layers["{key}"] of the old one was removed. '

@@ -168,9 +168,14 @@ def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
     )
 
 
-def read_prior(adata: AnnData, key: str, *, of_raw: bool = False) -> NamedPrior:
-    """Read the stored prior, for the genes that `adata` has now or for those of its `.raw`."""
-    record = require_record(adata, key)
+def read_prior(
+    adata: AnnData, key: str, *, of_raw: bool = False, prior_key: str | None = None
+) -> NamedPrior:
+    """Read the stored prior, for the genes that `adata` has now or for those of its `.raw`.
+
+    `prior_key` is the key of the genes' fields, if that is not the key of the record.
+    """
+    record, key = require_record(adata, key), prior_key or key
     if of_raw:
         adata = adata.raw  # which has a var and a varm of its own
     options = record.options

@@ -24,6 +24,9 @@ from .log1p_record import Log1pRecord
 from .records import in_memory, read_covariates, require_known_format, store_covariates
 from .value_options import ValueOptions
 
+#: The entry of uns with the records of fits that later ones replaced: see `earlier_fits.py`.
+EARLIER_FITS = "lag_earlier_fits"
+
 
 @dataclass(frozen=True)
 class FitOptions:
@@ -152,11 +155,19 @@ def fit_keys(adata: AnnData) -> list[str]:
     ]
 
 
+def earlier_records(adata: AnnData) -> dict[str, Any]:
+    """Give the stored records of earlier fits by name, but for any that a join has damaged."""
+    entries = adata.uns.get(EARLIER_FITS, {})
+    required = {"format_version", "first_key", "written"}
+    return {name: in_memory(entry) for name, entry in entries.items() if required <= set(entry)}
+
+
 def read_record(adata: AnnData, key: str) -> FitRecord | None:
     """Read the record of a fit. Give None if there is none, or if a join has left only a part."""
-    if key not in fit_keys(adata):
+    entry = adata.uns[key] if key in fit_keys(adata) else earlier_records(adata).get(key)
+    if entry is None:
         return None
-    stored = in_memory(adata.uns[key])
+    stored = in_memory(entry)
     require_known_format(stored["format_version"], f'adata.uns["{key}"]')
     # Releases before 0.3 did not note who made a fit. `scanpy_lag.scanpy` then left size factors
     # and no layer.

@@ -13,7 +13,8 @@ Beside the values, the call stores:
 
 The matrix may have changed since, so all this only says what to try. A later step takes the layer
 if it gives the values again. Otherwise it inverts the values, and accepts the result if every count
-comes out whole (`our_own_values` in `_counts/cases.py`).
+comes out whole (`our_own_values` in `_counts/cases.py`). A later fit under the same key first moves
+these fields to a name of their own, if a matrix still needs them (`earlier_fits.py`).
 """
 
 from collections.abc import Mapping

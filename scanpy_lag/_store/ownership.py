@@ -34,7 +34,7 @@ def claim(adata: AnnData, key: str, fields: Changes) -> Changes:
         for name, value in entries.items()
         if value is not None
     }
-    old = _fields_of_fit(adata, key)
+    old = fields_of_fit(adata, key)
     for field, value in new.items():
         if field not in old:
             _require_unused(adata, field, value)
@@ -46,16 +46,16 @@ def claim(adata: AnnData, key: str, fields: Changes) -> Changes:
     return changes
 
 
-def keeping_the_last_layer(changes: Changes, key: str) -> Changes:
+def keeping_the_last_layer(adata: AnnData, key: str, changes: Changes) -> Changes:
     """Take the deletions out of what `claim` gave, for a new fit that has the last one's prior.
 
     The layer of `latent_log` and its error bars then stay, as parts of the new fit.
     """
     kept: Changes = {attribute: {} for attribute in changes}
-    spared = []
+    of_last_fit, spared = fields_of_fit(adata, key), []
     for attribute, entries in changes.items():
         for name, value in entries.items():
-            if value is None:
+            if value is None and (attribute, name) in of_last_fit:
                 spared.append(f"{attribute}/{name}")
             else:
                 kept[attribute][name] = value
@@ -70,7 +70,7 @@ def require_free(adata: AnnData, fields: Iterable[Field]) -> None:
         record = read_record(adata, key)
         if record is None or not (record.made_by_latent_log or record.corrects):
             continue
-        taken = _fields_of_fit(adata, key).intersection(fields)
+        taken = fields_of_fit(adata, key).intersection(fields)
         if taken:
             attribute, name = min(taken)
             msg = (
@@ -83,7 +83,7 @@ def require_free(adata: AnnData, fields: Iterable[Field]) -> None:
 def _require_unused(adata: AnnData, field: Field, value: object) -> None:
     """Refuse to overwrite a field of the user's. An equal column of obs loses nothing."""
     attribute, name = field
-    if not _exists(adata, field):
+    if not field_exists(adata, field):
         return
     if attribute == "obs" and np.array_equal(column(adata.obs, name), np.asarray(value)):
         return
@@ -101,21 +101,21 @@ def _deletions(adata: AnnData, key: str, fields: set[Field]) -> Changes:
     changes: Changes = {"layers": {}}
     for attribute, name in fields:
         is_spared = spares_obsm and attribute == "obsm"
-        if _exists(adata, (attribute, name)) and not is_spared:
+        if field_exists(adata, (attribute, name)) and not is_spared:
             changes.setdefault(attribute, {})[name] = None
     return changes
 
 
-def _exists(adata: AnnData, field: Field) -> bool:
+def field_exists(adata: AnnData, field: Field) -> bool:
     attribute, name = field
     holder = getattr(adata, attribute)
     return name in (holder.columns if attribute in ("obs", "var") else holder)
 
 
-def _fields_of_fit(adata: AnnData, key: str) -> set[Field]:
+def fields_of_fit(adata: AnnData, key: str) -> set[Field]:
     """Give the fields that the last fit under `key` wrote, whether or not they still exist."""
     entry, record = adata.uns.get(key), read_record(adata, key)
-    if record is not None and "written" in entry:
+    if record is not None and "written" in (entry or {}):
         paths = (str(path).partition("/") for path in in_memory(entry["written"]))
         return {(attribute, name) for attribute, _, name in paths}
     # Releases before 0.3 kept no list, and a join drops it. We then go by the fields' names.

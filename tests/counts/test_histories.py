@@ -11,7 +11,13 @@ import pytest
 import scanpy
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 from scipy import sparse
 
 import scanpy_lag as sl
@@ -33,7 +39,7 @@ def start():
 class Notebook(RuleBasedStateMachine):
     """`counts` and `depth` are the truth about X; `in_raw` is that about `.raw`."""
 
-    on_dask = False
+    on_dask = raw_holds_our_values = False
 
     def __init__(self):
         super().__init__()
@@ -45,7 +51,7 @@ class Notebook(RuleBasedStateMachine):
         values = self.counts if values is None else values
         self.adata.X = sparse.csr_matrix(values.to_numpy(), dtype=np.float32)
         self.adata.uns.pop("log1p", None)
-        self.scaled = False
+        self.scaled = self.holds_our_values = False
 
     def log(self, module, depth):
         module.pp.log1p(self.adata)
@@ -59,6 +65,21 @@ class Notebook(RuleBasedStateMachine):
     @rule(module=st.sampled_from([sc, scanpy]), target_sum=st.sampled_from([None, 1e4]))
     def normalise_again(self, module, target_sum):
         self.normalise(module, target_sum)
+
+    @rule(sparse=st.sampled_from([True, True, False]), target_sum=st.sampled_from([None, 1e4]))
+    def our_log1p(self, sparse, target_sum):
+        self.reset()
+        scanpy.pp.normalize_total(self.adata, target_sum=target_sum)
+        sl.pp.log1p(self.adata, sparse=sparse)
+        self.depth, self.holds_our_values = self.counts.sum(axis=1), True
+
+    @initialize(start_with=st.sampled_from(["scanpy's log1p", "the sparse log1p", "that and raw"]))
+    def begin(self, start_with):
+        if start_with != "scanpy's log1p":
+            self.our_log1p(True, 1e4)
+        if start_with == "that and raw":
+            self.set_raw()
+            self.drop_genes(4)
 
     @rule(module=st.sampled_from([sc, scanpy]), seed=SEEDS)
     def own_size_factors(self, module, seed):
@@ -101,6 +122,7 @@ class Notebook(RuleBasedStateMachine):
     def set_raw(self):
         self.adata.raw = self.adata
         self.in_raw = self.counts.copy(), self.depth
+        self.raw_holds_our_values = self.holds_our_values
 
     @precondition(lambda self: self.in_raw)
     @rule()
@@ -108,6 +130,7 @@ class Notebook(RuleBasedStateMachine):
         self.adata = self.adata.raw.to_adata()
         self.counts, self.depth = self.in_raw[0].loc[self.adata.obs_names].copy(), self.in_raw[1]
         self.in_raw, self.scaled = None, False
+        self.holds_our_values, self.raw_holds_our_values = self.raw_holds_our_values, False
 
     @precondition(lambda self: not self.scaled)
     @rule(max_value=st.sampled_from([None, 10]))
@@ -115,9 +138,11 @@ class Notebook(RuleBasedStateMachine):
         sc.pp.scale(self.adata, max_value=max_value)
         self.scaled = True
 
+    @precondition(lambda self: not self.raw_holds_our_values)  # a join drops all of `raw.var`
     @rule(merge=st.sampled_from([None, "same", "first"]))
     def split_and_join(self, merge):
-        merge = merge or ("same" if self.scaled else None)  # var["std"] vouches for the scaling
+        if self.scaled or self.holds_our_values:  # var has the SDs of the scaling, or the prior
+            merge = merge or "same"
         parts = self.adata[:70], self.adata[70:]
         self.adata = anndata.concat(parts, merge=merge, uns_merge=merge)
 
@@ -165,7 +190,14 @@ class Notebook(RuleBasedStateMachine):
         close(*(table["scores"] for table in tables), 5e-3)
 
 
-@pytest.mark.parametrize(("on_dask", "n_notebooks"), [(False, 40), (True, 10)])
+@pytest.mark.parametrize(
+    ("on_dask", "n_notebooks"),
+    [
+        (False, 6),
+        pytest.param(False, 80, marks=pytest.mark.slow),
+        pytest.param(True, 15, marks=pytest.mark.slow),
+    ],
+)
 def test_random_notebooks(on_dask, n_notebooks):
     options = settings(
         max_examples=n_notebooks,

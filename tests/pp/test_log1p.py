@@ -5,7 +5,6 @@ import inspect
 import numpy as np
 import pytest
 import scanpy as sc
-from scipy import sparse
 
 import scanpy_lag as sl
 from tests import data, metrics, reference
@@ -136,9 +135,9 @@ def test_stock_tests_under_the_depth_null(public, target_sum):
     )
 
 
-@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
+@pytest.mark.containers("dense", "csr")
 def test_the_matrix_of_a_view(adata, container):
-    adata.X = container(data.dense(adata.X))
+    adata.X = container.matrix(adata.X)
     expected = sl.pp.log1p(adata[:100].copy().X)
     with untouched(adata):
         close(sl.pp.log1p(adata[:100].X), expected)

@@ -4,7 +4,6 @@ import pickle
 import tracemalloc
 
 import anndata
-import dask.array as da
 import h5py
 import mpmath
 import numpy as np
@@ -18,10 +17,8 @@ from scanpy_lag._matrix import elementwise, local
 from scanpy_lag._model.values.sparse_log1p import SparseLog1p
 from scanpy_lag._store.fit_fields import read_prior
 from scanpy_lag._store.fit_record import read_record
-from tests import data, metrics
+from tests import containers, data, metrics
 from tests.checks import close, refused, round_trip, untouched
-
-COMPRESSED = [sparse.csr_matrix, sparse.csc_matrix, sparse.csr_array, sparse.csc_array]
 
 
 @pytest.fixture
@@ -100,9 +97,9 @@ def test_the_stored_fields_give_the_counts_back(adata, tmp_path, form, kind):
     close(transform.inverse(data.dense(adata.X)) * divisor, counts[::2, 5:], 2e-3)
 
 
-@pytest.mark.parametrize("container", [*COMPRESSED, np.asarray, np.asfortranarray])
+@pytest.mark.containers(*containers.SPARSE, "dense")
 def test_the_format_is_kept(normalised, values, container, small_parts):
-    given = normalised.X = container(data.dense(normalised.X))
+    given = normalised.X = container.matrix(normalised.X)
     before = given.copy()
     sl.pp.log1p(normalised, sparse=True, chunked=True, chunk_size=70)
     assert type(normalised.X) is type(given)
@@ -110,18 +107,24 @@ def test_the_format_is_kept(normalised, values, container, small_parts):
     close(given, before, 0)  # it may be shared with `.raw` or a layer
 
 
-@pytest.mark.parametrize("container", [*COMPRESSED, np.asarray])
+def test_an_array_in_fortran_order(normalised, values, small_parts):
+    given = np.asfortranarray(data.dense(normalised.X))
+    close(sl.pp.log1p(given, sparse=True, copy=True, chunk_size=70), values, 1e-6)
+    close(given, normalised.X, 0)
+
+
+@pytest.mark.containers(*containers.SPARSE, "dense")
 def test_a_bare_matrix_is_overwritten_as_in_scanpy(normalised, values, container):
-    given = container(data.dense(normalised.X))
+    given = container.matrix(normalised.X)
     close(sl.pp.log1p(given, sparse=True, copy=True), values, 1e-6)
     close(given, normalised.X, 0)
     assert sl.pp.log1p(given, sparse=True) is given
     close(given, values, 1e-6)
 
 
-@pytest.mark.parametrize("container", [sparse.coo_matrix, sparse.lil_array, sparse.csr_matrix])
-def test_integers_and_other_formats(adata, container):
-    given = container(adata.X.astype(np.int32))
+@pytest.mark.parametrize("matrix_type", [sparse.coo_matrix, sparse.lil_array, sparse.csr_matrix])
+def test_integers_and_other_formats(adata, matrix_type):
+    given = matrix_type(adata.X.astype(np.int32))
     found = sl.pp.log1p(given, sparse=True)
     assert (type(found), found.dtype) == (type(given), np.float32)
     close(found, sl.pp.log1p(adata.X, sparse=True, copy=True), 1e-6)
@@ -174,10 +177,9 @@ def test_a_view_leaves_its_parent_alone(normalised):
         close(found, expected, 1e-6)
 
 
-@pytest.mark.parametrize("container", [sparse.csr_matrix, sparse.csc_matrix, np.asarray])
+@pytest.mark.containers(*containers.DASK)
 def test_dask_keeps_its_chunks_and_their_kind(normalised, values, container):
-    chunks = da.from_array(data.dense(normalised.X), chunks=(110, 150))
-    given = normalised.X = chunks.map_blocks(container, meta=container(np.zeros((0, 0), "f4")))
+    given = normalised.X = container.matrix(normalised.X, chunks=(110, 150))
     sl.pp.log1p(normalised, sparse=True)
     found = pickle.loads(pickle.dumps(normalised.X))
     assert found.chunks == given.chunks
@@ -185,10 +187,9 @@ def test_dask_keeps_its_chunks_and_their_kind(normalised, values, container):
     close(found, values, 1e-6)
 
 
-@pytest.mark.parametrize("container", [sparse.csr_matrix, sparse.csc_matrix, np.asarray, in_halves])
-def test_a_backed_file_keeps_its_format(normalised, values, container, tmp_path, small_parts):
-    given = normalised.X if container is in_halves else data.dense(normalised.X)
-    normalised.X = container(given)
+@pytest.mark.parametrize("convert", [sparse.csr_matrix, sparse.csc_matrix, data.dense, in_halves])
+def test_a_backed_file_keeps_its_format(normalised, values, convert, tmp_path, small_parts):
+    normalised.X = convert(normalised.X)
     normalised.write_h5ad(path := tmp_path / "cells.h5ad", compression="gzip")
     opened = anndata.read_h5ad(path, backed="r+")
     copied = sl.pp.log1p(opened, sparse=True, copy=True)
@@ -199,7 +200,7 @@ def test_a_backed_file_keeps_its_format(normalised, values, container, tmp_path,
         assert type(each.X) is type(normalised.X)
         close(each.X, values, 1e-6)
         assert each.uns["lag"]["log1p"]["form"] == "sparse"
-    if container is not np.asarray:
+    if convert is not data.dense:
         with h5py.File(path) as file:
             assert (file["X/data"].size, file["X/data"].compression) == (values.nnz, "gzip")
 

@@ -28,6 +28,8 @@ from scanpy import logging
 from ..._input.depth import OWN_UNIT, check_depth
 from ..._input.source import genes_in_raw
 from ..._model.types import Floats
+from ..._store.fit_fields import read_cell_fields
+from ..._store.fit_record import earlier_records
 from ..candidate import CountsCandidate
 from ..search import Search
 from ..summary import FEW_ROWS
@@ -60,10 +62,15 @@ def depth_key_of_the_stored_fit(found: CountsCandidate, search: Search) -> Float
 
 
 def depths_of_our_own_values(found: CountsCandidate, search: Search) -> Floats | None:
-    """The matrix holds normalised values that the stored fit wrote, so it has that fit's depths."""
-    if found.written_by != search.hints.key or is_flat(found.divisor, found.totals):
+    """The matrix holds normalised values that a stored fit wrote, so it has that fit's depths."""
+    if found.written_by is None or is_flat(found.divisor, found.totals):
         return None
-    return _usable_stored_depths(found, search)
+    if found.written_by == search.hints.key:
+        return _usable_stored_depths(found, search)
+    if found.written_by not in earlier_records(search.source.adata):
+        return None
+    cells = read_cell_fields(search.source.adata, found.written_by)
+    return cells.library_size if cells and _are_in_counts(cells.library_size, found) else None
 
 
 def divisor_used_in_normalising(found: CountsCandidate, search: Search) -> Floats | None:
@@ -176,11 +183,15 @@ def _is_in_the_unit_of_this_call(stored: Floats, found: CountsCandidate, search:
     """Depths are in counts. A `target_sum` below 100 allows another unit, such as millions."""
     record = search.hints.record
     if record is None:  # `anndata.concat` has dropped `uns`, so only their size can tell
-        return bool(stored.sum() > found.totals.sum() / 2)
+        return _are_in_counts(stored, found)
     if not search.policy.starts_afresh:  # a step takes over the stored fit's unit with its depths
         return True
     had_own_unit = record.options.value_options.target_sum < OWN_UNIT
     return had_own_unit == search.depths_in_own_unit
+
+
+def _are_in_counts(depth: Floats, found: CountsCandidate) -> bool:
+    return bool(depth.sum() > found.totals.sum() / 2)
 
 
 def _depths_of_raw(found: CountsCandidate, search: Search) -> Iterator[Floats]:

@@ -70,19 +70,41 @@ def invert(summary: MatrixSummary, written: WrittenValues, hints: Hints) -> Coun
 def invert_scaled(
     summary: MatrixSummary, written: WrittenValues, hints: Hints
 ) -> CountsCandidate | None:
-    """Undo `sc.pp.scale` first, by the columns that it left in var. Clipping cannot be undone."""
+    """Undo `sc.pp.scale` first. Clipping cannot be undone."""
+    for inverse in _inverses_after_scaling(summary, written):
+        if found := _apply(inverse, summary, hints):
+            return found
+    return None
+
+
+def can_invert(summary: MatrixSummary, written: WrittenValues, hints: Hints) -> bool:
+    """Tell whether the matrix is these values, scaled since or not.
+
+    If the counts are whole numbers, a few rows prove that. Fractional ones take a full pass.
+    """
+    inverses = [_Inverse(written), *_inverses_after_scaling(summary, written)]
+    if written.is_integer:
+        return any(_passes_trial(inverse, summary) for inverse in inverses)
+    return any(_apply(inverse, summary, hints) for inverse in inverses)
+
+
+def _inverses_after_scaling(summary: MatrixSummary, written: WrittenValues) -> list[_Inverse]:
+    """Go by the columns that `sc.pp.scale` left in var. It may have centred the genes or not."""
     adata = summary.source.adata
     var = adata.raw.var if summary.source.is_raw else adata.var  # type: ignore[union-attr]
     if not all(name in var.columns and var[name].dtype.kind == "f" for name in ("mean", "std")):
-        return None
+        return []
     mean, std = (column(var, name).to_numpy(float) for name in ("mean", "std"))
-    centred, not_centred = _Inverse(written, mean, std), _Inverse(written, std=std)
-    return _apply(centred, summary, hints) or _apply(not_centred, summary, hints)
+    return [_Inverse(written, mean, std), _Inverse(written, std=std)]
+
+
+def _passes_trial(inverse: _Inverse, summary: MatrixSummary) -> bool:
+    rows, trial = summary.take(_TRIAL_ROWS)
+    return not np.isnan(inverse(trial, rows).data).any()
 
 
 def _apply(inverse: _Inverse, summary: MatrixSummary, hints: Hints) -> CountsCandidate | None:
-    rows, trial = summary.take(_TRIAL_ROWS)
-    if np.isnan(inverse(trial, rows).data).any():
+    if not _passes_trial(inverse, summary):
         return None
     source, written = summary.source, inverse.written
     recovered = replace(

@@ -5,7 +5,7 @@ lost, even where the user has overwritten them.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -22,6 +22,7 @@ from ..._model.values.formula import ValueFormula
 from ..._model.values.log1p_values import Log1pValues
 from ..._model.values.posterior import mode
 from ..._model.values.sparse_log1p import SparseLog1p
+from ..._store.earlier_fits import FitPlace, places_of_earlier_fits
 from ..._store.fit_fields import CellFields, read_cell_fields, read_prior
 from ..._store.fit_record import FitRecord, fit_keys, read_record
 from ..._store.log1p_record import read_divisor
@@ -183,30 +184,44 @@ def written_by(written: WrittenValues, candidate: CountsCandidate) -> CountsCand
 
 def has_written_values(adata: AnnData) -> bool:
     """Tell whether any stored fit wrote values. One that a step made for its own use did not."""
-    records = (read_record(adata, key) for key in fit_keys(adata))
-    return any(record and (record.made_by_latent_log or record.log1p) for record in records)
+    return any(wrote_values(adata, place.key) for place in _places_of_fits(adata))
 
 
-def possible_writers(summary: MatrixSummary) -> Iterator[WrittenValues]:
-    """Give the values of each stored fit that may have written this matrix, scaled since or not."""
+def wrote_values(adata: AnnData, key: str) -> bool:
+    record = read_record(adata, key)
+    return record is not None and (record.made_by_latent_log or record.log1p is not None)
+
+
+def possible_writers(
+    summary: MatrixSummary, places: Iterable[FitPlace] | None = None
+) -> Iterator[WrittenValues]:
+    """Give the values of each stored fit that may have written this matrix, scaled since or not.
+
+    The default is to try all fits, the earlier ones too.
+    """
     adata, sample = summary.source.adata, summary.sample
     if adata is None or sample.summary.is_integer:
         return
     is_sparse = sample.summary.plausible and sample.block.nnz < _DENSE * np.prod(sample.block.shape)
-    for key in fit_keys(adata):
+    for place in _places_of_fits(adata) if places is None else places:
         try:
-            written = _written_by_fit(adata, key, of_raw=summary.source.is_raw)
-        except RefusalError:  # the user has removed a field or a column that the fit needs
+            written = _written_by_fit(adata, place, of_raw=summary.source.is_raw)
+        except RefusalError:  # a field or a column that the fit needs is not there
             continue
         yield from (each for each in written if not (is_sparse and each.is_dense))
 
 
-def _written_by_fit(adata: AnnData, key: str, *, of_raw: bool) -> list[WrittenValues]:
+def _places_of_fits(adata: AnnData) -> list[FitPlace]:
+    return [*(FitPlace(key, key) for key in fit_keys(adata)), *places_of_earlier_fits(adata)]
+
+
+def _written_by_fit(adata: AnnData, place: FitPlace, *, of_raw: bool) -> list[WrittenValues]:
     """A fit has written both kinds of values if `sl.pp.log1p` followed `latent_log`."""
+    key = place.key
     record, cells = read_record(adata, key), read_cell_fields(adata, key)
-    if record is None or cells is None or not (record.made_by_latent_log or record.log1p):
+    if record is None or cells is None or not wrote_values(adata, key):
         return []
-    prior = read_prior(adata, key, of_raw=of_raw)
+    prior = read_prior(adata, key, of_raw=of_raw, prior_key=place.prior_key)
     written: list[WrittenValues] = []
     if record.made_by_latent_log:
         written.append(LatentLogsWritten.read(adata, key, record, prior, cells))

@@ -90,8 +90,20 @@ def make_prior_checks(
     hashes = _hashes(names[genes], _N_MU_CODES)
     # Taking the smallest hashes makes every sample choose much the same genes.
     chosen = np.argsort(hashes)[:_N_GENES]
-    codes = _codes(mu[genes[chosen]] / _MU_STEP, _N_MU_CODES)
+    codes = _mu_codes(mu[genes[chosen]])
     return np.resize(hashes[chosen] * _N_MU_CODES + codes, n_cells)
+
+
+def is_another_prior(adata: AnnData, key: str, mu: Floats) -> bool:
+    """Tell whether the prior checks name some of the genes, and agree with none of these means."""
+    if key + _PRIOR_SUFFIX not in adata.obs.columns:
+        return False
+    hashes, codes = _distinct_prior_checks(column(adata.obs, key + _PRIOR_SUFFIX))
+    gene_hashes = _hashes(adata.var_names, _N_MU_CODES)
+    genes = np.flatnonzero(np.isin(gene_hashes, hashes))
+    same_gene = gene_hashes[genes, None] == hashes
+    same_mu = np.abs(_mu_codes(mu[genes])[:, None] - codes) <= _MU_ROUNDING
+    return bool(genes.size and not (same_gene & same_mu).any())
 
 
 def keys_with_mixed_priors(adata: AnnData) -> list[str]:
@@ -102,10 +114,15 @@ def keys_with_mixed_priors(adata: AnnData) -> list[str]:
     ]
 
 
-def _disagree(checks: pd.Series) -> bool:
+def _distinct_prior_checks(checks: pd.Series) -> tuple[Ints, Ints]:
+    """Give the hashes and the codes of the distinct checks, in order."""
     # A join leaves gaps for the cells of a sample that had no values.
     distinct = pd.to_numeric(pd.Series(checks.unique()), errors="coerce").dropna()
-    genes, codes = np.divmod(np.sort(distinct.to_numpy(np.int64)), _N_MU_CODES)
+    return np.divmod(np.sort(distinct.to_numpy(np.int64)), _N_MU_CODES)
+
+
+def _disagree(checks: pd.Series) -> bool:
+    genes, codes = _distinct_prior_checks(checks)
     return bool(((np.diff(genes) == 0) & (np.diff(codes) > _MU_ROUNDING)).any())
 
 
@@ -128,3 +145,7 @@ def _codes(steps: Floats, n_codes: int) -> Ints:
 
 def _count_codes(counts: Floats) -> Ints:
     return _codes(np.log2(np.fmax(counts, 1e-300)) * _CODES_PER_DOUBLING, _N_COUNT_CODES)
+
+
+def _mu_codes(mu: Floats) -> Ints:
+    return _codes(mu / _MU_STEP, _N_MU_CODES)

@@ -1,0 +1,343 @@
+"""Following the advice of a message about the input gives the right result, and ends the message.
+
+Where a message spells out code, the test runs that very text.
+"""
+
+import re
+import warnings
+from contextlib import contextmanager
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy
+
+import scanpy_lag as sl
+from tests import data
+from tests.checks import close, untouched
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*densif", "ignore:Variable names are not unique")
+
+
+@contextmanager
+def messages():
+    """Collect the warnings of a block, and its refusal if there is one."""
+    said = []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            yield said
+        except ValueError as refusal:
+            said.append(str(refusal))
+    said += [str(each.message) for each in caught if each.category is UserWarning]
+
+
+def advice(pattern, function, adata, *args, **options):
+    """Call a function on a copy, and give what `pattern` matches in its messages."""
+    with messages() as said:
+        function(adata.copy(), *args, **options)
+    match = re.search(pattern, " ".join(said))
+    assert match, said
+    return match[match.lastindex or 0]
+
+
+def run(code, adata):
+    names = {"adata": adata, "np": np, "sl": sl, "sc": scanpy}
+    exec(code, names)
+    return names["adata"]
+
+
+def layer(adata, *args, **options):
+    return sl.pp.latent_log(adata, *args, copy=True, **options).layers["lag"]
+
+
+def scores(adata, **options):
+    return sl.pp.pca(adata, 3, copy=True, **options).obsm["X_pca"]
+
+
+def sparse_logged(adata, **options):
+    adata = adata.copy()
+    scanpy.pp.normalize_total(adata, target_sum=1e4)
+    sl.pp.log1p(adata, sparse=True, **options)
+    return adata
+
+
+def scaled(adata):
+    adata = data.log_normalised(adata)
+    scanpy.pp.scale(adata, max_value=5)
+    return adata
+
+
+# Where the counts are
+
+
+@pytest.mark.parametrize("transform", [sparse_logged, data.log_normalised, scaled])
+def test_log1p_of_transformed_values_advises_to_restore_the_counts(adata, transform):
+    given = transform(adata)
+    given.layers["counts"] = adata.X.copy()
+    with untouched(given), pytest.raises(ValueError, match="holds counts") as refusal:
+        sl.pp.log1p(given, sparse=True)
+    assert "layer=" not in str(refusal.value)
+    code = advice(r"set (.*copy\(\)), normalise", sl.pp.log1p, given)
+    result = sparse_logged(run(code, given))
+    close(result.X, sparse_logged(adata).X)
+    close(result.layers["counts"], adata.X, 0)
+
+
+def test_log1p_is_sent_to_raw_only_if_that_is_not_logged(adata):
+    logged = data.log_normalised(adata)
+    logged.raw = logged
+    advice("recovers the counts.$", sl.pp.log1p, logged)
+    close(layer(logged), layer(adata))
+    logged.raw = adata
+    code = advice(r"start from (\S+), normalise", sl.pp.log1p, logged)
+    close(sparse_logged(run(f"adata = {code}", logged)).X, sparse_logged(adata).X)
+
+
+def test_the_layer_that_is_named_has_the_counts_of_x(adata, expected):
+    given = scaled(adata)
+    given.layers["counts"], given.layers["lag_counts"] = 2 * adata.X, adata.X
+    close(layer(given, layer=advice(r'pass layer="(\w+)"', sl.pp.latent_log, given)), expected)
+
+
+def test_omit_layer_or_start_from_raw(adata, expected):
+    adata.layers["scaled"] = scaled(adata).X
+    advice("omit layer", sl.pp.latent_log, adata, layer="scaled")
+    close(layer(adata), expected)
+    given = scaled(adata)
+    given.raw = data.log_normalised(adata)
+    code = advice(r"start from (\S+)\.$", sl.pp.latent_log, given)
+    close(layer(run(f"adata = {code}", given)), expected)
+
+
+def test_keep_the_counts_before_transforming(adata):
+    code = advice("set (.*) before transforming", sl.pp.pca, scaled(adata))
+    close(scores(scaled(run(code, adata.copy()))), scores(adata), 1e-3)
+
+
+def test_name_the_layer_if_there_is_no_x(adata, expected):
+    adata.layers["umis"], adata.X = adata.X, None
+    advice("Name the layer", sl.pp.latent_log, adata)
+    close(layer(adata, layer="umis"), expected)
+
+
+def test_name_the_layer_that_was_fitted(adata):
+    thinned = data.thin(adata, 0.5, np.random.default_rng(0))
+    adata.layers["spliced"] = thinned.X
+    sl.pp.latent_log(adata, layer="spliced")
+    name = advice(r'pass layer="(\w+)"', sl.pp.pca, adata, 3)
+    close(scores(adata, layer=name), scores(thinned), 1e-3)
+
+
+def test_name_the_fit_under_another_key(adata):
+    given = scaled(adata)
+    given.layers["umis"] = adata.X
+    sl.pp.latent_log(given, layer="umis", key_added="mine")
+    del given.layers["mine"]
+    key = advice(r'Name one of "(\w+)" as lag_key', sl.pp.pca, given, 3)
+    close(scores(given, lag_key=key), scores(adata), 1e-3)
+
+
+@pytest.mark.parametrize("holder", ["layer", "raw"])
+def test_remove_a_covariate_that_the_step_would_ignore(adata, holder):
+    adata.obs["age"] = np.random.default_rng(0).normal(size=adata.n_obs)
+    given = data.log_normalised(adata)
+    if holder == "layer":
+        given.layers["counts"] = adata.X
+    else:
+        given.raw = given.copy()
+    scanpy.pp.regress_out(given, "age")
+    code = advice("To remove a covariate, (?:first run|set) (.*); for", sl.pp.pca, given, 3)
+    given = run(code.replace(", then run", ";").replace("...", '"age"'), given)
+    sl.pp.latent_log(adata, covariates="age", remove_covariates=True)
+    close(scores(given), scores(adata), 1e-3)
+
+
+# What the values are
+
+
+def test_confirm_fractional_counts(adata):
+    fractional = data.ambient_corrected(adata)
+    advice('Call latent_log with values="counts"', sl.pp.pca, fractional, 3)
+    sl.pp.latent_log(fractional, values="counts")
+    with_depths = sl.pp.latent_log(
+        data.ambient_corrected(adata), fractional.obs["lag_depth"], copy=True
+    )
+    close(scores(fractional), scores(with_depths), 1e-3)
+
+
+def test_pass_rates_with_their_library_sizes(adata):
+    fractional = data.ambient_corrected(adata)
+    expected, library = layer(fractional, values="counts"), data.row_sums(fractional.X)
+    scanpy.pp.normalize_total(fractional, target_sum=1e6)
+    advice('values="rates" and the library sizes as depth_key', sl.pp.latent_log, fractional)
+    advice("needs depth_key", sl.pp.latent_log, fractional, values="rates")
+    close(layer(fractional, library, values="rates"), expected, 1e-3)
+
+
+@pytest.mark.parametrize("stored_as", ["float16 logs", "whole numbers"])
+def test_give_latent_log_the_library_sizes_of_rounded_values(adata, expected, stored_as):
+    given = adata.copy()
+    scanpy.pp.normalize_total(given, target_sum=1e4)
+    values = data.dense(given.X)
+    given.X = np.rint(values) if stored_as == "whole numbers" else np.log1p(values).astype("f2")
+    advice("latent_log (with )?the library sizes as depth_key", sl.pp.pca, given, 3)
+    sl.pp.latent_log(given, data.row_sums(adata.X))
+    close(given.layers["lag"], expected, 0.02)
+    close(scores(given), scores(adata), 0.02)
+
+
+def test_model_molecules_if_the_counts_look_amplified(adata):
+    reads = data.amplify(adata, 30, np.random.default_rng(0))
+    advice('values="reads"', sl.pp.latent_log, reads)
+    sl.pp.latent_log(reads, values="reads")
+    assert np.median(reads.obs["lag_reads_per_molecule"]) == pytest.approx(30, rel=0.3)
+
+
+@pytest.mark.containers("dense", "csr")
+def test_halve_counts_that_come_in_pairs(adata, expected, container):
+    adata.X = 2 * adata.X
+    adata.X.data[::7] -= 1  # one end of a fragment lies outside the peak
+    paired = container(adata)
+    close(layer(run(advice("`(.*)`", sl.pp.latent_log, paired), paired)), expected)
+
+
+def test_move_other_features_to_an_object_of_their_own(adata, expected):
+    rng = np.random.default_rng(0)
+    antibodies = rng.poisson(15 * rng.lognormal(0, 0.6, (300, 1)), (300, 20))
+    both = anndata.AnnData(np.hstack([data.dense(adata.X), antibodies]))
+    both.var["feature_types"] = ["Gene Expression"] * 400 + ["Antibody Capture"] * 20
+    advice("Move them to an AnnData of their own", sl.pp.latent_log, both)
+    close(layer(both[:, :400].copy()), expected)
+
+
+def test_filter_empty_barcodes_before_log1p(adata):
+    empty = data.thin(adata, 0.01, np.random.default_rng(0))
+    droplets = anndata.concat([adata, empty, empty], index_unique="-")
+    advice("Call sc.pp.filter_cells first", sl.pp.log1p, droplets, sparse=True)
+    scanpy.pp.filter_cells(droplets, min_counts=data.row_sums(adata.X).min())
+    close(sparse_logged(droplets).X, sparse_logged(adata).X)
+
+
+# Depths
+
+
+def test_library_sizes_in_place_of_logged_or_small_ones(adata, expected):
+    library = data.row_sums(adata.X)
+    advice("undo the log", sl.pp.latent_log, adata, np.log(library))
+    advice("multiply by 1e6", sl.pp.latent_log, adata, library / 1e6)
+    advice("Pass library sizes", sl.pp.latent_log, adata, library / library.mean())
+    sums_of_logs = data.row_sums(data.log_normalised(adata).X)
+    advice("Pass the sums of the raw counts", sl.pp.latent_log, adata, sums_of_logs)
+    close(layer(adata, library / 1e6 * 1e6), expected)
+
+
+def test_give_a_panel_with_a_dominant_feature_equal_depths():
+    rng = np.random.default_rng(0)
+    is_bright = np.arange(300) < 150
+    counts = np.column_stack([rng.poisson(np.where(is_bright, 2000, 20)), rng.poisson(5, (300, 9))])
+    panel = anndata.AnnData(counts.astype("float32"))
+    advice("give every cell the same", sl.pp.latent_log, panel)
+    others = layer(panel, np.full(300, 1000))[:, 1:]
+    assert abs(others[is_bright].mean() - others[~is_bright].mean()) < 0.05
+
+
+# Priors and joins
+
+
+def joined(adata, **options):
+    return anndata.concat([sparse_logged(part, **options) for part in (adata[:150], adata[150:])])
+
+
+def test_a_join_is_named_by_every_step_and_never_called_imputation(adata):
+    apart, expected = joined(adata), scores(adata)
+    steps = [
+        lambda: sl.pp.pca(apart, 3),
+        lambda: sl.pp.highly_variable_genes(apart, 400),
+        lambda: (sl.pp.latent_log(apart, layer="counts"), sl.pp.pca(apart, 3, mask_var=None)),
+    ]
+    for step in steps:
+        with messages() as said:
+            step()
+        (message,) = said
+        assert "adata.X was joined from samples" in message
+        close(apart.obsm["X_pca"], expected, 1e-3)
+
+
+def test_transform_joined_samples_in_one_call_or_with_one_prior(adata):
+    apart, together = joined(adata), sparse_logged(adata)
+    advice("put the joined counts back into X.*same prior=", sl.pp.pca, apart, 3)
+    close(joined(adata, prior=together).X, together.X)
+    with pytest.warns(UserWarning, match="joined"):
+        sl.pp.pca(apart, 3)
+    apart.X = apart.layers["counts"].copy()
+    mended = sparse_logged(apart)
+    close(mended.X, together.X)
+    mended.X = np.random.default_rng(0).normal(size=mended.shape)
+    advice("^adata.X has been corrected, imputed or replaced", sl.pp.pca, mended, 3)
+
+
+def test_run_latent_log_on_a_joined_object(adata, expected):
+    apart = anndata.concat(
+        [sl.pp.latent_log(each, copy=True) for each in (adata[:150], adata[150:])]
+    )
+    advice("Run sl.pp.latent_log on the joined object", sl.pp.pca, apart, 3)
+    sl.pp.latent_log(apart)
+    close(apart.layers["lag"], expected)
+    close(scores(apart), scores(adata), 1e-3)
+
+
+def test_normalise_as_the_reference_was(adata):
+    reference = sparse_logged(adata)
+    advice("Call sc.pp.normalize_total first", sl.pp.log1p, adata, sparse=True, prior=reference)
+    close(sparse_logged(adata, prior=reference).X, reference.X)
+
+
+def test_give_latent_log_another_key_to_keep_its_layer(adata):
+    first = sl.pp.latent_log(adata, covariates="label", copy=True)
+    advice("give latent_log another key_added", sl.pp.log1p, first, sparse=True)
+    sl.pp.latent_log(adata, covariates="label", key_added="mine")
+    close(sparse_logged(adata).layers["mine"], first.layers["lag"], 0)
+
+
+def test_run_latent_log_again_after_the_counts_have_changed(fitted):
+    thinned = data.thin(fitted, 0.5, np.random.default_rng(0))
+    advice("Run sl.pp.latent_log again", sl.pp.pca, thinned, 3)
+    close(layer(thinned), sl.pp.latent_log(thinned.X))
+
+
+def test_make_gene_names_unique_for_a_prior(fitted, adata, expected):
+    fitted.var_names = ["twice", "twice", *fitted.var_names[2:]]
+    query = anndata.AnnData(fitted.X[:, :300], var=pd.DataFrame(index=fitted.var_names[:300]))
+    depth = data.row_sums(fitted.X)
+    advice("var_names_make_unique", sl.pp.latent_log, query, depth, prior=fitted)
+    for each in (fitted, query):
+        each.var_names_make_unique()
+    close(layer(query, depth, prior=fitted), expected[:, :300])
+
+
+def test_turn_numbered_runs_into_categories(adata):
+    adata.obs["run"] = 1 + adata.obs["label"].astype("category").cat.codes
+    advice('astype."category"', sl.pp.latent_log, adata, covariates="run")
+    adata.obs["run"] = adata.obs["run"].astype("category")
+    close(layer(adata, covariates="run"), layer(adata, covariates="label"))
+
+
+# Files
+
+
+@pytest.mark.containers("backed")
+def test_the_ways_around_a_file_that_is_only_read(adata, expected, container):
+    backed = container(adata)
+    with pytest.raises(ValueError, match=r'backed="r\+", or pass copy=True, or call .*lazy=True'):
+        sl.pp.log1p(backed, sparse=True)
+    in_memory = sl.pp.log1p(adata, sparse=True, copy=True).X
+    writable = container(adata, mode="r+")
+    sl.pp.log1p(writable, sparse=True)
+    close(writable.X[:], in_memory)
+    close(sl.pp.log1p(backed, sparse=True, copy=True).X, in_memory)
+    with pytest.raises(ValueError, match=r"Call adata.to_memory\(\)"):
+        sl.pp.latent_log(backed[:100])
+    close(layer(backed[:100].to_memory()), layer(adata[:100].copy()))
+    sl.pp.latent_log(backed, lazy=True)
+    close(backed.layers["lag"], expected)
