@@ -29,11 +29,16 @@ class CountsLayer(NamedTuple):
 
 
 def keep_counts(
-    counts: Counts, preferred: str = "counts", layers_in_file: Mapping[str, Matrix] | None = None
+    counts: Counts,
+    preferred: str = "counts",
+    layers_in_file: Mapping[str, Matrix] | None = None,
+    *,
+    in_place: bool = True,
 ) -> CountsLayer:
     """Choose a layer that is free, or that has these very counts. No other data is overwritten.
 
     A backed object has layers in memory and layers in its file, and the name must suit both.
+    Unless the step works `in_place`, its own matrix stays, and may be the layer that is chosen.
     """
     origin, source = counts.origin, counts.source
     adata: AnnData = source.adata
@@ -45,13 +50,14 @@ def keep_counts(
             return True
         return _holds(layers[name], origin, expected)
 
+    overwritten = source.layer if in_place else None
     name = next(
         name
         for name in _possible_names(origin, preferred)
-        if name != source.layer and all(has_room(layers, name) for layers in holders)
+        if name != overwritten and all(has_room(layers, name) for layers in holders)
     )
     if all(name in layers for layers in holders):
-        needs_copy = _share_memory(adata.layers[name], source.matrix)
+        needs_copy = in_place and _share_memory(adata.layers[name], source.matrix)
         return CountsLayer(name, {name: as_matrix(origin)} if needs_copy else {})
     if name != preferred and any(preferred in layers for layers in holders):
         warn(

@@ -28,7 +28,7 @@ from .._store.backed import DenseX, NewX, SparseX, layers_in_file
 from .._store.commit import Changes
 from .._store.fingerprints.checksums import row_checksums
 from .._store.fit_fields import read_prior
-from .._store.fit_record import read_record
+from .._store.fit_record import fit_keys, read_record
 from .._store.log1p_record import LOG1P_TARGET_SUM, Log1pRecord, divisor_column
 from .._store.named_prior import NamedPrior
 from .._store.ownership import keeping_the_last_layer
@@ -148,9 +148,15 @@ def log1p_fields(fit: Fit, record: Log1pRecord, divisor: Floats, *, in_file: boo
     counts = fit.model.counts
     adata: AnnData = counts.source.adata
     key, preferred = "lag", "counts"
-    if (layer := counts.source.layer) is not None and _x_has_other_counts(adata, counts):
+    layer = counts.source.layer
+    in_place, x_stays = record.layer == layer, record.layer is not None
+    if layer is not None and x_stays and _x_has_other_counts(adata, counts):
         key, preferred = f"lag_{layer}", f"{layer}_counts"
-    kept = keep_counts(counts, preferred, layers_in_file(adata) if in_file else None)
+    of_file = layers_in_file(adata) if in_file else None
+    kept = keep_counts(counts, preferred, of_file, in_place=in_place)
+    if not in_place and record.layer in (kept.name, *fit_keys(adata), key):
+        msg = f'out names adata.layers["{record.layer}"], which is for counts or a fit. Change out.'
+        raise RefusalError(msg)
     changes = fields_of(fit, key, counts_kept_in=kept.name, log1p=record)
 
     would_remove_latent_logs = key in changes["layers"]

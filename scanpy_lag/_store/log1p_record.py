@@ -64,7 +64,7 @@ class Log1pRecord:
     typical_divisor: float
     #: False if the input was raw counts.
     normalised: bool
-    #: The layer that was transformed, or None for X.
+    #: The layer that the values were written to, or None for X.
     layer: str | None
 
     @property

@@ -14,6 +14,7 @@ from .._counts.find import find_counts
 from .._counts.keep_counts import keep_counts_in_obsm
 from .._fit.genes import fit_genes
 from .._fit.model import Model
+from .._input.accessors import Place, read_place
 from .._input.arguments import log_scale, positive_integer
 from .._input.source import Source, find_source, like_input, require_anndata
 from .._matrix.dense import plan_dense
@@ -38,6 +39,8 @@ def log1p(
     data: AnnData | Matrix,
     *,
     base: float | None = None,
+    use: object = None,
+    out: object = False,
     copy: bool = False,
     chunked: bool | None = None,
     chunk_size: int | None = None,
@@ -72,6 +75,12 @@ def log1p(
         are written to it.
     base
         The base of the logarithm. The default is e.
+    use
+        The matrix to transform, named as in scanpy 1.13: ``"X"``, ``"layers.NAME"``,
+        ``"obsm.NAME"``, or an accessor from ``anndata.acc``. It stands for `layer` or `obsm`.
+    out
+        Where to write the values, named in the same way. The default is over the input. With
+        ``True``, they are returned, and the AnnData is left alone.
     copy
         Return a changed copy, and leave `data` alone.
     chunked
@@ -119,12 +128,14 @@ def log1p(
     # 1. Check the arguments, and that the result has room, before any work is done.
     log_scale(base)
     chunk_size = None if chunk_size is None else positive_integer(chunk_size, "chunk_size")
+    place, destination = _places(data, use, out, layer=layer, obsm=obsm)
+    layer, obsm = place.layer, place.obsm
     key_in_reference = "lag" if layer is None else f"lag_{layer}"
     reused = None if prior is None else plain_prior(unwrap(prior, key_in_reference))
     source = _named_matrix(data, layer, obsm)
     dtype = np.float64 if getattr(source.matrix, "dtype", None) == np.float64 else np.float32
     matrix = open_matrix(source.matrix, source.name)
-    in_file = _is_x_of_a_backed_file(source) and not copy
+    in_file = _writes_to_a_file(data, place, destination, copy=copy)
     stays_sparse = sparse and hasattr(source.matrix, "format")
     if in_file:
         require_writable(data)
@@ -143,7 +154,7 @@ def log1p(
         typical_depth=scale.typical_depth,
         typical_divisor=scale.typical_divisor,
         normalised=counts.origin.divisor is not None,
-        layer=layer,
+        layer=None if destination is None else destination.layer,
     )
     result = Log1pResult(counts, record.transform(fit.prior.parameters, dtype), scale, dtype)
     if not sparse:
@@ -158,16 +169,57 @@ def log1p(
     values = result.as_matrix(lazy=is_dask(source.matrix))
     if not isinstance(data, AnnData):
         return _return_matrix(data, values, copy=copy)
+    if destination is None:
+        return values
     if obsm is not None:
-        return commit(data, merged(_obsm_fields(data, obsm, counts, values), scanpy_uns), copy=copy)
-    changes = merged(log1p_fields(fit, record, scale.divisor, in_file=False), scanpy_uns)
+        entries = {str(destination.key): like_input(data.obsm[obsm], values)}
+        if destination == place:
+            entries |= keep_counts_in_obsm(data, obsm, counts)
+        changes = {"obsm": entries}
+    else:
+        changes = log1p_fields(fit, record, scale.divisor, in_file=False)
+    if destination.layer is not None:
+        changes = merged(changes, {"layers": {destination.layer: values}})
+    if destination in (place, Place("X")):
+        changes = merged(changes, scanpy_uns)
+    return commit(data, changes, x=values if destination == Place("X") else None, copy=copy)
+
+
+def _places(
+    data: AnnData | Matrix, use: object, out: object, *, layer: str | None, obsm: str | None
+) -> tuple[Place, Place | None]:
+    """Give where to read, and where to write. The latter is None if the values are returned."""
+    named = {"use": use, "layer": layer, "obsm": obsm}
+    given = [name for name, value in named.items() if value is not None]
+    if len(given) > 1:
+        msg = f"Both {given[0]} and {given[1]} were given. Name one matrix to transform."
+        raise RefusalError(msg)
+    if use is not None or out is not False:
+        require_anndata(data)
+
+    place = Place("X") if use is None else read_place(use, "use")
     if layer is not None:
-        return commit(data, merged(changes, {"layers": {layer: values}}), copy=copy)
-    return commit(data, changes, x=values, copy=copy)
+        place = Place("layers", layer)
+    if obsm is not None:
+        place = Place("obsm", obsm)
+    if isinstance(out, bool):
+        return place, None if out else place
+    destination = read_place(out, "out")
+    if (destination.obsm is None) != (place.obsm is None):
+        msg = "Values from obsm can only be written to obsm, and no others can. Change out."
+        raise RefusalError(msg)
+    return place, destination
 
 
-def _is_x_of_a_backed_file(source: Source) -> bool:
-    return source.adata is not None and source.adata.isbacked and source.layer is None
+def _writes_to_a_file(
+    data: AnnData | Matrix, place: Place, destination: Place | None, *, copy: bool
+) -> bool:
+    if copy or not (isinstance(data, AnnData) and data.isbacked) or destination != Place("X"):
+        return False
+    if place != destination:
+        msg = "X is in a file, and can only be replaced by its own values. Write to a layer."
+        raise RefusalError(msg)
+    return True
 
 
 def _find_unlogged_counts(source: Source, chunk_size: int | None) -> Counts:
@@ -177,11 +229,6 @@ def _find_unlogged_counts(source: Source, chunk_size: int | None) -> Counts:
     if chunk_size is None:
         return counts
     return replace(counts, matrix=counts.matrix.in_blocks_of(chunk_size))
-
-
-def _obsm_fields(adata: AnnData, key: str, counts: Counts, values: Matrix) -> Changes:
-    fields = {key: like_input(adata.obsm[key], values)} | keep_counts_in_obsm(adata, key, counts)
-    return {"obsm": fields}
 
 
 def _return_matrix(data: Matrix, values: Matrix, *, copy: bool) -> Matrix:
@@ -204,9 +251,6 @@ def _return_matrix(data: Matrix, values: Matrix, *, copy: bool) -> Matrix:
 def _named_matrix(data: AnnData | Matrix, layer: str | None, obsm: str | None) -> Source:
     if obsm is None:
         return find_source(data, layer)
-    if layer is not None:
-        msg = "Both layer and obsm were given. Name one matrix to transform."
-        raise RefusalError(msg)
     require_anndata(data)
     adata = cast("AnnData", data)
     require_key(obsm, adata.obsm, "adata.obsm", "obsm")

@@ -8,19 +8,56 @@ import scanpy as sc
 
 import scanpy_lag as sl
 from tests import data, metrics, reference
-from tests.checks import close, untouched
+from tests.checks import close, import_or_skip, refused, untouched
 
 
 def test_signature_is_scanpys():
+    """All arguments but the first are passed by name, so their order is free."""
     ours, theirs = (
-        [(p.name, p.kind, p.default) for p in inspect.signature(f).parameters.values()]
+        {p.name: (p.kind, p.default) for p in inspect.signature(f).parameters.values()}
         for f in (sl.pp.log1p, sc.pp.log1p)
     )
-    assert ours[: len(theirs)] == theirs
-    assert [(name, default) for name, _, default in ours[len(theirs) :]] == [
-        ("sparse", False),
-        ("prior", None),
-    ]
+    assert {name: ours.get(name) for name in theirs} == theirs
+    assert next(iter(ours)) == next(iter(theirs))
+    added = {name: default for name, (_, default) in ours.items() if name not in theirs}
+    of_scanpy_1_13 = {} if "use" in theirs else {"use": None, "out": False}
+    assert added == {"sparse": False, "prior": None, **of_scanpy_1_13}
+
+
+@pytest.mark.parametrize("as_text", [True, False])
+def test_use_and_out_name_the_matrices(adata, as_text):
+    def place(text):
+        return text if as_text else import_or_skip("anndata.acc").A.resolve(text, vec=False)
+
+    counts, values = adata.X.copy(), sl.pp.log1p(adata.X, sparse=True, copy=True)
+    adata.layers["mine"], adata.obsm["p"] = counts.copy(), counts.copy()
+    with untouched(adata):
+        close(sl.pp.log1p(adata, out=True, sparse=True), values, 0)
+    sl.pp.log1p(adata, use=place("X"), out=place("layers.logged"), sparse=True)
+    sl.pp.log1p(adata, use=place("obsm.p"), out=place("obsm.logged"), sparse=True)
+    assert "log1p" not in adata.uns
+    sl.pp.log1p(adata, use=place("layers.mine"), sparse=True)
+    for each in (adata.layers["logged"], adata.obsm["logged"], adata.layers["mine"]):
+        close(each, values, 0)
+    for each in (adata.X, adata.obsm["p"], adata.layers["counts"]):
+        close(each, counts, 0)
+    sl.pp.log1p(adata, use=place("layers.counts"), out=place("X"), sparse=True)
+    close(adata.X, values, 0)
+    close(adata.layers["counts"], counts, 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"use": "varm.p"}, "use is 'varm.p'"),
+        ({"use": "X", "layer": "mine"}, "Both use and layer"),
+        ({"out": "obsm.p"}, "only be written to obsm"),
+        ({"out": "layers.counts"}, "is for counts"),
+    ],
+)
+def test_places_that_are_refused(adata, options, cause):
+    with refused(adata, cause):
+        sl.pp.log1p(adata, sparse=True, **options)
 
 
 @pytest.mark.parametrize("normalise", [False, True])
