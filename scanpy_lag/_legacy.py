@@ -5,7 +5,7 @@ that earlier releases wrote. When Python fails to find one of our modules, it as
 which makes a stand-in from the table `MOVED`. Nothing is imported until a pickle asks for it.
 
 If you move or delete a module that a pickle names, add its path to `MOVED`. If the module stays and
-only a name changes, keep the old name in that module. tests/store/test_pickles.py checks both.
+only a name changes, keep the old name there. tests/store/test_store_pickles.py checks both.
 """
 
 import sys

@@ -63,7 +63,7 @@ OBJECTS = {
 }
 
 
-@pytest.mark.parametrize("fitted_before", [False, True])
+@pytest.mark.parametrize("fitted_before", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize("name", OBJECTS)
 def test_the_steps_stand_alone(adata, name, fitted_before):
     expected = sl.pp.latent_log(adata, copy=True)

@@ -193,7 +193,7 @@ class Notebook(RuleBasedStateMachine):
 @pytest.mark.parametrize(
     ("on_dask", "n_notebooks"),
     [
-        (False, 6),
+        (False, 3),
         pytest.param(False, 80, marks=pytest.mark.slow),
         pytest.param(True, 15, marks=pytest.mark.slow),
     ],

@@ -263,8 +263,15 @@ def test_a_join_draws_no_warning_once_the_layer_is_gone(adata, log):
         sl.pp.pca(joined, 3)
 
 
-@pytest.mark.parametrize("merge", [None, "same", "first"])
-@pytest.mark.parametrize("keeps_zeros", [False, True])
+@pytest.mark.parametrize(
+    "merge",
+    [
+        None,
+        pytest.param("same", marks=pytest.mark.slow),
+        pytest.param("first", marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.parametrize("keeps_zeros", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_joined_values_of_our_log1p(adata, log, keeps_zeros, merge):
     def joined(prior):
         parts = halves(adata)

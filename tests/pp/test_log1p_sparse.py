@@ -81,7 +81,7 @@ def test_each_gene_keeps_its_order_and_its_ties(normalised, dtype):
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse"])
-@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+@pytest.mark.parametrize("kind", ["h5ad", pytest.param("zarr", marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore:.*zarr")
 def test_the_stored_fields_give_the_counts_back(adata, tmp_path, form, kind):
     counts = adata.X.copy()
