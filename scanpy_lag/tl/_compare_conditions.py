@@ -78,6 +78,9 @@ def compare_conditions(
         The gene's counts per million in the compared cells together.
     ``n_samples``, ``n_cells``
         How many samples and cells took part. A donor that is in both conditions counts once.
+    ``discounted``
+        The sample, if any, whose count of this gene was left out for being far above all others.
+        Several are joined by commas, and most genes have ``""``.
 
     Examples
     --------

@@ -96,6 +96,8 @@ def rank_genes_groups(
         ``method`` is ``"lag"`` for cells and ``"lag_samples"`` for samples. ``designs`` then says
         of each group whether its test was ``"paired"``, ``"unpaired"`` or ``"mixed"``, and
         ``composition`` says :doc:`what the fold changes are relative to </samples>`.
+        ``discounted`` has the columns ``group``, ``sample`` and ``n_genes``: in how many genes a
+        sample's count was left out for being far above all others.
 
     Examples
     --------

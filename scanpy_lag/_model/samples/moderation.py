@@ -9,7 +9,7 @@ The prior of v is fitted by EM on a grid, among genes of similar abundance, with
 its shape. So a gene that differs wildly between donors is not shrunk to the others.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -39,7 +39,8 @@ class GeneVariances:
 
     #: The values of log v.
     grid: Floats
-    #: Genes × those values.
+    #: Genes × those values. The prior is not normalised.
+    log_prior: Floats
     log_posterior: Floats
 
     @classmethod
@@ -49,15 +50,18 @@ class GeneVariances:
         pseudo_genes = np.exp(-_TAIL_POWER * np.abs(grid))
         pseudo_genes *= _PSEUDO_GENES * min(most_freedom / _FULL_FREEDOM, 1) / pseudo_genes.sum()
 
-        log_posterior = np.empty((residual.size, grid.size))
+        log_likelihood = _log_likelihood(residual, freedom, grid)
+        log_prior = np.empty_like(log_likelihood)
         order = np.argsort(abundance, kind="stable")
         for genes in np.array_split(order, max(1, order.size // _GENES_PER_PRIOR)):
-            log_likelihood = -0.5 * (
-                freedom[genes, None] * grid + residual[genes, None] * np.exp(-grid)
-            )
-            prior = _fit_prior(special.softmax(log_likelihood, axis=1), pseudo_genes)
-            log_posterior[genes] = special.log_softmax(log_likelihood + np.log(prior), axis=1)
-        return cls(grid, log_posterior)
+            likelihood = special.softmax(log_likelihood[genes], axis=1)
+            log_prior[genes] = np.log(_fit_prior(likelihood, pseudo_genes))
+        return cls(grid, log_prior, special.log_softmax(log_prior + log_likelihood, axis=1))
+
+    def given(self, residual: Floats, freedom: Floats) -> Self:
+        """Keep the priors, and put these residuals in place of those that they were fitted to."""
+        log_joint = self.log_prior + _log_likelihood(residual, freedom, self.grid)
+        return replace(self, log_posterior=special.log_softmax(log_joint, axis=1))
 
     def typical(self) -> Floats:
         """Give each gene's posterior geometric mean of v."""
@@ -81,6 +85,10 @@ class GeneVariances:
         log_tails = special.log_ndtr(-np.sqrt(likelihood_ratio[:, None] * np.exp(-self.grid)))
         log_half_p = special.logsumexp(self.log_posterior + log_tails, axis=1)
         return np.maximum(-special.ndtri_exp(log_half_p), 0)
+
+
+def _log_likelihood(residual: Floats, freedom: Floats, grid: Floats) -> Floats:
+    return -0.5 * (freedom[:, None] * grid + residual[:, None] * np.exp(-grid))
 
 
 def _fit_prior(likelihood: Floats, pseudo_genes: Floats) -> Floats:

@@ -54,6 +54,10 @@ class Pseudobulks(NamedTuple):
     #: P, with zeros for the last column of the design. None if each pseudobulk is one library.
     prior_precision: Floats | None
 
+    def select(self, genes: Ints) -> "Pseudobulks":
+        precision = None if self.prior_precision is None else self.prior_precision[genes]
+        return Pseudobulks(self.counts.take(genes, 1), self.depth.take(genes, 1), precision)
+
 
 def merge_libraries(
     counts: Floats, depth: Floats, part: DesignPart, library_dispersion: float

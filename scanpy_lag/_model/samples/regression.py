@@ -53,6 +53,11 @@ class BlockDesign(NamedTuple):
     #: Rows × columns.
     columns: Floats
 
+    @property
+    def is_paired(self) -> bool:
+        """Whether a design of pseudobulks is of pairs. Unpaired ones are a single block."""
+        return bool(self.block[-1] > 0)
+
     def sum_blocks(self, values: Floats) -> Floats:
         """Sum the rows of each block. Rows are the first axis."""
         return np.add.reduceat(values, np.flatnonzero(np.diff(self.block, prepend=-1)), axis=0)
@@ -68,17 +73,28 @@ class BlockDesign(NamedTuple):
 
 
 class NegativeBinomialFit(NamedTuple):
-    """The regression of each gene. Genes are the first axis of every field."""
+    """The regression of each gene. Genes are the first axis of the first three fields."""
 
     #: β, and its covariance matrix at the given dispersion.
     coefficients: Floats
     covariance: Floats
     #: The deviance, with the prior's βᵀ P β.
     deviance: Floats
-    #: The deviance of the counts, scaled to be a multiple of a χ² variable even if they are small.
-    residual: Floats
-    #: The degrees of freedom of that χ² variable.
-    freedom: Floats
+    #: Rows × genes: the fitted means, and how much of each is due to the row's own count.
+    mean: Floats
+    leverage: Floats
+    #: Rows × genes: each count's deviance, scaled to be a multiple of a χ² variable even if the
+    #: count is small, and the degrees of freedom of that variable.
+    row_residual: Floats
+    row_freedom: Floats
+
+    @property
+    def residual(self) -> Floats:
+        return self.row_residual.sum(axis=0)
+
+    @property
+    def freedom(self) -> Floats:
+        return self.row_freedom.sum(axis=0)
 
 
 def regress(
@@ -89,26 +105,53 @@ def regress(
     prior_precision: Floats | None = None,
 ) -> NegativeBinomialFit:
     """Fit every gene at the dispersion α. `prior_precision` is P: one, or one for each gene."""
-    n_genes, n_columns = counts.shape[1], design.columns.shape[1]
-    precision = np.broadcast_to(_TINY * np.eye(n_columns), (n_genes, n_columns, n_columns))
-    if prior_precision is not None:
-        precision = precision + prior_precision
+    precision = _precision_of_each_gene(prior_precision, counts.shape[1], design)
     mean, coefficients = _fisher_scoring(counts, depth, design, dispersion, precision)
-
-    weight, centred, covariance = _information(mean, design, dispersion, precision)
-    design_leverage = (np.einsum("upg,gpq->uqg", centred, covariance) * centred).sum(axis=1)
-    leverage = weight * (design_leverage + 1 / design.block_total(weight))
-    deviance, log_mean = _deviance(counts, mean, dispersion), np.log(mean)
-    scale = np.interp(log_mean, _LOG_MEANS, _DEVIANCE_SCALE)
-    freedom = np.interp(log_mean, _LOG_MEANS, _DEVIANCE_FREEDOM) * np.maximum(1 - leverage, 0)
+    leverage, covariance = _leverage(mean, design, dispersion, precision)
+    deviance = deviances(counts, mean, dispersion)
+    scale = np.interp(np.log(mean), _LOG_MEANS, _DEVIANCE_SCALE)
     penalty = np.einsum("gp,gpq,gq->g", coefficients, precision, coefficients)
     return NegativeBinomialFit(
         coefficients,
         covariance,
         deviance=deviance.sum(axis=0) + penalty,
-        residual=(scale * deviance).sum(axis=0),
-        freedom=freedom.sum(axis=0),
+        mean=mean,
+        leverage=leverage,
+        row_residual=scale * deviance,
+        row_freedom=_row_freedom(mean, leverage),
     )
+
+
+def freedom_and_covariance_at(
+    mean: Floats, design: BlockDesign, dispersion: float, prior_precision: Floats | None
+) -> tuple[Floats, Floats]:
+    """Give the freedom and the covariance that `regress` would, if it had fitted these means."""
+    precision = _precision_of_each_gene(prior_precision, mean.shape[1], design)
+    leverage, covariance = _leverage(mean, design, dispersion, precision)
+    return _row_freedom(mean, leverage).sum(axis=0), covariance
+
+
+def _row_freedom(mean: Floats, leverage: Floats) -> Floats:
+    of_count = np.interp(np.log(mean), _LOG_MEANS, _DEVIANCE_FREEDOM)
+    return of_count * np.maximum(1 - leverage, 0)
+
+
+def _precision_of_each_gene(
+    prior_precision: Floats | None, n_genes: int, design: BlockDesign
+) -> Floats:
+    """Give P as genes × columns × columns, with enough added that it can be inverted."""
+    n_columns = design.columns.shape[1]
+    precision = np.broadcast_to(_TINY * np.eye(n_columns), (n_genes, n_columns, n_columns))
+    return precision if prior_precision is None else precision + prior_precision
+
+
+def _leverage(
+    mean: Floats, design: BlockDesign, dispersion: float, precision: Floats
+) -> tuple[Floats, Floats]:
+    """Give the leverage of each count, and the covariance of β."""
+    weight, centred, covariance = _information(mean, design, dispersion, precision)
+    of_columns = (np.einsum("upg,gpq->uqg", centred, covariance) * centred).sum(axis=1)
+    return weight * (of_columns + 1 / design.block_total(weight)), covariance
 
 
 def _fisher_scoring(
@@ -149,7 +192,7 @@ def _information(
     return weight, centred, covariance
 
 
-def _deviance(counts: Floats, mean: Floats, dispersion: float) -> Floats:
+def deviances(counts: Floats, mean: Floats, dispersion: float) -> Floats:
     """Give twice the log likelihood ratio of each count, at itself against at its fitted mean."""
     size = 1 / dispersion
     log_ratio = np.log1p((counts - mean) / (mean + size))

@@ -15,6 +15,7 @@ from ..._model.types import Ints
 from .baseline import choose_baseline
 from .comparisons import Comparisons, choose_comparisons
 from .design import DesignError
+from .discounted import log_discounted, samples_per_gene
 from .record import adjust_p_values, p_values
 from .samples import LEAST_CELLS, SampleComparison, SampleTest, Study
 
@@ -85,13 +86,16 @@ def table_of_study(step: StepInput, labels: StudyLabels, genes: Ints) -> pd.Data
     tables = []
     for comparison, test in zip(comparisons, tests, strict=True):
         type_name = type_names[comparison.cell_type]
-        table = _table_of_test(test, names, type_name, comparison.name)
-        if table.empty:
+        title = f'"{comparison.name}"{_in_cell_type(type_name, type_names)}'
+        # Counts that were recovered from normalised values may fall just short of whole numbers.
+        kept = names[np.rint(test.total_counts[names.index]) >= _LEAST_TOTAL_COUNT]
+        if kept.empty:
             warn(
-                f'The table has no rows for "{comparison.name}" in "{type_name}", where no gene '
-                f"has {_LEAST_TOTAL_COUNT} counts. Merge rare cell types, or add cells."
+                f"The table has no rows for {title}, where no gene has {_LEAST_TOTAL_COUNT} "
+                "counts. Merge rare cell types, or report more genes."
             )
-        tables.append(table)
+        log_discounted(test, kept.index.to_numpy(), title)
+        tables.append(_table_of_test(test, kept, type_name, comparison.name))
     table = pd.concat(tables, ignore_index=True)
     for column, order in (("group", type_names), ("condition", labels.plan.tested)):
         table[column] = pd.Categorical(table[column], order).remove_unused_categories()
@@ -145,30 +149,33 @@ def _possible_comparisons(study: Study, type_names: list[str]) -> list[SampleCom
         msg = f'None of the cell types ({listing(type_names)}) can be tested. In "{type_name}": '
         raise RefusalError(msg + str(first))
     for type_name, reason in skipped:
-        where = "" if type_names == [_ALL_ROWS] else f' in the cell type "{type_name}"'
-        warn(f"Skipped a comparison{where}. {reason}")
+        warn(f"Skipped a comparison{_in_cell_type(type_name, type_names)}. {reason}")
     return comparisons
+
+
+def _in_cell_type(name: str, type_names: list[str]) -> str:
+    """Name the cell type in a message, if the user has named any."""
+    return "" if type_names == [_ALL_ROWS] else f' in the cell type "{name}"'
 
 
 def _table_of_test(test: SampleTest, names: pd.Series, group: str, condition: str) -> pd.DataFrame:
     """`names` has the genes to report, and is indexed by their positions in the test."""
-    # Counts that were recovered from normalised values may fall just short of whole numbers.
-    names = names[np.rint(test.total_counts[names.index]) >= _LEAST_TOTAL_COUNT]
     genes = names.index.to_numpy()
-    pvals = p_values(test.genes.score[genes])
+    pvals = p_values(test.score[genes])
     table = pd.DataFrame(
         {
             "group": group,
             "condition": condition,
             "names": names.to_numpy(),
-            "scores": test.genes.score[genes],
-            "logfoldchanges": test.genes.log2_fold_change[genes],
-            "logfoldchanges_se": test.genes.standard_error[genes],
+            "scores": test.score[genes],
+            "logfoldchanges": test.log2_fold_change[genes],
+            "logfoldchanges_se": test.standard_error[genes],
             "pvals": pvals,
             "pvals_adj": adjust_p_values(pvals, "benjamini-hochberg"),
             "mean_cpm": 1e6 * test.total_counts[genes] / test.total_depth,
             "n_samples": test.n_samples,
             "n_cells": test.n_cells,
+            "discounted": samples_per_gene(test, genes).to_numpy(),
         }
     )
     return table.sort_values("scores", ascending=False, kind="stable")

@@ -34,6 +34,8 @@ class Libraries:
     of_cell: Ints
     #: Each library's sample. Libraries are numbered in the order of their samples.
     sample: Ints
+    #: The name of each sample.
+    sample_names: pd.Index
     #: For each covariate's name, its columns of the design, as libraries × columns.
     covariates: dict[str, Floats]
 
@@ -44,9 +46,10 @@ class Libraries:
         """Read the cells whose `group` is not -1. Without `sample_key`, each row is a sample."""
         compared = group >= 0
         cells = _compared_cells(adata, compared, sample_key, covariates)
-        sample = np.arange(cells.n_obs)
+        sample, names = np.arange(cells.n_obs), cells.obs_names
         if sample_key is not None:
-            sample = read_complete_labels(cells, sample_key, "sample_key").codes.astype(np.int64)
+            labels = read_complete_labels(cells, sample_key, "sample_key")
+            sample, names = labels.codes.astype(np.int64), labels.categories
 
         library, encoded = sample, {}
         for name in covariates:
@@ -67,7 +70,7 @@ class Libraries:
         }
         of_cell = np.full(adata.n_obs, -1)
         of_cell[compared] = library
-        return cls(of_cell, sample[first_cell], columns)
+        return cls(of_cell, sample[first_cell], names, columns)
 
     def depth_by_side(self, depth: Floats, side_of_cell: Ints) -> Floats:
         """Sum the cells' depths as libraries × sides. Cells of side -1 are skipped."""

@@ -23,6 +23,7 @@ from .baseline import choose_baseline
 from .cells import compare_cells
 from .comparisons import Comparisons, Outcome, choose_comparisons
 from .design import DesignError
+from .discounted import log_discounted, record_of_discounted
 from .record import Correction, detection, ranked_fields
 from .samples import LEAST_CELLS, Study
 
@@ -130,19 +131,22 @@ def _test_samples(
     except DesignError as error:
         msg = f"{error} You can choose other groups with groups=[...] and reference=."
         raise RefusalError(msg) from None
-    tests, detected = study.test(comparisons, correct_composition=baseline.corrects_composition)
+    results, detected = study.test(comparisons, correct_composition=baseline.corrects_composition)
     if baseline.warning is not None:
         warn(baseline.warning)
+    tests, reported = dict(zip(plan.tested, results, strict=True)), baseline.positions[genes]
+    for name, test in tests.items():
+        log_discounted(test, reported, f'"{name}"')
     params = {
         "method": "lag_samples",
         "sample_key": sample_key,
         "designs": [each.design.name for each in comparisons],
         "covariates": covariates or None,
         "composition": baseline.source,
+        "discounted": record_of_discounted(tests, reported),
     }
-    reported = baseline.positions[genes]
     outcomes = {
-        name: Outcome(test.genes.score[reported], test.genes.log2_fold_change[reported])
-        for name, test in zip(plan.tested, tests, strict=True)
+        name: Outcome(test.score[reported], test.log2_fold_change[reported])
+        for name, test in tests.items()
     }
     return _TestResult(outcomes, detected[:, reported], params)

@@ -5,20 +5,21 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from ..._counts.counts import Counts
 from ..._matrix.memory import require_memory
 from ..._model.kernels.parallel import map_in_threads, threads_for
-from ..._model.samples.contrast import Contrast, contrast
+from ..._model.samples.contrast import contrast
 from ..._model.samples.sums import BinnedCounts, sum_in_bins
-from ..._model.types import Floats, Ints
+from ..._model.types import Floats, Ints, Mask
 from .comparisons import Comparisons
 from .design import SampleDesign, choose_design
 from .libraries import Libraries
 
 #: The score of n cells cannot exceed √(n - 1), so with fewer rows than this each is a sample.
 LEAST_CELLS = 30
-_TABLES_IN_MEMORY = 8  # each of libraries × genes
+_TABLES_IN_MEMORY = 12  # each of libraries × genes
 
 
 class SampleComparison(NamedTuple):
@@ -33,7 +34,12 @@ class SampleComparison(NamedTuple):
 class SampleTest(NamedTuple):
     """The result of one comparison."""
 
-    genes: Contrast
+    #: For each gene, as in `Contrast`.
+    score: Floats
+    log2_fold_change: Floats
+    standard_error: Floats
+    #: The name of the sample of each count that was left out, indexed by the position of its gene.
+    discounted: pd.Series
     #: What took part: each gene's total count, the total depth, and the samples and cells.
     total_counts: Floats
     total_depth: float
@@ -124,9 +130,9 @@ class Study:
         design = comparison.design
         side_of_bin = self.plan.side_of_group(comparison.name)[bins.group]
         row_of_bin = np.where(side_of_bin >= 0, design.row[bins.library, side_of_bin], -1)
-        _, side_of_row = np.nonzero(design.row >= 0)
+        library_of_row, side_of_row = np.nonzero(design.row >= 0)
         parts = list(design.parts.values())
-        genes = contrast(
+        result = contrast(
             bins,
             row_of_bin,
             side_of_row,
@@ -136,9 +142,19 @@ class Study:
         )
         took_part = np.isin(row_of_bin, np.concatenate([part.libraries for part in parts]))
         return SampleTest(
-            genes,
+            result.score,
+            result.log2_fold_change,
+            result.standard_error,
+            discounted=self._name_samples(result.discounted, library_of_row),
             total_counts=took_part.astype(float) @ bins.counts,
             total_depth=float(bins.depth[took_part].sum()),
             n_samples=np.unique(self.libraries.sample[bins.library[took_part]]).size,
             n_cells=int(bins.n_cells[took_part].sum()),
         )
+
+    def _name_samples(self, which: Mask, library_of_row: Ints) -> pd.Series:
+        """Turn a mask of rows × genes into names of samples, each at most once for a gene."""
+        rows, genes = np.nonzero(which)
+        samples = self.libraries.sample[library_of_row[rows]]
+        genes, samples = np.unique([genes, samples], axis=1)
+        return pd.Series(self.libraries.sample_names[samples], index=genes, dtype=object)
