@@ -145,16 +145,17 @@ def _grouping(adata: AnnData, key: str) -> pd.Categorical | np.ndarray:
 def _add_dendrogram(small: AnnData, adata: AnnData, key: bool | str) -> str:
     """Take the stored dendrogram if it is of these groups, or compute one; give its key."""
     columns = list(small.obs)
+    usual_key = "_".join(["dendrogram", *columns])
     if isinstance(key, str):
         require_key(key, adata.uns, "adata.uns", "dendrogram")
     else:
-        key = "_".join(["dendrogram", *columns])
+        key = usual_key
     stored = in_memory(adata.uns.get(key))
     if stored and len(stored["categories_ordered"]) == len(small.obs.dropna().drop_duplicates()):
         small.uns[key] = stored
     else:
         scores = np.asarray(adata.obsm.get("X_pca", small.layers["latent"]))
-        small.uns[key] = sc.tl.dendrogram(
-            AnnData(scores, small.obs), columns, n_pcs=0, inplace=False
-        )
+        embedding = AnnData(scores, small.obs)
+        sc.tl.dendrogram(embedding, columns, n_pcs=0)
+        small.uns[key] = embedding.uns[usual_key]
     return key
