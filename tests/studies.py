@@ -1,7 +1,10 @@
 """Simulated studies of several donors, for the tests and benchmarks of the test on samples."""
 
+import anndata
 import numpy as np
 import pandas as pd
+import scanpy as sc
+from scipy import sparse
 
 import scanpy_lag as sl
 from tests import data, metrics
@@ -60,3 +63,32 @@ DESIGNS_IN_RUNS = {
 
 def table(adata, **options):
     return metrics.side_table(adata, sl.tl.rank_genes_groups, **{"sample_key": "donor"} | options)
+
+
+def bulk(adata, keys=("donor", "side")):
+    """Sum the cells of each sample, as if they had been sequenced together."""
+    summed = sc.get.aggregate(adata, list(keys), "sum")
+    return anndata.AnnData(data.dense(summed.layers["sum"]), summed.obs, adata.var[[]])
+
+
+def with_wild_sample(adata, rows, genes, fold):
+    """Multiply the counts of some genes in the rows of one sample."""
+    adata, counts = adata.copy(), data.dense(adata.X).copy()
+    counts[np.ix_(np.asarray(rows), genes)] *= fold
+    adata.X = sparse.csr_matrix(counts)
+    return adata
+
+
+def coverage(sides, seed=0):
+    """Give the share of 95% intervals that hold the truth, among all genes and the changed ones.
+
+    A quarter of the genes changes, and the genes differ in how much they vary between donors.
+    """
+    rng = np.random.default_rng(seed)
+    truth = np.where(rng.random(N_GENES) < 0.25, rng.normal(0, 1.5, N_GENES), 0)
+    donor_sd = rng.lognormal(np.log(0.2), 0.7, N_GENES)
+    adata = study(sides, truth * np.log(2), n_cells=15, donor_sd=donor_sd, seed=seed)
+    result = sl.tl.compare_conditions(adata, "side", reference="b", sample_key="donor")
+    truth = truth[adata.var_names.get_indexer(result["names"])]
+    covered = (result["logfoldchanges"] - truth).abs() < 1.96 * result["logfoldchanges_se"]
+    return covered.mean(), covered[truth != 0].mean()

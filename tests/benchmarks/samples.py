@@ -198,6 +198,88 @@ def runs():
         show_against_edger(title, cases, covariates=["run"])
 
 
+def with_random_conditions(adata, rng, *, paired):
+    """Split each donor's cells between the sides. Unless `paired`, each half is a sample."""
+    adata.obs["side"] = pd.Categorical(rng.choice(["a", "b"], adata.n_obs))
+    if not paired:
+        halves = adata.obs["donor"].astype(str) + adata.obs["side"].astype(str)
+        adata.obs["donor"] = pd.Categorical(halves)
+    return adata
+
+
+def studies_for_wild_samples(seed):
+    """Yield studies in which nothing differs between the sides."""
+    rng = np.random.default_rng(seed)
+    for name, n_samples in (("bulk_yeast", 16), ("bulk_pickrell", 20), ("CD14 Mono", 8)):
+        adata = replicates(name)
+        yield name, plant_changes(adata, n_samples, seed, share=0, folds=(1, 1), one_way=True)[0]
+    for name in ("CD14 Mono", "CD4 Naive T"):
+        for design in ("paired", "unpaired"):
+            adata = with_random_conditions(replicates(name), rng, paired=design == "paired")
+            yield f"{name}, halves {design}", adata
+
+
+def wild_samples():
+    """Thin 300 of 1,200 genes to 30%, and raise 40 others in the deepest sample of one side."""
+    rows = []
+    for seed in range(3):
+        for name, adata in studies_for_wild_samples(seed):
+            rng, on_a = np.random.default_rng(seed), (adata.obs["side"] == "a").to_numpy()
+            genes = rng.permutation(np.flatnonzero(data.row_sums(adata.X.T) >= 40))[:1200]
+            counts = data.dense(adata.X[:, genes]).astype(int)
+            counts[on_a, 100:250] = rng.binomial(counts[on_a, 100:250], 0.3)
+            counts[~on_a, 250:400] = rng.binomial(counts[~on_a, 250:400], 0.3)
+            adata = sc.AnnData(counts.astype(np.float32), adata.obs[["donor", "side"]])
+            donors = adata.obs["donor"].to_numpy()
+            deepest = pd.Series(counts.sum(axis=1) * on_a).groupby(donors).sum().idxmax()
+            for fold in (20, 50):
+                wild = studies.with_wild_sample(adata, on_a & (donors == deepest), range(40), fold)
+                for test in TESTS.keys() & {"ours", "edgeR"}:
+                    found = discoveries(TESTS[test](wild)[0])
+                    rows.append((name, test, fold, found[:40].sum(), found[100:400].sum()))
+    table = pd.DataFrame(rows, columns=["case", "test", "fold", "wild", "changed"])
+    means = table.pivot_table(["wild", "changed"], "case", ["test", "fold"], sort=False)
+    show("Discoveries among 40 wild and 300 changed genes", means.sort_index(axis=1).round(1))
+
+
+def intervals():
+    designs = {
+        "2 against 2": "aabb",
+        "8 against 8": "ab" * 8,
+        "3 pairs": ["ab"] * 3,
+        "8 pairs": ["ab"] * 8,
+        "3 pairs, and 2 against 2": ["ab"] * 3 + list("aabb"),
+    }
+    rows = {
+        name: 100 * np.mean([studies.coverage(sides, seed) for seed in range(4)], axis=0)
+        for name, sides in designs.items()
+    }
+    table = pd.DataFrame(rows, index=["all genes", "changed genes"])
+    show("Percentage of 95% intervals that hold the truth", table.round(1))
+
+
+def whole_study():
+    adata, design = data.read("kang_donors"), {"reference": "ctrl", "sample_key": "donor"}
+
+    def loop(cells):
+        tables = {}
+        for name in cells.obs["label"].cat.categories:
+            of_type = cells[cells.obs["label"] == name].copy()
+            sl.tl.rank_genes_groups(of_type, "condition", **design)
+            tables[name] = sc.get.rank_genes_groups_df(of_type, "stim")
+        return pd.concat(tables, names=["group"]).reset_index("group")
+
+    one_call = partial(
+        sl.tl.compare_conditions, condition_key="condition", groupby="label", **design
+    )
+    ways = {"compare_conditions": one_call, "a loop over rank_genes_groups": loop}
+    found = {name: way(adata).query("pvals_adj < 0.05")["group"] for name, way in ways.items()}
+    counts = {name: groups.astype(str).value_counts() for name, groups in found.items()}
+    show("Discoveries at 5% FDR", pd.DataFrame(counts))
+    times = {name: seconds(way, lambda: adata, 2) for name, way in ways.items()}
+    show("Seconds for all cell types", pd.Series(times).round(2))
+
+
 def subsets():
     adata = data.log_normalised(dict(real_cases())["monocytes"])
     whole = pd.Series(ours(adata)[1], adata.var_names)
@@ -287,9 +369,8 @@ def pseudobulk_pca():
 
 
 if __name__ == "__main__":
-    simulations = power, nulls, one_way, two_against_two, runs
-    parts = {
-        part.__name__: part for part in (*simulations, subsets, agreement, speed, pseudobulk_pca)
-    }
+    simulations = power, nulls, one_way, two_against_two, runs, wild_samples, intervals
+    on_real_data = subsets, agreement, speed, whole_study, pseudobulk_pca
+    parts = {part.__name__: part for part in (*simulations, *on_real_data)}
     for name in start(__doc__, parts=(list(parts), "which to run")).parts:
         parts[name]()

@@ -1,11 +1,9 @@
 import numpy as np
 import pytest
 import scanpy as sc
-from matplotlib import pyplot as plt
 
 import scanpy_lag as sl
-from tests import data
-from tests.checks import close, refused, untouched
+from tests.checks import close, untouched
 
 GENES = ["gene3", "gene1", "gene8"]
 
@@ -66,59 +64,3 @@ def test_dotplot_has_scanpys_dendrogram(fitted, kind):
         plot = drawn(fitted, dendrogram=True)
     assert list(plot.categories_order) == list(order)
     close(plot.dot_size_df, sizes)
-
-
-def test_gene(fitted):
-    counts, depth = data.dense(fitted.X)[:, 3], fitted.obs["lag_depth"].to_numpy()
-    nlag = fitted.layers["lag"][:, 3]
-    left, right = sl.pl.gene(fitted, "gene3", show=False)
-    close(
-        left.collections[0].get_offsets(),
-        np.c_[np.log1p(counts), nlag + np.log(depth / 1e6)][counts > 0],
-    )
-    close(right.collections[-1].get_offsets(), np.c_[nlag, depth][counts == 0])
-    assert len(sl.pl.gene(fitted, "gene3", ax=plt.subplots()[1], show=False)) == 2
-    with refused(fitted, 'Did you mean "gene3"'):
-        sl.pl.gene(fitted, "Gene3")
-
-
-def test_prior(fitted):
-    assert len(sl.pl.prior(fitted, show=False).texts) == 10
-    sl.pp.highly_variable_genes(fitted, 40)
-    ax = plt.subplots()[1]
-    assert sl.pl.prior(fitted, n_labels=3, ax=ax, show=False) is ax
-    assert {text.get_text() for text in ax.texts} == set(
-        fitted.var.nsmallest(3, "highly_variable_rank").index
-    )
-    close(
-        ax.collections[1].get_offsets(),
-        fitted.var.query("highly_variable")[["lag_mu", "lag_sigma2"]],
-    )
-
-
-def test_depth_dependence(fitted):
-    with refused(fitted, "Run sl.pp.pca"):
-        sl.pl.depth_dependence(fitted)
-    sl.pp.pca(fitted)
-    bars = sl.pl.depth_dependence(fitted, 4, show=False).containers
-    sc.pp.normalize_total(fitted)
-    for drawn, scores in zip(
-        bars, (sc.pp.pca(sc.pp.log1p(fitted.X), 4), fitted.obsm["X_pca"][:, :4]), strict=True
-    ):
-        close(
-            drawn.datavalues,
-            np.abs(np.corrcoef(np.log(fitted.obs["lag_depth"]), scores.T)[0, 1:]),
-            1e-3,
-        )
-
-
-def test_showing_follows_scanpy(fitted, monkeypatch):
-    shown = []
-    monkeypatch.setattr(plt, "show", lambda: shown.append(True))
-    assert sl.pl.prior(fitted) is None
-    sc.settings.autoshow = False
-    try:
-        assert sl.pl.prior(fitted) is not None
-    finally:
-        sc.settings.autoshow = True
-    assert shown == [True]

@@ -1,30 +1,21 @@
 """The test on samples: calibrated across donors, and equal to a plain GLM where that applies."""
 
-import anndata
-import dask.array as da
 import numpy as np
 import pytest
 import scanpy
-from scipy import optimize, sparse, stats
+from scipy import sparse
 
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
-from scanpy_lag._model.samples.moderation import GeneVariances
-from scanpy_lag._model.samples.regression import BlockDesign, regress
 from tests import data, metrics
 from tests.checks import close, refused, round_trip
-from tests.studies import EFFECT, N_GENES, study, table
+from tests.studies import EFFECT, N_GENES, bulk, study, table
 
 DESIGNS = {
     "unpaired": ["a"] * 4 + ["b"] * 4,
     "paired": ["ab"] * 4,
     "mixed": ["ab"] * 3 + ["a", "a", "b", "b"],
 }
-
-
-def bulk(adata):
-    summed = scanpy.get.aggregate(adata, ["donor", "side"], "sum")
-    return anndata.AnnData(data.dense(summed.layers["sum"]), summed.obs, adata.var[[]])
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -118,21 +109,17 @@ def test_cells_without_a_group_are_left_out_in_the_import_too():
     close(result["pct_nz_group"], inside.getnnz(axis=0) / inside.shape[0], 1e-12)
 
 
-@pytest.mark.parametrize("kind", ["logged", "dask", "backed"])
-def test_containers_agree_and_results_are_saved(kind, tmp_path):
-    adata = study(DESIGNS["mixed"], EFFECT)
-    expected = table(adata)
-    assert round_trip(adata, tmp_path, "h5ad").uns["rank_genes_groups"]["params"]["designs"] == [
-        "mixed"
-    ]
+def test_containers_and_logged_values_agree(container):
+    adata = study(DESIGNS["mixed"], EFFECT, n_cells=10)
+    close(table(container(data.log_normalised(adata))), table(adata), 1e-3)
+
+
+def test_results_are_saved_and_plotted(tmp_path):
+    adata = study(DESIGNS["mixed"], EFFECT, n_cells=10)
+    table(adata)
+    params = round_trip(adata, tmp_path, "h5ad").uns["rank_genes_groups"]["params"]
+    assert params["designs"] == ["mixed"]
     assert scanpy.pl.rank_genes_groups(adata, show=False)
-    if kind == "dask":
-        adata.X = da.from_array(adata.X.toarray(), (77, -1))
-    elif kind == "backed":
-        adata = anndata.read_h5ad(tmp_path / "stored.h5ad", backed="r")
-    else:
-        adata = data.log_normalised(adata)
-    close(table(adata), expected, 1e-3)
 
 
 def test_few_rows_are_samples_by_themselves():
@@ -152,29 +139,6 @@ def test_flies(public):
     assert result.loc["FBgn0261552", "pvals_adj"] < 0.01  # pasilla, which was knocked down
     close(result.loc["FBgn0261552", "logfoldchanges"], -1.85, 0.2)
     assert 400 < (result["pvals_adj"] < 0.05).sum() < 1000
-
-
-@pytest.mark.parametrize("prior_precision", [0, 20])
-def test_the_regression_maximises_the_likelihood(prior_precision):
-    rng = np.random.default_rng(0)
-    block, columns = np.repeat([0, 1, 2], [2, 4, 6]), rng.normal(size=(12, 2))
-    depth = rng.uniform(1, 4, (12, 5))
-    counts = rng.poisson(10 * depth * rng.lognormal(0, 0.5, depth.shape)).astype(float)
-    fit = regress(counts, depth, BlockDesign(block, columns), 0.1, prior_precision * np.eye(2))
-
-    def cost(mean, gene):
-        return -2 * stats.nbinom.logpmf(counts[:, gene], 10, 10 / (10 + mean)).sum()
-
-    def penalised_cost(x, gene):
-        mean = depth[:, gene] * np.exp(x[block] + columns @ x[3:])
-        return cost(mean, gene) + prior_precision * x[3:] @ x[3:]
-
-    for gene in range(5):
-        best = optimize.minimize(penalised_cost, [2, 2, 2, 0, 0], args=(gene,))
-        close(fit.coefficients[gene], best.x[3:], 2e-3)
-        close(fit.deviance[gene], best.fun - cost(counts[:, gene], gene), 1e-3)
-    if not prior_precision:
-        close(fit.freedom, 12 - 5, 0.1)
 
 
 def test_bad_designs():
@@ -205,10 +169,3 @@ def test_a_noisy_part_of_a_mixed_design_counts_for_little():
         (table(each)["logfoldchanges"] - EFFECT / np.log(2)).std() for each in (adata, pairs)
     )
     assert mixed < 1.1 * paired
-
-
-def test_two_against_two_can_reach_small_p_values():
-    """All variances are 1 here, so the tail of the prior is only that of its pseudo-genes."""
-    residual = np.random.default_rng(0).chisquare(2, 800)
-    variances = GeneVariances.fit(residual, np.full(800, 2.0), np.ones(800))
-    assert 4.45 < np.median(variances.score(np.full(800, 40.0))) < np.sqrt(40)

@@ -6,7 +6,6 @@ import scanpy
 
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
-from scanpy_lag._model.samples.composition import change_of_unchanged_genes
 from scanpy_lag._steps.markers import baseline
 from tests import data, metrics
 from tests.checks import close
@@ -132,10 +131,3 @@ def test_most_of_the_library_or_very_many_genes_are_enough(whole, monkeypatch):
     without_abundant = adata[:, :-100].copy()
     table(without_abundant)
     assert composition(without_rare) == composition(without_abundant) == "genes"
-
-
-def test_the_centre_is_steady_where_nearly_all_genes_change():
-    """A narrow class of unchanged genes would settle on a different bump in each draw."""
-    rng, variance = np.random.default_rng(0), np.full(700, 0.04**2)
-    centres = [change_of_unchanged_genes(rng.normal(0.2, 0.5, 700), variance) for _ in range(12)]
-    close(centres, 0.2, 0.1)

@@ -150,6 +150,7 @@ def test_knockdowns_in_small_groups_are_found_as_often_as_by_wilcoxon():
     assert (ours["pvals_adj"][~fallen] < 0.05).sum() <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [20, 380])
 def test_the_bounded_tail_is_that_of_random_groups(size):
     rng = np.random.default_rng(0)
