@@ -12,13 +12,15 @@ _THREAD_LIMITS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 class Settings:
     """Options that apply to every function, as ``scanpy_lag.settings``."""
 
-    __slots__ = ("_n_jobs", "check_memory", "progress")
+    __slots__ = ("_n_jobs", "check_memory", "notes", "progress")
 
     def __init__(self) -> None:
         #: Show progress bars in a terminal or notebook, and say when kernels are compiled.
         self.progress = True
         #: Refuse a result that does not seem to fit in memory.
         self.check_memory = True
+        #: Say once if an argument hands a step back to scanpy, or if a resolution may need halving.
+        self.notes = True
         self._n_jobs: int | None = None
 
     @property
@@ -34,7 +36,7 @@ class Settings:
     def __repr__(self) -> str:
         return (
             f"Settings(progress={self.progress}, check_memory={self.check_memory}, "
-            f"n_jobs={self.n_jobs})"
+            f"notes={self.notes}, n_jobs={self.n_jobs})"
         )
 
 

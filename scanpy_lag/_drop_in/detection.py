@@ -30,6 +30,8 @@ def calculate_qc_metrics(call: Call) -> Any:  # noqa: ANN401
 
 def _count_non_zeros(call: Call) -> Any:  # noqa: ANN401
     layer, use_raw = call.obeyed.get("layer"), bool(call.obeyed.get("use_raw"))
+    if "obsm" in call.obeyed:
+        return call.in_scanpy()
     warn_of(
         find_dense_values(call.adata, layer=layer, use_raw=use_raw),
         f"{call.table.name} takes every gene for detected in every cell",
@@ -46,10 +48,12 @@ def filter_rank_genes_groups(call: Call) -> Any:  # noqa: ANN401
     result = call.adata.uns.get(key, {}) if isinstance(call.adata, AnnData) else {}
     params = result.get("params", {})
     has_true_shares = "pts_rest" in result and params.get("backend") != "scanpy"
+    if "layer" in given and given["layer"] != params.get("layer"):  # scanpy then counts anew
+        has_true_shares = False
     if params and not has_true_shares:
         use_raw = params.get("use_raw") if given.get("use_raw") is None else given["use_raw"]
         warn_of(
-            find_dense_values(call.adata, layer=None, use_raw=bool(use_raw)),
+            find_dense_values(call.adata, layer=given.get("layer"), use_raw=bool(use_raw)),
             "filter_rank_genes_groups takes every gene for detected in every cell",
             "Run rank_genes_groups with pts=True and without method, and filter again.",
         )

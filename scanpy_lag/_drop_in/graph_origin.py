@@ -21,44 +21,53 @@ _NOTE, _FINGERPRINT = "of_lag_pca", "lag_fingerprint"
 _COMPARED_CELLS = 20
 #: They may differ by this share of the largest, since some searches compute them roughly.
 _TOLERANCE = 0.02
+#: Where scanpy's `neighbors` looks for a PCA. Which it prefers depends on its version.
+DEFAULT_PCA_KEYS = ("X_pca", "pca")
 
 
-def representation_of(adata: AnnData, params: Mapping[str, Any]) -> str:
-    """Name what scanpy's `neighbors` computes distances in: "X", or a key of obsm."""
-    if params.get("distances") is not None:
-        return "X"
-    if params.get("use_rep"):
-        return str(params["use_rep"])
-    if params.get("n_pcs") == 0 or adata.n_vars <= sc.settings.N_PCS:
-        return "X"
-    # From scanpy 1.13 on, a preset may store the PCA under "pca".
-    return "pca" if "pca" in adata.obsm and "X_pca" not in adata.obsm else "X_pca"
+def uses_default_pca(adata: AnnData, params: Mapping[str, Any]) -> bool:
+    """Tell whether scanpy's `neighbors` works on a PCA that these arguments do not name."""
+    if any(params.get(name) is not None for name in ("distances", "use_rep", "layer")):
+        return False
+    return params.get("n_pcs") != 0 and adata.n_vars > sc.settings.N_PCS
 
 
-def note_origin(adata: AnnData, key: str, representation: str) -> None:
+def representation_of(adata: AnnData, graph: Mapping[str, Any]) -> str:
+    """Name what a graph's distances were computed in: "X", or a key of obsm."""
+    params = in_memory(graph["params"])
+    if not uses_default_pca(adata, params):
+        return str(params.get("use_rep") or "X")
+    keys = [key for key in DEFAULT_PCA_KEYS if key in adata.obsm]
+    if len(keys) > 1:
+        keys = [key for key in keys if _has_distances_of(adata, graph, key)]
+    return keys[0] if keys else "X_pca"
+
+
+def note_origin(adata: AnnData, key: str, arguments: Mapping[str, Any]) -> None:
     """Note what a new graph was made from, because that embedding may be replaced later."""
     graph = adata.uns[key]
-    graph[_NOTE] = _is_damped(adata, representation)
+    is_of_given_distances = arguments.get("distances") is not None
+    graph[_NOTE] = not is_of_given_distances and _is_damped(adata, representation_of(adata, graph))
     graph[_FINGERPRINT] = fingerprint_of(_weights(adata, graph))
 
 
-def is_of_our_pca(adata: AnnData, key: str | None, obsp: str | None) -> bool:
-    """Decide for the graph that a clustering names, by its `neighbors_key` or its `obsp`."""
-    graph = _find_graph(adata, key, obsp)
+def is_of_our_pca(adata: AnnData, graph: Mapping[str, Any]) -> bool:
+    """Decide for a graph, given as its record in `uns`."""
     if "params" not in graph:
         return False
     if _FINGERPRINT in graph:
         return bool(graph[_NOTE]) and _has_its_fingerprint(adata, graph)
 
     # scanpy itself or an earlier release made the graph, perhaps from an embedding that is gone.
-    params = in_memory(graph["params"])
-    representation = representation_of(adata, params)
+    representation = representation_of(adata, graph)
     if representation in adata.obsm and _has_distances_of(adata, graph, representation):
         return _is_damped(adata, representation)
-    return bool(params.get(_NOTE, False))
+    return bool(in_memory(graph["params"]).get(_NOTE, False))
 
 
-def _find_graph(adata: AnnData, key: str | None, obsp: str | None) -> Mapping[str, Any]:
+def find_graph(adata: AnnData, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Give the record of the graph that a call names, by its `neighbors_key` or its `obsp`."""
+    key, obsp = arguments.get("neighbors_key"), arguments.get("obsp")
     if obsp is None:
         return adata.uns.get(key or "neighbors", {})
     for record in adata.uns.values():

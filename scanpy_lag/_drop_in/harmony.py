@@ -1,6 +1,7 @@
 """Run Harmony from our PCA with the batches' effects removed."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,36 +10,46 @@ from anndata import AnnData
 from scipy.linalg import orthogonal_procrustes
 
 from .._input.covariates import as_names
+from .._input.newer_names import preset_key
 from .._input.source import obs_column
 from .._model.types import Floats
 from .._steps.embedding_origin import HARMONY_NOTES, embedding_origin
+from .._store.pca_record import pca_keys
 from .calls import tables
 from .calls.call import Call, replaces
 from .calls.fallback import attempt, report_fallback
-from .harmony_start import pca_without_batches
+from .repeated_pca import pca_without_batches
 
 
-def integrate(call: Call, run_harmony: Callable[[AnnData], Floats]) -> None:
+def integrate(call: Call, basis: str, run_harmony: Callable[[AnnData], Floats | None]) -> Any:  # noqa: ANN401
     """Choose the scores to start from, run Harmony on them, and store the result with a note.
 
-    `run_harmony` gets an object that has only those scores, under `basis`, and the columns `key`.
+    `run_harmony` gets an object that has only those scores, under `basis`, and the batches'
+    columns. As scanpy's function does, it adds its result to that object's obsm, or returns it.
     """
-    adata, basis = call.adata, call.arguments.get("basis", "X_pca")
-    adjusted_basis = call.arguments.get("adjusted_basis", "X_pca_harmony")
-    given, keys = np.asarray(adata.obsm[basis]), as_names(call.arguments["key"])
+    adata = call.adata
+    if not (isinstance(adata, AnnData) and "key" in call.obeyed and basis in adata.obsm):
+        return call.in_scanpy()  # which raises the error
+    given, keys = np.asarray(adata.obsm[basis]), as_names(call.obeyed["key"])
     columns = {name: obs_column(adata, name, "key").array for name in keys}
     without_batches, error = attempt(lambda: pca_without_batches(adata, keys, basis))
     scores = without_batches if error is None else given
-    result = run_harmony(AnnData(obs=pd.DataFrame(columns, adata.obs_names), obsm={basis: scores}))
+    start = AnnData(obs=pd.DataFrame(columns, adata.obs_names), obsm={basis: scores})
+    returned = run_harmony(start)
+    adjusted_basis = next((key for key in start.obsm if key != basis), basis)
+    result = start.obsm[adjusted_basis] if returned is None else returned
     if error is None:
         result = _into_axes_of(given, without_batches, result)
         note = {"backend": "scanpy_lag"}
     else:
         note = {"backend": "scanpy", "reason": report_fallback("the start of Harmony", error)}
+    if returned is not None:
+        return result
 
-    note |= embedding_origin(adata, basis).note_for(result)
+    note |= embedding_origin(adata, basis)._replace(batch_keys=tuple(keys)).note_for(result)
     adata.obsm[adjusted_basis] = result
     adata.uns[HARMONY_NOTES] = {**adata.uns.get(HARMONY_NOTES, {}), adjusted_basis: note}
+    return None
 
 
 def _into_axes_of(given: Floats, start: Floats, result: Floats) -> Floats:
@@ -52,23 +63,14 @@ def _into_axes_of(given: Floats, start: Floats, result: Floats) -> Floats:
     return ((result - start_mean) @ rotation + given_mean).astype(result.dtype, copy=False)
 
 
-def run_in_scanpy(call: Call) -> None:
-    """Integrate with one of scanpy's two functions called `harmony_integrate`."""
-
-    def run_harmony(start: AnnData) -> Floats:
-        call.in_scanpy(adata=start)
-        return start.obsm[call.arguments.get("adjusted_basis", "X_pca_harmony")]
-
-    integrate(call, run_harmony)
-
-
 if hasattr(sc.pp, "harmony_integrate"):  # from scanpy 1.13 on
 
     @replaces(sc.pp.harmony_integrate, tables.HARMONY)
-    def harmony_integrate(call: Call) -> None:
-        """Run scanpy's Harmony. If `basis` is this package's PCA, start from it with `key` removed.
+    def harmony_integrate(call: Call) -> Any:  # noqa: ANN401
+        """Run scanpy's Harmony. On this package's PCA, start from it with the batches removed.
 
-        The result is in the axes of `basis`, which stays as it is.
-        ``uns["lag_harmony"][adjusted_basis]["backend"]`` says what ran.
+        The result is in the axes of that PCA, which stays as it is.
+        ``uns["lag_harmony"]["pca_harmony"]["backend"]`` says what ran.
         """
-        run_in_scanpy(call)
+        basis = call.obeyed.get("basis", pca_keys(preset_key("pca"))[0])
+        return integrate(call, basis, lambda start: call.in_scanpy(adata=start))

@@ -12,7 +12,7 @@ from .calls import tables
 from .calls.call import Call, replaces
 from .dispersions import scanpys_columns
 from .our_values import find_dense_values, warn_of
-from .uncorrected import find_uncorrected
+from .step_input import find_uncorrected, warn_of_counts
 
 
 @replaces(sc.pp.highly_variable_genes, tables.HIGHLY_VARIABLE_GENES)
@@ -24,16 +24,21 @@ def highly_variable_genes(call: Call) -> Any:  # noqa: ANN401
     It is scanpy's selection with a cut-off or any `flavor` but ``"lag"``, without counts, or after
     a correction. ``uns["hvg"]["params"]["backend"]`` says which ran.
     """
-    key = "hvg" if call.obeyed.get("inplace", True) else None
-    was_ours = getattr(call.adata, "uns", {}).get("hvg", {}).get("flavor") == "lag"
-    result = call.run(lambda: _ours(call), key, lambda: _warn_of_input(call))
-    if key and was_ours and call.adata.uns[key]["flavor"] in ("seurat", "cell_ranger"):
+    was_ours = _flavor(call) == "lag"
+    result = call.run(lambda: _ours(call), "hvg", lambda: _warn_of_input(call))
+    if was_ours and _flavor(call) in ("seurat", "cell_ranger"):
         # These flavours write no ranks, so ours from an earlier call would be left standing.
         call.adata.var.drop(columns="highly_variable_rank", inplace=True, errors="ignore")
     return result
 
 
+def _flavor(call: Call) -> str | None:
+    """Tell which selection the object has now."""
+    return getattr(call.adata, "uns", {}).get("hvg", {}).get("flavor")
+
+
 def _warn_of_input(call: Call) -> None:
+    warn_of_counts(call)
     values = find_dense_values(call.adata, layer=call.obeyed.get("layer"))
     uses_cut_offs = call.obeyed.get("n_top_genes") is None
     if values is not None and (values.follow_depth or uses_cut_offs):
@@ -49,7 +54,7 @@ def _ours(call: Call) -> pd.DataFrame | None:
     # With flavor="lag", the second argument is n_top_genes, as in `sl.pp.highly_variable_genes`.
     n_top_genes = call.unnamed[0] if call.unnamed else given.get("n_top_genes")
     rank_by = given.get("rank_by", "shared")
-    n_top_genes = check_selection(n_top_genes, rank_by, call.not_obeyed)
+    n_top_genes = check_selection(n_top_genes, rank_by, call.handed_back)
 
     step = find_uncorrected(call)
     return select_variable_genes(

@@ -32,7 +32,7 @@ def ingest(call: Call) -> Any:  # noqa: ANN401
     If the cells have no counts, or the reference's ``X_pca`` has been replaced by another
     embedding, they are placed by a linear map from `X`, learned on the reference.
     """
-    given = dict(call.arguments)
+    given = call.obeyed | call.passed_on
     adata, reference = call.adata, given.pop("adata_ref", None)
     if not _maps_into_our_pca(adata, reference):
         return call.in_scanpy()
@@ -42,10 +42,11 @@ def ingest(call: Call) -> Any:  # noqa: ANN401
     _require_representation(adata, graph)
     scores = _scores(adata, reference).astype(np.float32)
     if _is_graph_of_x(reference, graph):
-        mapped = sc.tl.ingest(adata, reference, inplace=False, **given)
+        mapped, known = adata.copy(), reference
     else:
+        mapped = _as_features(adata, scores)
         known = _as_features(reference, np.asarray(reference.obsm["X_pca"]))
-        mapped = sc.tl.ingest(_as_features(adata, scores), known, inplace=False, **given)
+    sc.tl.ingest(mapped, known, **given)
     result = adata if inplace else adata.copy()
     _copy_results(mapped, scores, result, given)
     return None if inplace else result
@@ -71,6 +72,8 @@ def _require_representation(adata: AnnData, graph: dict[str, Any]) -> None:
 
 
 def _is_graph_of_x(reference: AnnData, graph: dict[str, Any]) -> bool:
+    if "layer" in graph:
+        return True
     if "use_rep" in graph:
         return graph["use_rep"] == "X"
     return "n_pcs" not in graph and reference.n_vars <= sc.settings.N_PCS

@@ -24,8 +24,14 @@ class DenseValues(NamedTuple):
     name: str
     #: The counts behind them, or None if those cannot be found.
     counts: Counts | None
-    #: Whether they are latent logs without factors, in which cells differ by their depth.
-    follow_depth: bool
+    #: Whether they are those of `latent_log`, and not of the dense form of `sl.pp.log1p`.
+    are_latent_logs: bool
+    has_factors: bool
+
+    @property
+    def follow_depth(self) -> bool:
+        """Whether cells differ by their depth in these values."""
+        return self.are_latent_logs and not self.has_factors
 
 
 def find_dense_values(
@@ -48,7 +54,9 @@ def _find(adata: AnnData, layer: str | None, *, use_raw: bool) -> DenseValues | 
     if layer is not None and f"{layer}_depth" in adata.obs.columns:  # the layer of `latent_log`
         step, _ = attempt(lambda: find_step_input(adata, policies.STEP, key=layer, layer=layer))
         has_factors = f"{layer}_factors" in adata.obsm
-        return DenseValues(source.name, step and step.counts, follow_depth=not has_factors)
+        return DenseValues(
+            source.name, step and step.counts, are_latent_logs=True, has_factors=has_factors
+        )
     if not has_written_values(adata):  # which spares every other object a look at its matrix
         return None
     dense = [each.key for each in possible_writers(MatrixSummary(source, None)) if each.is_dense]
@@ -58,7 +66,7 @@ def _find(adata: AnnData, layer: str | None, *, use_raw: bool) -> DenseValues | 
     key = counts.origin.written_by
     if key is None or key not in dense or (record := read_record(adata, key)) is None:
         return None
-    return DenseValues(source.name, counts, record.made_by_latent_log and not record.factors)
+    return DenseValues(source.name, counts, record.made_by_latent_log, bool(record.factors))
 
 
 def warn_of(values: DenseValues | None, problem: str, remedy: str) -> None:

@@ -8,13 +8,16 @@ from .. import pp
 from .._counts import policies
 from .._fit.find_step_input import find_step_input
 from .._input.genes import UNSET, read_mask, with_highly_variable
+from .._input.newer_names import preset_key
+from .._messages import WrongTypeError
 from .._steps.pca import check_other_arguments, compute_pca
-from .._store.commit import commit
+from .._store.commit import Changes, commit
 from .._store.ownership import require_free
 from .._store.pca_record import pca_keys
 from .calls import tables
 from .calls.call import Call, replaces
 from .our_values import find_dense_values, warn_of
+from .step_input import warn_of_counts
 
 #: A call with one of these is simply one of `sl.pp.pca`.
 _OF_OUR_FUNCTION = ("reference", "correct", "lag_key")
@@ -28,18 +31,17 @@ def pca(call: Call) -> Any:  # noqa: ANN401
     batches. It is scanpy's PCA after any other change but `scale`, without counts, or with
     `zero_center=False` or `obsm`. ``uns["pca"]["params"]["backend"]`` says which ran.
     """
-    # From scanpy 1.13 on, a preset may change the default key.
-    preset = getattr(getattr(sc.settings, "preset", None), "pca", None)
-    key = call.obeyed.get("key_added", getattr(preset, "key_added", None))
-    if isinstance(call.adata, AnnData):
+    key = call.obeyed.get("key_added", preset_key("pca"))
+    if isinstance(call.adata, AnnData) and call.obeyed.get("inplace", True):
         require_free(call.adata, zip(("obsm", "varm", "uns"), pca_keys(key), strict=True))
     return call.run(lambda: _ours(call, key), pca_keys(key)[2], lambda: _warn_of_input(call))
 
 
 def _warn_of_input(call: Call) -> None:
-    if call.arguments.get("obsm") is not None:
+    if "obsm" in call.handed_back or "use" in call.handed_back:  # it is no matrix of genes
         return
-    values = find_dense_values(call.adata, layer=call.arguments.get("layer"))
+    warn_of_counts(call)
+    values = find_dense_values(call.adata, layer=call.obeyed.get("layer"))
     if values is not None and values.follow_depth:
         warn_of(
             values,
@@ -48,11 +50,28 @@ def _warn_of_input(call: Call) -> None:
         )
 
 
-def _ours(call: Call, key_added: str | None) -> AnnData | None:
-    adata, given = call.adata, call.obeyed
+def _ours(call: Call, key_added: str | None) -> Any:  # noqa: ANN401
+    if call.unnamed:
+        msg = "pp.pca takes only n_comps by position. Give the other options by name."
+        raise WrongTypeError(msg)
+    adata, given = call.adata, dict(call.obeyed)
+    is_returned = not given.pop("inplace", True)
+    obsm_key, varm_key, _ = pca_keys(key_added)
     if any(name in given for name in _OF_OUR_FUNCTION):
-        return pp.pca(adata, *call.unnamed, **(call.arguments | {"key_added": key_added}))
-    check_other_arguments(call.not_obeyed)
+        given |= {"key_added": key_added, "copy": is_returned or given.get("copy", False)}
+        done: Any = pp.pca(adata, **given, **call.handed_back)
+        return sc.pp.PcaResult(done.obsm[obsm_key], done.varm[varm_key]) if is_returned else done
+
+    changes = _fields(call, key_added)
+    if is_returned:
+        return sc.pp.PcaResult(changes["obsm"][obsm_key], changes["varm"][varm_key])
+    return commit(adata, changes, copy=given.get("copy", False))
+
+
+def _fields(call: Call, key_added: str | None) -> Changes:
+    """Compute the PCA of just what scanpy would see: its genes, cells and corrections."""
+    adata, given = call.adata, call.obeyed
+    check_other_arguments(call.handed_back)
     mask_var = with_highly_variable(given.get("mask_var", UNSET), given.get("use_highly_variable"))
     mask_name, genes = read_mask(adata, mask_var)
     n_comps, layer = given.get("n_comps"), given.get("layer")
@@ -62,7 +81,7 @@ def _ours(call: Call, key_added: str | None) -> AnnData | None:
     step = find_step_input(
         adata, policies.IMPORT_STEP, layer=layer, genes=genes, n_jobs=given.get("n_jobs")
     )
-    changes = compute_pca(
+    return compute_pca(
         step,
         genes,
         n_comps,
@@ -74,7 +93,6 @@ def _ours(call: Call, key_added: str | None) -> AnnData | None:
         follow_corrections=True,
         params={} if layer is None else {"layer": layer},
     )
-    return commit(adata, changes, copy=given.get("copy", False))
 
 
 def _generator(

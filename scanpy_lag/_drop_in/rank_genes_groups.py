@@ -9,10 +9,10 @@ from .._store.ownership import require_free
 from .calls import tables
 from .calls.call import Call, replaces
 from .our_values import find_dense_values, warn_of
-from .uncorrected import find_uncorrected
+from .step_input import find_uncorrected, warn_of_counts
 
-#: The arguments that say where the counts are. `rank_groups` takes the other obeyed ones.
-_OF_THE_INPUT = ("layer", "use_raw", "lag_key", "n_jobs")
+#: The obeyed arguments that this file reads. `rank_groups` takes the others.
+_READ_HERE = ("layer", "use_raw", "lag_key", "n_jobs", "inplace")
 
 
 @replaces(sc.tl.rank_genes_groups, tables.RANK_GENES_GROUPS)
@@ -26,31 +26,41 @@ def rank_genes_groups(call: Call) -> Any:  # noqa: ANN401
     key = call.obeyed.get("key_added") or "rank_genes_groups"
     if isinstance(call.adata, AnnData):
         require_free(call.adata, [("uns", key)])
-    return call.run(lambda: _ours(call), key, lambda: _warn_of_input(call))
+    return call.run(lambda: _ours(call, key), key, lambda: _warn_of_input(call))
 
 
 def _warn_of_input(call: Call) -> None:
-    given = call.arguments
+    warn_of_counts(call, use_raw=_uses_raw(call))
     warn_of(
-        find_dense_values(call.adata, layer=given.get("layer"), use_raw=given.get("use_raw")),
+        find_dense_values(call.adata, layer=call.obeyed.get("layer"), use_raw=_uses_raw(call)),
         "scanpy's tests give wrong p-values, fold changes or pts",
         "Omit method to get this package's test, which reads the counts, or test log-normalised "
         "values.",
     )
 
 
-def _ours(call: Call) -> AnnData | None:
-    check_other_arguments(call.not_obeyed)
-    adata, layer, use_raw = call.adata, call.obeyed.get("layer"), call.obeyed.get("use_raw")
+def _uses_raw(call: Call) -> bool:
+    use_raw = call.obeyed.get("use_raw")
     if use_raw is None:  # scanpy's default
-        use_raw = getattr(adata, "raw", None) is not None and layer is None
-    options = {name: value for name, value in call.obeyed.items() if name not in _OF_THE_INPUT}
+        return getattr(call.adata, "raw", None) is not None and call.obeyed.get("layer") is None
+    return bool(use_raw)
 
-    step = find_uncorrected(call, use_raw=bool(use_raw))
+
+def _ours(call: Call, key: str) -> Any:  # noqa: ANN401
+    check_other_arguments(call.handed_back)
+    adata, layer = call.adata, call.obeyed.get("layer")
+    options = {name: value for name, value in call.obeyed.items() if name not in _READ_HERE}
+    is_returned = not call.obeyed.get("inplace", True)
+    if is_returned:
+        options["copy"] = True
+
+    step = find_uncorrected(call, use_raw=_uses_raw(call))
     # scanpy's plots of markers expect values on the scale of log1p, so they keep to X.
     for_plots = None if layer == step.key else layer
     result = rank_groups(adata, step, layer_for_plots=for_plots, with_unlabelled=True, **options)
     target = adata if result is None else result
+    if is_returned:
+        return target.uns[key]
     if isinstance(target.obs, pd.DataFrame):
         target.strings_to_categoricals()  # as scanpy's test does, and notebooks rely on
     return result

@@ -8,6 +8,7 @@ import scanpy as sc
 from anndata import AnnData
 
 from .._input.covariates import as_names
+from .._input.newer_names import X
 from .._matrix.open import is_dask
 from .._messages import RefusalError
 from .._store.commit import Changes, commit
@@ -15,7 +16,7 @@ from .._store.corrections import SIZE_FACTOR, Correction, note_correction
 from . import kept_fields
 from .calls import tables
 from .calls.call import Call, replaces
-from .calls.fallback import ScanpyWasNamedError, attempt, report_fallback
+from .calls.fallback import attempt, report_fallback
 
 
 @replaces(sc.pp.normalize_total, tables.NORMALIZE_TOTAL)
@@ -44,17 +45,17 @@ def scale(call: Call) -> Any:  # noqa: ANN401
 def regress_out(call: Call) -> Any:  # noqa: ANN401
     """Regress out exactly as scanpy does, and note the keys, for PCA to remove them too."""
     result = _transform(call, kept_fields.counts_and_divisor)
-    _note(call.adata if result is None else result, "regress_out", as_names(call.arguments["keys"]))
+    _note(call, result, Correction("regress_out", as_names(call.obeyed.get("keys"))))
     return result
 
 
 @replaces(sc.pp.combat, tables.COMBAT)
 def combat(call: Call) -> Any:  # noqa: ANN401
     """Correct batches exactly as scanpy does, and note the key, for PCA to remove it too."""
-    result, given = _transform(call, kept_fields.counts_and_divisor), call.arguments
+    result = _transform(call, kept_fields.counts_and_divisor)
     # Our PCA cannot remove one column while it protects others, so those calls are not noted.
-    if result is None and not len(as_names(given.get("covariates"))):
-        _note(call.adata, "combat", [given.get("key", "batch")])
+    if not as_names(call.obeyed.get("covariates")):
+        _note(call, result, Correction("combat", [call.obeyed.get("key", "batch")]))
     return result
 
 
@@ -65,11 +66,11 @@ def _transform(
 
     If there are no counts to keep, scanpy's step runs alone. With `report`, the log says so.
     """
-    adata, given = call.adata, call.arguments
-    if not isinstance(adata, AnnData) or not given.get("inplace", True):
+    adata = call.adata
+    if not (isinstance(adata, AnnData) and _transforms_x_in_place(call)):
         return call.in_scanpy()
 
-    changes, error = attempt(lambda: fields_to_keep(_object_with_x_in_memory(call)))
+    changes, error = attempt(lambda: fields_to_keep(_with_x_in_memory(adata)))
     if changes is not None and is_dask(adata.X):
         # scanpy's tasks write into their chunks, which the kept counts may share.
         commit(adata, {}, x=adata.X.map_blocks(_copy, dtype=adata.X.dtype, meta=adata.X._meta))
@@ -81,23 +82,27 @@ def _transform(
     return result
 
 
-def _object_with_x_in_memory(call: Call) -> AnnData:
-    """Refuse a call that transforms another matrix than X, or an X in a file."""
-    for name in ("layer", "obsm"):
-        if (value := call.arguments.get(name)) is not None:
-            msg = f"the call has {name}={value!r}"
-            raise ScanpyWasNamedError(msg)
-    if call.adata.isbacked:
+def _transforms_x_in_place(call: Call) -> bool:
+    given = call.obeyed
+    reads_x = given.get("layer") is None and given.get("obsm") is None
+    return reads_x and given.get("inplace", True) and X in given.get("written_to", [X])
+
+
+def _with_x_in_memory(adata: AnnData) -> AnnData:
+    if adata.isbacked:
         msg = "X is in a file, where the counts cannot be kept"
         raise RefusalError(msg)
-    return call.adata
+    return adata
 
 
 def _copy(chunk: np.ndarray) -> np.ndarray:
     return chunk.copy()
 
 
-def _note(adata: AnnData, step: str, keys: list[str]) -> None:
+def _note(call: Call, result: object, correction: Correction) -> None:
     """Leave an object as scanpy would unless it has some place in which counts may be."""
+    if not call.obeyed.get("inplace", True) or call.obeyed.get("obsm") is not None:
+        return
+    adata = result if isinstance(result, AnnData) else call.adata
     if SIZE_FACTOR in adata.obs.columns or any(adata.layers) or adata.raw is not None:
-        note_correction(adata, Correction(step, keys))
+        note_correction(adata, correction)

@@ -25,7 +25,7 @@ from .._store.pca_record import PcaSpace, ScoreRegression
 from .._store.value_options import ValueOptions
 from .fit import Fit
 
-#: A term with a smaller SD than this is a constant, as the square of a two-valued column is.
+#: A column with a smaller SD than this is a constant.
 _CONSTANT = 1e-8
 
 
@@ -115,17 +115,16 @@ def _fit_depth_model(fit: Fit, value_options: ValueOptions) -> DepthModel:
 class _RegressedColumns:
     """Numeric columns of obs to regress out of a PCA.
 
-    A covariate's effect on the latent logs is curved, so its square is regressed out too.
+    Only a straight line is removed, as in scanpy. A square would follow the few deepest cells,
+    which are often a type of their own, and would pull them toward other types.
     """
 
     def __init__(self, adata: AnnData, names: Sequence[str]) -> None:
         numbers = read_numbers(adata, names)
-        self._regression = ScoreRegression(
-            list(names), numbers.mean(axis=0), np.empty(0), numbers.std(axis=0)
-        )
+        self._regression = ScoreRegression(list(names), numbers.mean(axis=0), np.empty(0))
         terms = self._regression.terms(numbers)
         self._sd = np.where(terms.std(axis=0) > _CONSTANT, terms.std(axis=0), np.inf)
-        #: Cells × terms, each with a mean of 0 and an SD of 1, or 0 throughout.
+        #: Cells × columns, each with a mean of 0 and an SD of 1, or 0 throughout.
         self.terms = terms / self._sd
 
     def subtract_from(self, scores: Floats) -> ScoreRegression:

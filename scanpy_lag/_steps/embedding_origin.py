@@ -40,10 +40,13 @@ class EmbeddingOrigin(NamedTuple):
     damped: bool = False
     #: The checksum of the PCA in whose axes it lies, if any.
     axes: int | None = None
+    #: The columns of obs whose batches Harmony has removed from it.
+    batch_keys: tuple[str, ...] = ()
 
     def note_for(self, embedding: Floats) -> dict[str, Any]:
         """Give the entries that a note needs to describe `embedding` as of this origin."""
-        note = {"damped": self.damped, "fingerprint": fingerprint_of(embedding)}
+        note: dict[str, Any] = {"damped": self.damped, "fingerprint": fingerprint_of(embedding)}
+        note["batch_keys"] = list(self.batch_keys)
         return note if self.axes is None else note | {"axes": self.axes}
 
 
@@ -79,6 +82,12 @@ def our_pca_key(adata: AnnData, obsm_key: str) -> str | None:
     """Give the key in `uns` that scanpy pairs with `obsm_key`, if that holds a PCA of ours."""
     uns_key = "pca" if obsm_key == "X_pca" else obsm_key
     return uns_key if _is_our_pca(adata.uns.get(uns_key)) else None
+
+
+def pca_with_axes(adata: AnnData, axes: int | None) -> str | None:
+    """Give the key in `uns` of the PCA whose axes have this checksum, if there is one."""
+    ours = (key for key, record in adata.uns.items() if _is_our_pca(record))
+    return next((key for key in ours if origin_of_pca(adata.uns[key]).axes == axes), None)
 
 
 def project_some_cells(model: Model, space: PcaSpace) -> tuple[Ints, Floats]:
@@ -118,7 +127,9 @@ def _notes_with_fingerprints(adata: AnnData) -> Iterator[tuple[Fingerprint, Embe
             yield in_memory(record["lag"]["fingerprint"]), origin_of_pca(record)
     for note in in_memory(adata.uns.get(HARMONY_NOTES, {})).values():
         if "fingerprint" in note:
-            yield note["fingerprint"], EmbeddingOrigin(bool(note["damped"]), note.get("axes"))
+            batch_keys = tuple(map(str, note.get("batch_keys", ())))
+            origin = EmbeddingOrigin(bool(note["damped"]), note.get("axes"), batch_keys)
+            yield note["fingerprint"], origin
 
 
 def _origin_by_old_notes(adata: AnnData, obsm_key: str, embedding: Floats) -> EmbeddingOrigin:

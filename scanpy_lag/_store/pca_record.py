@@ -29,7 +29,7 @@ class ScoreRegression(NamedTuple):
     centre: Floats
     #: Terms × components.
     coefficients: Floats
-    #: The columns' SDs. If they are set, there is also a term for each column's square.
+    #: Only in a PCA of release 0.3 or 0.4, which had a term for each square too: the columns' SDs.
     scale: Floats | None = None
 
     def terms(self, numbers: Floats) -> Floats:
@@ -43,18 +43,8 @@ class ScoreRegression(NamedTuple):
         return np.hstack([centred, standardised**2 - mean_square])
 
     def to_record(self) -> dict[str, Any]:
-        """Store the squares apart from the linear terms, which are all that release 0.2 reads."""
-        n_linear = len(self.columns)
-        record: dict[str, Any] = {
-            "regression": {
-                "columns": self.columns,
-                "centre": self.centre,
-                "coefficients": self.coefficients[:n_linear],
-            }
-        }
-        if self.scale is not None:
-            record["squares"] = {"scale": self.scale, "coefficients": self.coefficients[n_linear:]}
-        return record
+        linear = {"columns": self.columns, "centre": self.centre, "coefficients": self.coefficients}
+        return {"regression": linear}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "ScoreRegression":

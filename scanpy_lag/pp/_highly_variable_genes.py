@@ -5,6 +5,7 @@ from anndata import AnnData
 
 from .._counts import policies
 from .._fit.find_step_input import find_step_input
+from .._input import newer_names
 from .._steps.variable_genes import Ranking, check_selection, select_variable_genes
 
 
@@ -50,7 +51,8 @@ def highly_variable_genes(
         ``"variance"``, or ``"shared"`` for only the part of it that 30 principal components of all
         genes explain, on at most 10,000 cells. That gives a better PCA: see :doc:`/benchmarks`.
     **scanpy_arguments
-        `flavor="lag"`, `span`, `n_bins` and `check_values` change nothing.
+        `flavor="lag"`, `span`, `n_bins` and `check_values` change nothing. scanpy 1.13's `use`,
+        `batch` and `out` are obeyed.
 
     Returns
     -------
@@ -74,6 +76,14 @@ def highly_variable_genes(
     >>> adata.var.loc[["LYZ", "NKG7"], "highly_variable"].tolist()
     [True, True]
     """
+    given = newer_names.take_newer(
+        scanpy_arguments,
+        {"layer": layer, "batch_key": batch_key, "inplace": inplace},
+        use=newer_names.layer,
+        batch=newer_names.columns("batch_key", text="accessor"),
+        out=newer_names.returned,
+    )
+    layer, batch_key, inplace = given["layer"], given["batch_key"], given["inplace"]
     n_top_genes = check_selection(n_top_genes, rank_by, scanpy_arguments)
     step = find_step_input(adata, policies.STEP, key=lag_key, layer=layer, n_jobs=n_jobs)
     return select_variable_genes(

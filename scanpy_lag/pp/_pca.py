@@ -11,6 +11,7 @@ from .._fit.pca_space import count_components
 from .._fit.query_batches import check_known_batches
 from .._fit.reference_states import with_states
 from .._fit.step_input import StepInput
+from .._input import newer_names
 from .._input.arguments import check_key
 from .._input.genes import UNSET, Unset, read_mask, with_highly_variable
 from .._input.source import require_anndata
@@ -76,8 +77,8 @@ def pca(
         A column of `obs`, whose batches' effects are measured within cell states and removed. With
         `reference`, new batches are measured against it. See :doc:`/batches`.
     **scanpy_arguments
-        `use_highly_variable`, `dtype` and `rng` are obeyed. `svd_solver`, `chunked` and
-        `zero_center=True` change nothing.
+        `use_highly_variable`, `dtype`, `rng`, and scanpy 1.13's `use`, `mask` and `out` are
+        obeyed. `svd_solver`, `chunked` and `zero_center=True` change nothing.
 
     Returns
     -------
@@ -105,6 +106,14 @@ def pca(
     >>> query.obsm["X_pca"].shape
     (100, 20)
     """
+    given = newer_names.take_newer(
+        scanpy_arguments,
+        {"layer": layer, "mask_var": mask_var, "key_added": key_added},
+        use=newer_names.layer,
+        mask=newer_names.gene_mask,
+        out=newer_names.stored_pca,
+    )
+    layer, mask_var, key_added = given["layer"], given["mask_var"], given["key_added"]
     dtype = scanpy_arguments.pop("dtype", "float32")
     random_state = scanpy_arguments.pop("rng", random_state)
     mask_var = with_highly_variable(mask_var, scanpy_arguments.pop("use_highly_variable", None))

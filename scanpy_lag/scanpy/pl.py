@@ -12,10 +12,10 @@ if TYPE_CHECKING:
 
     from .._drop_in.dotplots import dotplot, rank_genes_groups_dotplot
 
-from ..pl import depth_dependence, gene, prior
+from ..pl import depth_dependence, gene, prior, volcano
 from ..pl._dotplot import USUAL_PLOTS
 
-__all__ = ["depth_dependence", "dotplot", "gene", "prior", "rank_genes_groups_dotplot"]
+__all__ = ["depth_dependence", "dotplot", "gene", "prior", "rank_genes_groups_dotplot", "volcano"]
 _from_scanpy, __dir__ = forward(scanpy.pl, __all__)
 
 

@@ -3,20 +3,11 @@
 import numpy as np
 import pytest
 import scanpy
-from sklearn.metrics import adjusted_rand_score
 
 import scanpy_lag.scanpy as sc
-from tests import data
-from tests.checks import close, round_trip
+from tests.checks import close, import_or_skip, round_trip
 
 QUICK = {"flavor": "igraph", "n_iterations": 2}
-
-
-@pytest.fixture
-def logged(adata):
-    sc.pp.normalize_total(adata)
-    sc.pp.log1p(adata)
-    return adata
 
 
 def resolution(adata, *args, **options):
@@ -69,7 +60,7 @@ def test_the_note_that_release_0_3_put_among_the_params(logged, noted, expected)
 
 
 def test_through_harmony(logged):
-    pytest.importorskip("harmonypy")
+    import_or_skip("harmonypy")
     logged.obs["batch"] = np.resize(["a", "b"], logged.n_obs)
     for module, expected in ((sc, 0.5), (scanpy, 1)):
         module.pp.pca(logged, 10)
@@ -79,29 +70,31 @@ def test_through_harmony(logged):
 
 
 def test_louvain(logged):
-    pytest.importorskip("louvain")
+    import_or_skip("louvain")
     sc.pp.neighbors(logged)
     sc.tl.louvain(logged)
     assert logged.uns["louvain"]["params"]["resolution"] == 0.5
 
 
-@pytest.mark.filterwarnings("ignore:.*faster on contiguous")  # in scanpy's regress_out
-def test_a_programme_that_is_regressed_out_leaves_no_square():
-    rng = np.random.default_rng(0)
-    kind, z = rng.integers(3, size=600), rng.normal(size=600)
-    types, slope = (rng.normal(size=(n, 800)) * (rng.random((n, 800)) < 0.1) for n in (3, 1))
-    rates = rng.normal(6, 1.2, 800) + types[kind] + 0.7 * z[:, None] * slope
-    adata = data.from_log_rates(rates, rng.lognormal(7, 0.4, 600), rng)
-    adata.obs["z"] = z
-    sc.pp.normalize_total(adata)
-    sc.pp.log1p(adata)
-    adata.X = adata.X.toarray()
-    sc.pp.regress_out(adata, "z")
-    sc.pp.pca(adata, 20)
-    assert np.abs(np.corrcoef(z**2, adata.obsm["X_pca"].T)[0, 1:]).max() < 0.02
-    assert adata.uns["pca"]["lag"]["format_version"] == 2
-    query = sc.AnnData(adata.layers["counts"], adata.obs[["z"]], adata.var[[]])
-    close(sc.pp.pca(query, reference=adata, copy=True).obsm["X_pca"], adata.obsm["X_pca"], 1e-3)
-    sc.pp.neighbors(adata)
-    sc.tl.leiden(adata, **QUICK)
-    assert adjusted_rand_score(kind, adata.obs["leiden"]) > 0.98
+def test_a_given_resolution_is_obeyed_and_explained_once(logged, log):
+    sc.pp.neighbors(logged)
+    assert [resolution(logged, 0.9), resolution(logged, resolution=2)] == [0.9, 2]
+    (note,) = log["warning"]
+    assert "halve it to keep about as many clusters: resolution=0.45." in note
+
+
+def test_a_resolution_on_another_graph_draws_no_note(logged, log):
+    scanpy.pp.pca(logged, 10)
+    sc.pp.neighbors(logged)
+    assert (resolution(logged, 0.9), log["warning"]) == (0.9, [])
+
+
+@pytest.mark.parametrize("ours_is_under", ["pca", "X_pca"])
+@pytest.mark.parametrize("module", [sc, scanpy])
+def test_the_graph_is_of_the_pca_that_this_scanpy_prefers(logged, module, ours_is_under):
+    logged.obsm["pca"] = logged.obsm["X_pca"] = scanpy.pp.pca(logged.X, 10)
+    sc.pp.pca(logged, 10, key_added="ours")
+    logged.obsm[ours_is_under] = logged.obsm["ours"]
+    of_ours = scanpy.pp.neighbors(logged, use_rep="ours", copy=True).obsp["distances"]
+    module.pp.neighbors(logged)
+    assert resolution(logged) == (1 if (logged.obsp["distances"] != of_ours).nnz else 0.5)

@@ -105,6 +105,7 @@ def test_ingest_needs_the_representation_of_the_graph(logged):
         sc.tl.ingest(query, reference, obs="label", embedding_method="pca")
 
 
+@pytest.mark.slow
 def test_nested_imports_give_scanpys_modules_and_leave_it_alone():
     code = """if True:
         import sys, scanpy, scanpy.external, scanpy_lag.scanpy as sc

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import scanpy
 from scipy import sparse
+from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import KNeighborsClassifier
 
 import scanpy_lag as sl
@@ -23,11 +24,6 @@ def prepared(adata, module=sc, target_sum=None):
     module.pp.normalize_total(adata, target_sum=target_sum)
     module.pp.log1p(adata)
     return adata
-
-
-@pytest.fixture
-def logged(adata):
-    return prepared(adata)
 
 
 def backend(adata, key="pca"):
@@ -138,7 +134,7 @@ def test_scanpy_obeys_a_named_method(logged, log, function, key, options):
     for package, adata in ((sc, logged), (scanpy, theirs)):
         getattr(getattr(package, module), name)(adata, **options)
     assert backend(logged, key) == "scanpy"
-    assert sum("falls back" in line for line in log["info"]) == 1
+    assert sum("falls back" in line for line in log["warning"]) == 1
     assert_same_results(logged, theirs)
 
 
@@ -273,3 +269,38 @@ def test_the_tutorials_gain_at_uneven_depth(public, legacy):
         metrics.purity(tutorial(adata.copy(), m, legacy), adata.obs["label"]) for m in (sc, scanpy)
     )
     assert ours > theirs + 4
+
+
+def test_a_programme_that_is_regressed_out_no_longer_splits_the_types():
+    rng = np.random.default_rng(0)
+    kind, z = rng.integers(3, size=600), rng.normal(size=600)
+    types, slope = (rng.normal(size=(n, 800)) * (rng.random((n, 800)) < 0.1) for n in (3, 1))
+    rates = rng.normal(6, 1.2, 800) + types[kind] + 0.7 * z[:, None] * slope
+    adata = data.from_log_rates(rates, rng.lognormal(7, 0.4, 600), rng)
+    adata.obs["z"] = z
+    adata = prepared(adata)
+    adata.X = adata.X.toarray()
+    sc.pp.regress_out(adata, "z")
+    sc.pp.pca(adata, 20)
+    assert np.abs(np.corrcoef(z, adata.obsm["X_pca"].T)[0, 1:]).max() < 0.02
+    assert np.abs(np.corrcoef(z**2, adata.obsm["X_pca"].T)[0, 1:]).max() > 0.1  # a line alone
+    assert adata.uns["pca"]["lag"]["format_version"] == 2
+    query = sc.AnnData(adata.layers["counts"], adata.obs[["z"]], adata.var[[]])
+    close(sc.pp.pca(query, reference=adata, copy=True).obsm["X_pca"], adata.obsm["X_pca"], 1e-3)
+    sc.pp.neighbors(adata)
+    sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
+    assert adjusted_rand_score(kind, adata.obs["leiden"]) > 0.98
+
+
+def test_regress_out_leaves_dendritic_cells_apart_from_t_cells(public):
+    adata = public("pbmc3k", 3)
+    adata = adata[adata.obs["label"].notna()].copy()
+    adata.obs["total_counts"] = data.row_sums(adata.X)
+    adata = prepared(adata, target_sum=1e4)
+    scanpy.pp.highly_variable_genes(adata, n_top_genes=2000, subset=True)
+    sc.pp.regress_out(adata, ["total_counts"])
+    sc.pp.scale(adata, max_value=10)
+    sc.pp.pca(adata, 40)
+    label = adata.obs["label"].to_numpy(str)
+    near = metrics.neighbours(adata.obsm["X_pca"], 15)[label == "DC"]
+    assert np.char.endswith(label[near], " T").mean() < 0.04

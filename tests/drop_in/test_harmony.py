@@ -10,9 +10,9 @@ from scipy.spatial.distance import pdist
 
 import scanpy_lag.scanpy as sc
 from tests import data, metrics
-from tests.checks import close
+from tests.checks import close, import_or_skip
 
-harmonypy = pytest.importorskip("harmonypy")
+harmonypy = import_or_skip("harmonypy")
 
 
 @pytest.fixture
@@ -24,8 +24,8 @@ def study():
     return adata
 
 
-def harmony(scores, adata, key="batch"):
-    return harmonypy.run_harmony(scores.astype(float), adata.obs, key, verbose=False).Z_corr
+def harmony(scores, adata):
+    return harmonypy.run_harmony(scores.astype(float).T, adata.obs, "batch", verbose=False).Z_corr
 
 
 @pytest.mark.parametrize("correct", [True, False])
@@ -80,6 +80,7 @@ def test_any_other_basis_is_taken_as_it_is(study, change, log):
     assert "not this package's PCA" in log["warning"][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(scanpy.pp, "harmony_integrate"), reason="needs scanpy 1.13")
 def test_where_scanpy_has_its_own_harmony_harmonypy_is_not_needed(study, monkeypatch):
     monkeypatch.setitem(sys.modules, "harmonypy", None)
@@ -87,6 +88,14 @@ def test_where_scanpy_has_its_own_harmony_harmonypy_is_not_needed(study, monkeyp
     expected = scanpy.pp.harmony_integrate(study, "obs.batch", theta=3, rng=0, out=True)
     sc.external.pp.harmony_integrate(study, "batch", theta=3, rng=0)
     close(study.obsm["X_pca_harmony"], expected, 0)
+
+
+def test_as_many_cells_as_components(study):
+    study = study[:50].copy()
+    study.obsm["X_pca"] = np.random.default_rng(0).normal(size=(50, 50))
+    sc.external.pp.harmony_integrate(study, "batch", verbose=False)
+    close(study.obsm["X_pca_harmony"], harmony(study.obsm["X_pca"], study), 1e-3)
+    assert np.corrcoef(study.obsm["X_pca_harmony"].ravel(), study.obsm["X_pca"].ravel())[0, 1] > 0.8
 
 
 def test_two_keys(study):

@@ -8,11 +8,10 @@ from importlib import import_module
 import numpy as np
 import pytest
 import scanpy
-from scipy import sparse
 
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
-from tests import data
+from tests import containers, data
 from tests.checks import close
 
 REPLACED = {
@@ -28,8 +27,10 @@ REPLACED = {
         "pca",
         "regress_out",
         "scale",
-    },
+    }
+    | {"harmony_integrate"} & {*dir(scanpy.pp)},
     "tl": {"filter_rank_genes_groups", "ingest", "leiden", "pca", "rank_genes_groups"}
+    | {"diffmap", "dpt", "paga", "score_genes", "score_genes_cell_cycle"}
     | {"louvain"} & {*dir(scanpy.tl)},
     "pl": {"dotplot", "rank_genes_groups_dotplot"},
 }
@@ -61,12 +62,8 @@ def test_the_top_level():
     import scanpy_lag.scanpy.get as get
     from scanpy_lag.scanpy.preprocessing import log1p
 
-    assert [n for n in scanpy.__all__ if getattr(sc, n) is not getattr(scanpy, n)] == [
-        "external",
-        "pl",
-        "pp",
-        "tl",
-    ]
+    replaced = {n for n in scanpy.__all__ if getattr(sc, n) is not getattr(scanpy, n)}
+    assert replaced == {"external", "pl", "pp", "tl"} & set(scanpy.__all__)
     assert (get, log1p, sc.pp.latent_log, sc.Prior) == (
         scanpy.get,
         sc.pp.log1p,
@@ -76,12 +73,12 @@ def test_the_top_level():
     assert not hasattr(sc, "nothing")
 
 
-@pytest.mark.parametrize("container", [sparse.csr_matrix, sparse.csc_matrix, np.asarray])
+@pytest.mark.containers(*containers.IN_MEMORY)
 @pytest.mark.parametrize("normalise", [False, True])
 @pytest.mark.parametrize("base", [None, 2])
 def test_log1p_is_scanpys_bit_for_bit(adata, expected, container, normalise, base):
     counts = data.dense(adata.X)
-    adata.X = container(counts.copy())
+    adata = container(adata)
     if normalise:
         sc.pp.normalize_total(adata)
     theirs = scanpy.pp.log1p(adata, base=base, copy=True)
@@ -113,7 +110,8 @@ def test_the_layer_can_be_added_after_scaling_and_subsetting(adata, expected):
 def test_log1p_of_anything_else_is_only_scanpys(adata):
     close(sc.pp.log1p(adata.X.copy()), np.log1p(data.dense(adata.X)), 0)
     adata.layers["other"] = adata.X.copy()
+    theirs = scanpy.pp.log1p(adata, layer="other", copy=True)
     sc.pp.log1p(adata, layer="other")
-    assert (list(adata.var), set(adata.uns)) == ([], {"log1p"})
+    assert (list(adata.var), set(adata.uns)) == ([], set(theirs.uns))
     copied = sc.pp.log1p(adata, copy=True)
     assert ("lag_mu" in copied.var, "lag_mu" in adata.var) == (True, False)

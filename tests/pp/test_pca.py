@@ -78,7 +78,7 @@ def test_nearly_empty_cells_are_not_outliers(adata):
     assert norms[:4].max() < 2 * norms[4:].max()
 
 
-@pytest.mark.parametrize("source", ["simulated", "kang_ifnb"])
+@pytest.mark.parametrize("source", ["simulated", pytest.param("kang_ifnb", marks=pytest.mark.slow)])
 def test_beats_log1p_at_uneven_depth(request, source):
     if source == "simulated":
         adata = data.simulate_types(800, 1500, n_types=12, median_depth=150)
@@ -124,7 +124,9 @@ def test_shallow_partial_queries_land_on_their_type():
     assert np.linalg.norm(ours - theirs) < 0.3 * np.linalg.norm(theirs)
 
 
-@pytest.mark.parametrize("source", ["simulated", "ctrl_rnamix_equal"])
+@pytest.mark.parametrize(
+    "source", ["simulated", pytest.param("ctrl_rnamix_equal", marks=pytest.mark.slow)]
+)
 def test_a_small_sample_of_noise_has_no_depth_component(request, source):
     if source == "simulated":
         adata = data.simulate(80, np.geomspace(0.05, 50, 8000), 0.02)

@@ -2,16 +2,23 @@
 
 import functools
 import inspect
+import reprlib
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 from anndata import AnnData
 
-from .fallback import ScanpyWasNamedError, attempt, report_fallback
+from ..._input.newer_names import in_older_names
+from ..._messages import RefusalError
+from .fallback import attempt, note_once, report_fallback
 from .tables import Table
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+# scanpy skips the frames of a module with this flag when it warns of a deprecated argument. The
+# warning then points at the user's line. To see these frames in pytest, pass --full-trace.
+__tracebackhide__ = True
 
 
 class Call:
@@ -26,33 +33,56 @@ class Call:
     ) -> None:
         self.table = table
         self._original, self._args, self._kwargs = original, args, kwargs
-        self._positional = (*_names_by_position(original), *table.formerly_positional)
-        #: The arguments that the user gave, by name, apart from the first.
-        self.arguments = dict(zip(self._positional, args, strict=False)) | kwargs
+        by_position, in_scanpy = _parameters(original)
+        self._positional = (*by_position, *table.formerly_positional)
+        self._written = dict(zip(self._positional, args, strict=False)) | kwargs
         #: The first argument, which need not be an AnnData.
-        self.adata: Any = self.arguments.pop(self._positional[0], None)
+        self.adata: Any = self._written.pop(self._positional[0], None)
         #: The arguments by position to which the table gives no name.
         self.unnamed = args[len(self._positional) :]
+        #: The given arguments that our wrapper reads, under their names before scanpy 1.13.
+        self.obeyed: dict[str, Any] = {}
+        #: Those that go to scanpy's variable keywords, and so to a library that it calls.
+        self.passed_on: dict[str, Any] = {}
+        #: Those that ask for scanpy's own step, or that we cannot read, as the user wrote them.
+        self.handed_back: dict[str, Any] = {}
 
-    @property
-    def obeyed(self) -> dict[str, Any]:
-        """The given arguments that our step reads."""
-        names = (*self.table.obeyed, *self.table.only_ours)
-        return {name: value for name, value in self.arguments.items() if name in names}
+        for name, value in self._written.items():
+            if name in table.newer:
+                self._translate(name)
+            elif name in (*table.obeyed, *table.only_ours):
+                self.obeyed.setdefault(name, value)
+            elif name in table.ignored:
+                continue
+            elif table.passes_on_others and name not in in_scanpy:
+                self.passed_on[name] = value
+            elif table.asks_for_scanpy(name, value):
+                self.handed_back[name] = value
 
-    @property
-    def not_obeyed(self) -> dict[str, Any]:
-        """The given arguments that our step can neither read nor ignore."""
-        names = (*self.table.obeyed, *self.table.only_ours, *self.table.ignored)
-        return {name: value for name, value in self.arguments.items() if name not in names}
+    def _translate(self, name: str) -> None:
+        """Read an argument of scanpy 1.13 as the older ones that it replaces."""
+        try:
+            older = in_older_names(name, self._written, self.table.newer[name])
+        except RefusalError:  # scanpy obeys it, or raises its own error
+            self.handed_back[name] = self._written[name]
+            return
+        for older_name, value in older.items():
+            if older_name not in self.table.handed_back:
+                self.obeyed[older_name] = value
+            elif self.table.asks_for_scanpy(older_name, value):
+                self.handed_back[name] = self._written[name]
 
     @property
     def insists(self) -> bool:
         """Whether the user asks for our step by name, or by an argument that scanpy lacks."""
-        if any(self.arguments.get(name) is not None for name in self.table.only_ours):
+        if any(self.obeyed.get(name) is not None for name in self.table.only_ours):
             return True
-        method = self.arguments.get(self.table.method_argument or "")
+        method = self._written.get(self.table.method_argument or "")
         return isinstance(method, str) and method == "lag"
+
+    @property
+    def asks_for_scanpy(self) -> bool:
+        return bool(self.handed_back or self.unnamed) and not self.insists
 
     def in_scanpy(self, **changed: Any) -> Any:  # noqa: ANN401
         """Call scanpy's function as the user did, but with the `changed` arguments."""
@@ -63,37 +93,57 @@ class Call:
         kwargs = {name: value for name, value in self._kwargs.items() if name not in ours}
         return self._original(*args, **(kwargs | changed))
 
-    def run(
-        self, ours: Callable[[], Any], uns_key: str | None, warn_of_input: Callable[[], None]
-    ) -> Any:  # noqa: ANN401
+    def make_copy(self) -> AnnData | None:
+        """Obey `copy=True` now: the call works on the copy from here on, which is also returned."""
+        if not self.obeyed.get("copy"):
+            return None
+        self.adata = self.adata.copy()
+        changed = {self._positional[0]: self.adata, "copy": False}
+        self._args = tuple(map(changed.get, self._positional, self._args))
+        self._kwargs = {name: changed.get(name, value) for name, value in self._kwargs.items()}
+        return self.adata
+
+    def run(self, ours: Callable[[], Any], uns_key: str, warn_of_input: Callable[[], None]) -> Any:  # noqa: ANN401
         """Run our step, or else hand the call back to scanpy. `tables.py` lists the cases.
 
         `ours` must change nothing when it fails. `warn_of_input` runs before scanpy's step.
-        `uns[uns_key]["params"]` then says which step ran.
+        If the step writes `uns[uns_key]`, its `params` then say which one ran.
         """
         if not (self.insists or isinstance(self.adata, AnnData)):
             return self.in_scanpy()
-        error: Exception | None = None if self.insists else self._asks_for_scanpy()
-        if error is None:
+        old_record = getattr(self.adata, "uns", {}).get(uns_key)
+        result, error = None, None
+        if not self.asks_for_scanpy:
             result, error = attempt(ours, insist=self.insists)
         backend = {"backend": "scanpy_lag"}
-        if error is not None:
+        if self.asks_for_scanpy or error is not None:
             warn_of_input()
             result = self.in_scanpy()  # if the call itself is wrong, scanpy's error stands alone
-            backend = {"backend": "scanpy", "reason": report_fallback(self.table.name, error)}
-        if uns_key is not None:
-            target = result if isinstance(result, AnnData) else self.adata
-            record = target.uns[uns_key]
+            reason = report_fallback(self.table.name, error) if error else self.note_handing_back()
+            backend = {"backend": "scanpy", "reason": reason}
+
+        target = result if isinstance(result, AnnData) else self.adata
+        record = target.uns.get(uns_key)
+        if isinstance(record, dict) and record is not old_record:
             record["params"] = {**record.get("params", {}), **backend}
         return result
 
-    def _asks_for_scanpy(self) -> ScanpyWasNamedError | None:
+    def note_handing_back(self) -> str:
+        """Tell the user which arguments made scanpy's function run, and give that reason."""
+        written = [f"{name}={reprlib.repr(value)}" for name, value in self.handed_back.items()]
+        remedies = [f"omit {' and '.join(self.handed_back)}"] if self.handed_back else []
         if self.unnamed:
-            return ScanpyWasNamedError("options were given by position")
-        for name, value in self.not_obeyed.items():
-            if value not in self.table.handed_back.get(name, ()):
-                return ScanpyWasNamedError(f"the call has {name}={value!r}")
-        return None
+            written.append("options by position")
+            remedies.append("give the options by name")
+        reason = f"the call has {', '.join(written)}"
+        unknown = [name for name in self.handed_back if name not in self.table.names]
+        of_unknown = f" This package does not know {', '.join(unknown)}." if unknown else ""
+        note_once(
+            (self.table.name, *sorted(self.handed_back)),
+            f"{self.table.name} falls back to scanpy's own: {reason}.{of_unknown} To get "
+            f"{self.table.what_is_ours}, {', and '.join(remedies)}.",
+        )
+        return reason
 
 
 def replaces(
@@ -108,19 +158,28 @@ def replaces(
     def decorate(function: Callable[[Call], Any]) -> Callable[P, R]:
         @functools.wraps(original, updated=())
         def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-            return function(Call(original, table, args, kwargs))
+            call = Call(original, table, args, kwargs)
+            if table.has_our_own_step or not call.asks_for_scanpy:
+                return function(call)
+            # An argument that we cannot read might change what scanpy reads or where it writes.
+            result = call.in_scanpy()
+            call.note_handing_back()
+            return result
 
         own, theirs = inspect.getdoc(function), inspect.getdoc(original)
         wrapper.__doc__ = f"{own}\n\nscanpy's own help follows.\n\n{theirs}"
         wrapper.__signature__ = inspect.signature(original)  # type: ignore[attr-defined]
         wrapper.__module__ = function.__module__  # where pickle finds it
         wrapper.__qualname__ = function.__qualname__
+        function.__globals__["__tracebackhide__"] = True  # as for this module, above
         return wrapper
 
     return decorate
 
 
 @functools.cache
-def _names_by_position(function: Callable[..., Any]) -> tuple[str, ...]:
-    parameters = inspect.signature(function).parameters.values()
-    return tuple(each.name for each in parameters if each.kind == each.POSITIONAL_OR_KEYWORD)
+def _parameters(function: Callable[..., Any]) -> tuple[tuple[str, ...], frozenset[str]]:
+    """Give the names of the parameters that may be given by position, and those of all."""
+    parameters = inspect.signature(function).parameters
+    by_position = [each for each in parameters.values() if each.kind == each.POSITIONAL_OR_KEYWORD]
+    return tuple(each.name for each in by_position), frozenset(parameters)

@@ -1,15 +1,16 @@
 """Try a step of ours, and tell the user if scanpy's runs in its place."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
+import scanpy as sc
 from scanpy import logging
 
 from ..._messages import RefusalError, warnings_as_log
+from ..._settings import settings
 
-
-class ScanpyWasNamedError(RefusalError):
-    """An argument of the call asks for something that only scanpy computes."""
+#: The topics of the notes that this process has shown.
+shown_notes: set[Hashable] = set()
 
 
 def attempt(ours: Callable[[], Any], *, insist: bool = False) -> tuple[Any, Exception | None]:
@@ -27,13 +28,22 @@ def attempt(ours: Callable[[], Any], *, insist: bool = False) -> tuple[Any, Exce
 
 
 def report_fallback(name: str, error: Exception) -> str:
-    """Log that scanpy's step ran instead of ours, and give the reason: the error's first sentence.
-
-    The message is a warning, unless the user asked for something that only scanpy computes.
-    """
+    """Warn that our step failed, so that scanpy's ran. Give the error's first sentence."""
     reason = " ".join(str(error).split()).split(". ")[0].rstrip(".")
     if not isinstance(error, RefusalError):
         reason = f"internal error, which is worth reporting ({type(error).__name__}: {reason})"
-    level = logging.info if isinstance(error, ScanpyWasNamedError) else logging.warning
-    level(f"scanpy_lag: {name} falls back to scanpy's own: {reason}.")
+    logging.warning(f"scanpy_lag: {name} falls back to scanpy's own: {reason}.")
     return reason
+
+
+def note_once(topic: Hashable, message: str) -> None:
+    """Tell the user what follows from an argument that they wrote, unless we have done so before.
+
+    A note is logged as a warning, since scanpy shows nothing milder by default.
+    """
+    is_visible = sc.settings.verbosity > 0
+    if settings.notes and is_visible and topic not in shown_notes:
+        shown_notes.add(topic)
+        logging.warning(
+            f"scanpy_lag: {message} (Shown once. sl.settings.notes = False hides such notes.)"
+        )

@@ -1,4 +1,4 @@
-"""The scores that Harmony starts from: our PCA, repeated with the batches removed."""
+"""Our PCA, repeated with one change: without batches for Harmony, uncorrected for `dpt`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,11 +13,17 @@ from .._fit.find_step_input import find_step_input
 from .._fit.genes import fit_genes
 from .._fit.model import Model
 from .._fit.pca_space import fit_pca
-from .._input.covariates import read_batches
+from .._fit.step_input import StepInput
+from .._input.covariates import as_names, read_batches
 from .._input.source import column
 from .._messages import RefusalError
-from .._model.types import Floats
-from .._steps.embedding_origin import our_pca_key, project_some_cells
+from .._model.types import Floats, Ints
+from .._steps.embedding_origin import (
+    embedding_origin,
+    our_pca_key,
+    pca_with_axes,
+    project_some_cells,
+)
 from .._steps.pca import with_corrections
 from .._store.pca_record import PcaSpace, read_space
 from .._store.records import in_memory
@@ -33,16 +39,41 @@ def pca_without_batches(adata: AnnData, keys: list[str], basis: str) -> Floats:
     not_ours = f'adata.obsm["{basis}"] is not this package\'s PCA of these counts'
     if uns_key is None:
         raise RefusalError(not_ours)
+    space = read_space(adata, uns_key)
+    step, genes = _input_of(adata, uns_key)
+    if not _reproduces(step.model, space, scores):
+        raise RefusalError(not_ours)
+    correct = space.embedding.depth is not None
+    return _repeat(step.select(genes), keys, scores.shape[1], correct=correct)
+
+
+def pca_without_corrections(adata: AnnData, obsm_key: str) -> Floats:
+    """Repeat the PCA behind an embedding with `correct=False`. Removed batches stay removed."""
+    origin = embedding_origin(adata, obsm_key)
+    uns_key = pca_with_axes(adata, origin.axes) or our_pca_key(adata, obsm_key)
+    if uns_key is None:
+        msg = f'adata.uns no longer holds the PCA that gave adata.obsm["{obsm_key}"]'
+        raise RefusalError(msg)
+    record = adata.uns[uns_key]
+    keys = list(origin.batch_keys) or as_names(in_memory(record["params"]).get("batch_key"))
+    step, genes = _input_of(adata, uns_key)
+    n_comps = min(len(record["variance"]), adata.n_obs - 1, genes.size - 1)
+    return _repeat(step.select(genes), keys, n_comps, correct=False)
+
+
+def _input_of(adata: AnnData, uns_key: str) -> tuple[StepInput, Ints]:
+    """Find the counts that a stored PCA read, and the positions of its genes."""
     space, params = read_space(adata, uns_key), in_memory(adata.uns[uns_key]["params"])
     genes = np.flatnonzero(space.prior.locate(adata.var_names, adata.n_vars) >= 0)
     step = find_step_input(adata, policies.IMPORT_STEP, layer=params.get("layer"), genes=genes)
-    if not _reproduces(step.model, space, scores):
-        raise RefusalError(not_ours)
+    return step, genes
 
-    step, regress = with_corrections(step.select(genes))
-    fit = fit_genes(_removing_batches(step.model, keys, regress))
-    n_comps, correct = scores.shape[1], space.embedding.depth is not None
-    pca = fit_pca(fit, n_comps, np.random.default_rng(0), correct=correct, regress=regress)
+
+def _repeat(step: StepInput, batch_keys: list[str], n_comps: int, *, correct: bool) -> Floats:
+    step, regress = with_corrections(step)
+    model = _removing_batches(step.model, batch_keys, regress) if batch_keys else step.model
+    rng = np.random.default_rng(0)
+    pca = fit_pca(fit_genes(model), n_comps, rng, correct=correct, regress=regress)
     return pca.scores[:, :n_comps]
 
 
