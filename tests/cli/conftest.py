@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+import scanpy_lag as sl
 from scanpy_lag._cli import command
 from scanpy_lag._cli.command import main
 
@@ -34,3 +35,14 @@ def _draw_only_on_request(request, monkeypatch):
 def picture():
     """Where the command saves its picture by default."""
     return Path("scanpy_lag.png")
+
+
+@pytest.fixture
+def adata(adata):
+    """A corner of the simulated counts, since each test runs the whole command."""
+    return adata[:60, :80].copy()
+
+
+@pytest.fixture
+def expected(adata):
+    return sl.pp.latent_log(adata.X)

@@ -9,8 +9,8 @@ from pathlib import Path
 import anndata
 import numpy as np
 import pytest
-import scanpy as sc
 from matplotlib.image import imread
+from sklearn.preprocessing import scale
 
 import scanpy_lag as sl
 from scanpy_lag._cli.command import main
@@ -44,10 +44,9 @@ def test_command_lines_of_the_first_release(adata, expected, out):
     assert {path.name for path in Path().iterdir()} == {"in.h5ad", out, "picture.png"}
 
 
-@pytest.mark.filterwarnings("ignore:.*densif")
 def test_advice_names_flags_that_work(adata, expected, error):
     adata.raw = adata.copy()
-    sc.pp.scale(adata)
+    adata.X = scale(adata.X.toarray().astype(float))
     adata.write_h5ad("in.h5ad")
     assert "pass --raw" in error("in.h5ad")
     close(result("in.h5ad", "--raw").layers["lag"], expected)
@@ -73,11 +72,10 @@ def advised_flags(message):
     return shlex.split(found[1])
 
 
-@pytest.mark.filterwarnings("ignore:.*densif")
 def test_advice_on_a_layer_with_a_space_and_on_leaving_a_layer(adata, expected, error):
     counts = adata.X.copy()
     adata.layers["raw counts"] = counts
-    adata.layers["scaled"] = adata.X = sc.pp.scale(counts.toarray())
+    adata.layers["scaled"] = adata.X = scale(counts.toarray().astype(float))
     adata.write_h5ad("in.h5ad")
     close(result("in.h5ad", *advised_flags(error("in.h5ad"))).layers["lag"], expected)
 

@@ -37,7 +37,10 @@ RESULTS = {
 }
 
 
-@pytest.mark.parametrize("field", RESULTS)
+@pytest.mark.parametrize(
+    "field",
+    [pytest.param(each, marks=pytest.mark.slow) if "factors" in each else each for each in RESULTS],
+)
 def test_a_result_of_the_users_is_not_replaced(adata, error, field):
     RESULTS[field](adata)
     adata.write_h5ad("in.h5ad")

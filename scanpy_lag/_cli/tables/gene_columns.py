@@ -117,7 +117,7 @@ def _are_lengths(numbers: Floats) -> bool:
     known = numbers[numbers > 0]
     if known.size == numbers.size:
         return True
-    return known.size > numbers.size / 2 and (known < _SHORT).mean() < _MAX_SHARE_SHORT
+    return bool(known.size > numbers.size / 2 and (known < _SHORT).mean() < _MAX_SHARE_SHORT)
 
 
 def _has_positions(by_kind: dict[str, Floats]) -> bool:
