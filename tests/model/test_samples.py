@@ -6,6 +6,7 @@ from scipy import optimize, special, stats
 
 from scanpy_lag._model.samples.composition import change_of_unchanged_genes
 from scanpy_lag._model.samples.moderation import GeneVariances
+from scanpy_lag._model.samples.null_residuals import RowResiduals, null_residual
 from scanpy_lag._model.samples.regression import BlockDesign, regress
 from tests.checks import close
 
@@ -56,3 +57,11 @@ def test_intervals_under_a_flat_prior_are_students(freedom):
     )
     width = special.ndtri(0.975) * np.sqrt(variances.for_intervals())
     close(width, np.sqrt(3) * stats.t.ppf(0.975, freedom), 1e-3)
+
+
+def test_the_null_residual_keeps_the_variance_that_a_gene_shows():
+    """Two genes have a variance of 0.25, and one has no counts. Each gets 4 degrees of freedom."""
+    mean, freedom = np.tile([2, 50, 0], (6, 1)), np.tile([1.5, 4 / 6, 0], (6, 1))
+    rows = RowResiduals(mean, 0.25 * freedom, freedom)
+    residual = null_residual(rows, np.tile([2, 500, 50], (6, 1)), np.full(3, 4.0))
+    close(residual / 4, [0.25, 0.25, 1], 0.01)

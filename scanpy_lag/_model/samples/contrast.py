@@ -19,7 +19,7 @@ from ..kernels.parallel import map_in_threads, one_blas_thread, spans
 from ..types import Floats, Ints, Mask
 from .composition import change_of_unchanged_genes, composition_factors
 from .moderation import GeneVariances
-from .null_residuals import null_residual
+from .null_residuals import RowResiduals, null_residual
 from .outliers import find_wild_counts, leave_out
 from .pseudobulks import DesignPart, Pseudobulks, fit_dispersions, merge_libraries
 from .regression import BlockDesign, freedom_and_covariance_at, regress
@@ -49,11 +49,10 @@ class _FullFit(NamedTuple):
     effect: Floats
     effect_variance: Floats
     deviance: Floats
+    #: Pseudobulks × genes.
+    mean: Floats
     residual: Floats
     freedom: Floats
-    #: Pseudobulks × genes: the fitted means, and by how much each residual exceeds its freedom.
-    mean: Floats
-    excess: Floats
 
 
 class _ShiftedFit(NamedTuple):
@@ -154,14 +153,16 @@ def _test_part(
     # Scaling one side's depths moves the full model's effect and nothing else. So that model is
     # fitted once, before the shift is known.
     full = _join(in_tiles(_fit_full_model))
-    variances = GeneVariances.fit(full.residual, full.freedom, abundance[expressed])
+    residual, freedom = full.residual.sum(axis=0), full.freedom.sum(axis=0)
+    variances = GeneVariances.fit(residual, freedom, abundance[expressed])
     shift = 0.0
     if centre:
         measured = abundance[expressed] >= design.block.size  # a count for each pseudobulk
         effect_variance = variances.typical() * full.effect_variance
         shift = change_of_unchanged_genes(full.effect[measured], effect_variance[measured])
 
-    shifted = _join(in_tiles(partial(_fit_with_shift, shift=shift), full.mean, full.excess))
+    fit_with_shift = partial(_fit_with_shift, shift=shift)
+    shifted = _join(in_tiles(fit_with_shift, full.mean, full.residual, full.freedom))
     variances = variances.given(shifted.null_residual, shifted.null_freedom)
     score = variances.score(np.maximum(shifted.null_deviance - full.deviance, 0))
     result.score[expressed] = np.sign(shifted.change) * score
@@ -183,10 +184,9 @@ def _fit_full_model(pseudobulks: Pseudobulks, design: BlockDesign, dispersion: f
         effect=fit.coefficients[:, -1],
         effect_variance=fit.covariance[:, -1, -1],
         deviance=fit.deviance,
-        residual=fit.residual,
-        freedom=fit.freedom,
         mean=fit.mean,
-        excess=fit.row_residual - fit.row_freedom,
+        residual=fit.row_residual,
+        freedom=fit.row_freedom,
     )
 
 
@@ -194,12 +194,13 @@ def _fit_with_shift(
     pseudobulks: Pseudobulks,
     design: BlockDesign,
     dispersion: float,
-    full_mean: Floats,
-    full_excess: Floats,
-    *,
+    *full_rows: Floats,
     shift: float,
 ) -> _ShiftedFit:
-    """Multiply the depths of the tested side by exp(`shift`), and fit again."""
+    """Multiply the depths of the tested side by exp(`shift`), and fit again.
+
+    `full_rows` are the fields of the full model's `RowResiduals`.
+    """
     counts, depth, prior_precision = pseudobulks
     depth = depth * np.exp(shift * design.columns[:, -1:])
     null_precision = None if prior_precision is None else prior_precision[:, :-1, :-1]
@@ -211,7 +212,7 @@ def _fit_with_shift(
     fit = regress(with_prior_count, depth, design, dispersion, prior_precision)
     return _ShiftedFit(
         null_deviance=null.deviance,
-        null_residual=null_residual(full_excess, full_mean, null.mean, null_freedom),
+        null_residual=null_residual(RowResiduals(*full_rows), null.mean, null_freedom),
         null_freedom=null_freedom,
         null_variance=null_covariance[:, -1, -1],
         change=fit.coefficients[:, -1],

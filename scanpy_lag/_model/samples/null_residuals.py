@@ -5,26 +5,41 @@ to be far lower, and near zero, tells little about that. Zeros are fitted exactl
 degrees of freedom. A few stray counts leave many, but show only Poisson noise. Taken as they are,
 they would make a gene with strays in its controls more significant than one without.
 
-So the freedom is counted at the null model's means m₀, and such counts are taken to vary just as
-the negative binomial says. If row u has the mean m[u], the residual r[u] and the freedom f[u] in
-the full model, then
+So the freedom f₀ is counted at the null model's means m₀, and such counts get little weight. Let
+row u have the mean m[u], the residual r[u] and the freedom f[u] in the full model. Then
 
-    residual = the freedom at m₀ + Σ w[u] (r[u] - f[u]),
-    w[u] = 1 - max(1 - m[u] / m₀[u], 0)² / (1 + (m[u] / 5)²).
+    w[u] = 1 - max(1 - m[u] / m₀[u], 0)² / (1 + (m[u] / 5)²),
+    R = Σ w[u] r[u],    F = Σ w[u] f[u],
+    residual = R + (f₀ - F) if F < f₀, and otherwise R f₀ / F.
 
-The weight w is near 1 unless the mean is both small and far below the null model's. So most genes
-keep their residual, and a gene that switches on is still judged by how its expressed side varies.
+That is, the freedom that is missing is filled in at the negative binomial's own variance. The
+weight is near 1 unless the mean is both small and far below the null model's, so most genes keep
+nearly the residual that they have.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..types import Floats
 
 _SMALL_MEAN = 5.0  # below this, Poisson noise hides nearly all the variation between samples
+_TINY = 1e-30
 
 
-def null_residual(excess: Floats, mean: Floats, null_mean: Floats, null_freedom: Floats) -> Floats:
-    """Give each gene's residual. `excess` is r - f, and it and the means are rows × genes."""
-    shortfall = np.maximum(1 - mean / null_mean, 0)
-    weight = 1 - shortfall**2 / (1 + (mean / _SMALL_MEAN) ** 2)
-    return np.maximum(null_freedom + (weight * excess).sum(axis=0), 0)
+class RowResiduals(NamedTuple):
+    """The full model's m, r and f, as rows × genes."""
+
+    mean: Floats
+    residual: Floats
+    freedom: Floats
+
+
+def null_residual(rows: RowResiduals, null_mean: Floats, null_freedom: Floats) -> Floats:
+    """Give each gene's residual, which has `null_freedom` degrees of freedom."""
+    shortfall = np.maximum(1 - rows.mean / null_mean, 0)
+    weight = 1 - shortfall**2 / (1 + (rows.mean / _SMALL_MEAN) ** 2)
+    residual, freedom = (weight * rows.residual).sum(axis=0), (weight * rows.freedom).sum(axis=0)
+    filled_in = residual + null_freedom - freedom
+    scaled_down = residual * null_freedom / np.maximum(freedom, _TINY)
+    return np.where(freedom < null_freedom, filled_in, scaled_down)
