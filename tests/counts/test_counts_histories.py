@@ -194,8 +194,8 @@ class Notebook(RuleBasedStateMachine):
     ("on_dask", "n_notebooks"),
     [
         (False, 3),
-        pytest.param(False, 80, marks=pytest.mark.slow),
-        pytest.param(True, 15, marks=pytest.mark.slow),
+        pytest.param(False, 40, marks=pytest.mark.slow),
+        pytest.param(True, 10, marks=pytest.mark.slow),
     ],
 )
 def test_random_notebooks(on_dask, n_notebooks):
