@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import scanpy
+from scipy.sparse.csgraph import connected_components
 from scipy.stats import spearmanr
 
-import scanpy_lag as sl
 import scanpy_lag.scanpy as drop_in
 from tests import data
 from tests.benchmarks.common import cached, show, start
@@ -59,9 +59,8 @@ def with_variable_genes(adata, module):
     return adata
 
 
-def pseudotime_quality(adata, module, **graph_options):
+def pseudotime_quality(adata, module):
     """Average over several roots among the earliest cells. Unreached cells rank last."""
-    module.pp.neighbors(adata, **graph_options)
     module.tl.diffmap(adata)
     order = adata.obs["order"].to_numpy()
     earliest = np.flatnonzero(order <= np.quantile(order, 0.01))
@@ -75,28 +74,39 @@ def pseudotime_quality(adata, module, **graph_options):
     return {"Spearman": np.mean(correlations), "% unreached": np.mean(unreached)}
 
 
+def paga_pieces(adata, module):
+    """Count the pieces of the PAGA graph of the labels, without its links under 0.01."""
+    adata.obs["label"] = adata.obs["label"].astype(str).astype("category")
+    module.tl.paga(adata, "label")
+    return connected_components(adata.uns["paga"]["connectivities"] > 0.01)[0]
+
+
+def quality(adata, module):
+    return pseudotime_quality(adata, module) | {"PAGA's pieces": paga_pieces(adata, module)}
+
+
 def pipelines(name):
     """Give the quality of pseudotime after each pipeline."""
     theirs, ours = (with_variable_genes(ordered(name), module) for module in (scanpy, drop_in))
-    scanpy.pp.pca(theirs, 50)
-    found = {"scanpy": pseudotime_quality(theirs, scanpy)}
-    drop_in.pp.pca(ours, 50)
-    found["the import"] = pseudotime_quality(ours, drop_in)
-    for n_neighbors in (30, 50):
-        quality = pseudotime_quality(ours, drop_in, n_neighbors=n_neighbors)
-        found[f"{n_neighbors} neighbours"] = quality
-    sl.pp.pca(ours, 50, correct=False)
-    found["correct=False"] = pseudotime_quality(ours, drop_in)
+    for module, adata in ((scanpy, theirs), (drop_in, ours)):
+        module.pp.pca(adata, 50)
+        module.pp.neighbors(adata)
+    found = {
+        "scanpy": quality(theirs, scanpy),
+        "the import": quality(ours, drop_in),
+        "its graph, not joined": quality(ours, scanpy),
+    }
     if "batch" in ours.obs:
         drop_in.pp.pca(ours, 50, batch_key="batch")
-        found["batch_key"] = pseudotime_quality(ours, drop_in)
+        drop_in.pp.neighbors(ours)
+        found["batch_key"] = quality(ours, drop_in)
     return found
 
 
 if __name__ == "__main__":
     options = start(__doc__, sets=([*ORDERS], "the data sets"))
     results = {name: pd.DataFrame(cached(options.out, pipelines, name)) for name in options.sets}
-    for measure in ("Spearman", "% unreached"):
+    for measure in ("Spearman", "% unreached", "PAGA's pieces"):
         table = pd.DataFrame({name: each.loc[measure] for name, each in results.items()}).T
         table.loc["mean"] = table.mean()
         show(measure, table.round(2))
