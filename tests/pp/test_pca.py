@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import anndata
 import numpy as np
 import pytest
 import scanpy as sc
@@ -161,3 +164,11 @@ def test_more_components_than_one_panel():
 def test_identical_cells_have_no_variance():
     adata = sc.AnnData(np.tile(np.arange(600.0) % 5, (70, 1)))
     close(sl.pp.pca(adata, 3, copy=True).obsm["X_pca"], 0, 1e-3)
+
+
+def test_a_pca_that_release_0_4_regressed_on_squares_still_gives_its_scores():
+    reference = anndata.read_h5ad(Path(__file__).parents[1] / "fixtures" / "regressed_pca_0.4.h5ad")
+    assert "squares" in reference.uns["pca"]["lag"]
+    query = anndata.AnnData(reference.X, reference.obs, reference.var)
+    sl.pp.pca(query, reference=reference)
+    close(query.obsm["X_pca"], reference.obsm["X_pca"], 1e-3)
