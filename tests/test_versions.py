@@ -1,5 +1,7 @@
 """A short walk through the package, which CI also runs on the oldest and newest dependencies."""
 
+import os
+
 import anndata
 import pytest
 import scanpy as sc
@@ -18,6 +20,12 @@ pytestmark = pytest.mark.filterwarnings(
 @pytest.fixture
 def cells():
     return sl.datasets.pbmc700()
+
+
+def in_obs(column):
+    """Name a column for scanpy, whose preview preset reads every string as a path."""
+    preview = os.environ.get("SCANPY_PRESET") == "scanpy-v2-preview"
+    return f"obs.{column}" if preview else column
 
 
 def test_the_shipped_counts(cells):
@@ -46,10 +54,10 @@ def test_the_import(cells):
     assert (cells.X != expected.X).nnz == 0
     cells.raw = cells
     drop_in.pp.highly_variable_genes(cells, n_top_genes=300)
-    drop_in.pp.regress_out(cells, "n_counts")
+    drop_in.pp.regress_out(cells, in_obs("n_counts"))
     drop_in.pp.scale(cells, zero_center=True, max_value=10)
     drop_in.pp.pca(cells, 10)
-    drop_in.tl.rank_genes_groups(cells, "bulk_labels")
+    drop_in.tl.rank_genes_groups(cells, in_obs("bulk_labels"))
     backends = [cells.uns[key]["params"]["backend"] for key in ("hvg", "pca", "rank_genes_groups")]
     assert backends == ["scanpy_lag"] * 3
     assert "CD79A" in sc.get.rank_genes_groups_df(cells, "CD19+ B")["names"][:5].tolist()
@@ -57,7 +65,7 @@ def test_the_import(cells):
     assert cells.obsp["distances"].shape == (700, 700)
 
     for module, each in ((drop_in, cells), (sc, expected)):
-        module.tl.rank_genes_groups(each, "bulk_labels", method="wilcoxon")
+        module.tl.rank_genes_groups(each, in_obs("bulk_labels"), method="wilcoxon")
     close(*(sc.get.rank_genes_groups_df(each, None)["scores"] for each in (cells, expected)))
 
 
