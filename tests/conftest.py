@@ -19,16 +19,11 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_generate_tests(metafunc):
-    if "container" in metafunc.fixturenames and not _lists_its_own(metafunc):
+    if "container" in metafunc.fixturenames:
         marker = metafunc.definition.get_closest_marker("containers")
         metafunc.parametrize(
             "container", marker.args if marker else containers.USUAL, indirect=True
         )
-
-
-def _lists_its_own(metafunc):
-    markers = metafunc.definition.iter_markers("parametrize")
-    return any("container" in marker.args[0] for marker in markers)
 
 
 @pytest.fixture

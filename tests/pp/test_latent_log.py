@@ -5,7 +5,7 @@ import pytest
 
 import scanpy_lag as sl
 from tests import data
-from tests.checks import close, refused, round_trip, untouched
+from tests.checks import STORES, close, refused, round_trip, untouched
 
 
 def test_layer_key_and_copy(adata, expected):
@@ -43,7 +43,7 @@ def test_interrupt_changes_nothing(adata, monkeypatch, function, where):
         function(adata)
 
 
-@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+@pytest.mark.parametrize("kind", STORES)
 def test_results_survive_storage_and_subsetting(fitted, tmp_path, kind):
     sl.pp.highly_variable_genes(fitted, 100)
     sl.pp.pca(fitted, 5)
