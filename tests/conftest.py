@@ -8,6 +8,7 @@ import pytest
 import scanpy as sc
 
 import scanpy_lag as sl
+from scanpy_lag._drop_in.calls.fallback import shown_notes
 from tests import containers, data, uncompiled_umap
 
 
@@ -74,6 +75,11 @@ def fitted(adata):
 def expected(_types):
     """The layer for the raw counts of `adata`."""
     return sl.pp.latent_log(_types.X)
+
+
+@pytest.fixture(autouse=True)
+def _no_note_was_shown_yet():
+    shown_notes.clear()
 
 
 @pytest.fixture(autouse=True)
