@@ -11,6 +11,7 @@ import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
 from scanpy_lag._counts import policies
 from scanpy_lag._fit.find_step_input import find_step_input
+from scanpy_lag._fit.genes import fit_genes
 from tests import data
 from tests.checks import close, round_trip
 
@@ -99,6 +100,7 @@ def test_raw_outlives_any_later_fit(adata, writer, later):
     whole = part.raw.to_adata()
     close(counts_of(whole), adata.X[::-2], 0)
     sl.pp.latent_log(whole, base=10)  # this overwrites the var that came from `.raw`
+    del whole.layers["lag"]
     close(counts_of(whole), adata.X[::-2], 0)
 
 
@@ -181,11 +183,11 @@ def test_what_was_asked_of_the_later_fit_carries_over(adata):
 
 
 def test_the_prior_in_raw_is_not_taken_for_that_of_a_later_fit(adata):
-    expected = sl.pp.pca(adata, 3, copy=True).obsm["X_pca"]
     logged(adata, sparse=True)
     adata.raw = adata
     sl.pp.latent_log(adata, target_sum=1e3)
-    close(sl.pp.pca(adata.raw.to_adata(), 3, copy=True).obsm["X_pca"], expected, 1e-3)
+    step = find_step_input(adata.raw.to_adata(), policies.STEP)
+    close(fit_genes(step.model, reuse=step.prior).prior.parameters.mu, adata.var["lag_mu"])
 
 
 @pytest.mark.containers("backed", "dask")
