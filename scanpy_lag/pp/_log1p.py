@@ -14,8 +14,8 @@ from .._counts.find import find_counts
 from .._counts.keep_counts import keep_counts_in_obsm
 from .._fit.genes import fit_genes
 from .._fit.model import Model
-from .._input.accessors import Place, read_place
 from .._input.arguments import log_scale, positive_integer
+from .._input.newer_names import Place, X, layer_or_obsm, place_of
 from .._input.source import Source, find_source, like_input, require_anndata
 from .._matrix.dense import plan_dense
 from .._matrix.open import is_dask, open_matrix
@@ -77,7 +77,8 @@ def log1p(
         The base of the logarithm. The default is e.
     use
         The matrix to transform, named as in scanpy 1.13: ``"X"``, ``"layers.NAME"``,
-        ``"obsm.NAME"``, or an accessor from ``anndata.acc``. It stands for `layer` or `obsm`.
+        ``"obsm.NAME"``, or an accessor from ``anndata.acc``. It stands for `layer` or `obsm`,
+        and needs anndata 0.13.
     out
         Where to write the values, named in the same way. The default is over the input. With
         ``True``, they are returned, and the AnnData is left alone.
@@ -129,7 +130,7 @@ def log1p(
     log_scale(base)
     chunk_size = None if chunk_size is None else positive_integer(chunk_size, "chunk_size")
     place, destination = _places(data, use, out, layer=layer, obsm=obsm)
-    layer, obsm = place.layer, place.obsm
+    layer, obsm = (None, place.key) if place.attribute == "obsm" else (place.key, None)
     key_in_reference = "lag" if layer is None else f"lag_{layer}"
     reused = None if prior is None else plain_prior(unwrap(prior, key_in_reference))
     source = _named_matrix(data, layer, obsm)
@@ -154,7 +155,7 @@ def log1p(
         typical_depth=scale.typical_depth,
         typical_divisor=scale.typical_divisor,
         normalised=counts.origin.divisor is not None,
-        layer=None if destination is None else destination.layer,
+        layer=destination.key if destination is not None and obsm is None else None,
     )
     result = Log1pResult(counts, record.transform(fit.prior.parameters, dtype), scale, dtype)
     if not sparse:
@@ -178,11 +179,11 @@ def log1p(
         changes = {"obsm": entries}
     else:
         changes = log1p_fields(fit, record, scale.divisor, in_file=False)
-    if destination.layer is not None:
-        changes = merged(changes, {"layers": {destination.layer: values}})
-    if destination in (place, Place("X")):
+    if record.layer is not None:
+        changes = merged(changes, {"layers": {record.layer: values}})
+    if destination in (place, X):
         changes = merged(changes, scanpy_uns)
-    return commit(data, changes, x=values if destination == Place("X") else None, copy=copy)
+    return commit(data, changes, x=values if destination == X else None, copy=copy)
 
 
 def _places(
@@ -197,16 +198,16 @@ def _places(
     if use is not None or out is not False:
         require_anndata(data)
 
-    place = Place("X") if use is None else read_place(use, "use")
-    if layer is not None:
-        place = Place("layers", layer)
-    if obsm is not None:
-        place = Place("obsm", obsm)
+    older = {"layer": layer, "obsm": obsm} | layer_or_obsm(use)
+    if older["obsm"] is None:
+        place = Place("layers", older["layer"])
+    else:
+        place = Place("obsm", older["obsm"])
     if isinstance(out, bool):
         return place, None if out else place
-    destination = read_place(out, "out")
-    if (destination.obsm is None) != (place.obsm is None):
-        msg = "Values from obsm can only be written to obsm, and no others can. Change out."
+    destination = place_of(out)
+    if destination.attribute != place.attribute:
+        msg = f"out is {out!r}. Values from obsm go to obsm, and any others to X or a layer."
         raise RefusalError(msg)
     return place, destination
 
@@ -214,7 +215,7 @@ def _places(
 def _writes_to_a_file(
     data: AnnData | Matrix, place: Place, destination: Place | None, *, copy: bool
 ) -> bool:
-    if copy or not (isinstance(data, AnnData) and data.isbacked) or destination != Place("X"):
+    if copy or not (isinstance(data, AnnData) and data.isbacked) or destination != X:
         return False
     if place != destination:
         msg = "X is in a file, and can only be replaced by its own values. Write to a layer."

@@ -7,6 +7,7 @@ from pathlib import Path
 import anndata
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy
 from hypothesis import HealthCheck, Phase, settings
@@ -44,7 +45,8 @@ class Notebook(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.adata = start()
-        self.counts, self.in_raw = self.adata.to_df(), None
+        names = self.adata.obs_names, self.adata.var_names
+        self.counts, self.in_raw = pd.DataFrame(data.dense(self.adata.X), *names), None
         self.normalise(sc, 1e4)
 
     def reset(self, values=None):

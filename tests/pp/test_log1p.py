@@ -26,8 +26,10 @@ def test_signature_is_scanpys():
 
 @pytest.mark.parametrize("as_text", [True, False])
 def test_use_and_out_name_the_matrices(adata, as_text):
+    accessors = import_or_skip("anndata.acc")
+
     def place(text):
-        return text if as_text else import_or_skip("anndata.acc").A.resolve(text, vec=False)
+        return text if as_text else accessors.A.resolve(text, vec=False)
 
     counts, values = adata.X.copy(), sl.pp.log1p(adata.X, sparse=True, copy=True)
     adata.layers["mine"], adata.obsm["p"] = counts.copy(), counts.copy()
@@ -49,13 +51,14 @@ def test_use_and_out_name_the_matrices(adata, as_text):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"use": "varm.p"}, "use is 'varm.p'"),
+        ({"use": "varm.p"}, "Cannot work with 'varm.p'"),
         ({"use": "X", "layer": "mine"}, "Both use and layer"),
-        ({"out": "obsm.p"}, "only be written to obsm"),
+        ({"out": "obsm.p"}, "Values from obsm go to obsm"),
         ({"out": "layers.counts"}, "is for counts"),
     ],
 )
 def test_places_that_are_refused(adata, options, cause):
+    import_or_skip("anndata.acc")
     with refused(adata, cause):
         sl.pp.log1p(adata, sparse=True, **options)
 
