@@ -124,5 +124,6 @@ def test_public_names_are_those_of_the_reference():
     of_import = {name for name in documented if name.startswith("scanpy.")}
     assert names | (public(sl) - modules - {"scanpy"}) == documented - of_import
     replaced = {f"scanpy.{module}.{name}" for module in REPLACED for name in REPLACED[module]}
-    aliases = {"scanpy.tl.pca", "scanpy.tl.louvain"}  # the page describes these in words
+    # These have no entry of their own. Only scanpy 1.13 and later have the last.
+    aliases = {"scanpy.tl.pca", "scanpy.tl.louvain", "scanpy.pp.harmony_integrate"}
     assert of_import == (replaced - aliases) | {"scanpy.external.pp.harmony_integrate"}
