@@ -5,7 +5,7 @@ from ._arrays import fit_prior, lag, nlag
 from ._prior import Prior
 from ._settings import settings
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = ["Prior", "datasets", "fit_prior", "lag", "nlag", "pl", "pp", "settings", "tl"]
 
 _legacy.install_aliases()
