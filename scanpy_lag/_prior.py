@@ -100,7 +100,13 @@ class Prior:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
-        """Read what :meth:`save` wrote, also after a spreadsheet has saved it again."""
+        """Read what :meth:`save` wrote, also after a spreadsheet has saved it again.
+
+        A byte-order mark, UTF-16, semicolons or tabs, decimal commas, title lines, empty rows,
+        extra columns, headings in capitals, and any order of columns and rows are accepted. A
+        missing column, a number that is not plain, or a gene's name that has become a date is
+        refused, with its line.
+        """
         named = from_table(Path(path).read_bytes(), str(path))
         return wrap(cls, named, scalar=named.genes is None and named.parameters.mu.size == 1)
 

@@ -49,7 +49,7 @@ def discoveries(adata, **options):
 
 
 def integration(scores, labels, batches):
-    """Give purity, label transfer and mixing of batches, as docs/batches.md defines them."""
+    """Give purity, label transfer and mixing of batches, as docs/benchmarks.md defines them."""
     label, batch = (pd.factorize(np.asarray(each))[0] for each in (labels, batches))
     near = neighbours(scores, 30)
     alike = label[near] == label[:, None]

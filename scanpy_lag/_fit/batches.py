@@ -1,4 +1,4 @@
-"""Measure each gene's batch effects among the cells of a model. docs/batches.md has the method."""
+"""Measure each gene's batch effects among the cells of a model. docs/model.md has the method."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """When a step reuses the stored prior, when it refits, and when it stores the new fit.
 
 A step is an analysis such as `pca`. `latent_log` itself always fits anew, unless
-it is passed `prior=`. docs/input.md has the same list for users. With
+it is passed `prior=`. docs/input.md sums up the cases for users. With
 `scanpy.settings.verbosity = 4`, the log names the case that applied to an object.
 """
 

@@ -92,6 +92,8 @@ def latent_log(
     prior
         A prior to reuse, or a reference that holds one. Genes that it lacks are fitted, with a
         warning. Its covariates, batches, factors and method carry over; its unit is converted.
+        A duplicate gene name that both sides have is refused, unless their genes are identical.
+        So is an overlap below a tenth, which usually means symbols against Ensembl ids.
     base
         The base of the layer's logarithm. The prior is always in natural logs.
     dtype
@@ -109,7 +111,9 @@ def latent_log(
     lazy
         Make the layer a Dask array that is computed on demand. Dask input always is.
     covariates
-        Columns of `obs`, categorical or numeric, that the prior mean depends on linearly.
+        Columns of `obs`, categorical or numeric, that the prior mean depends on linearly. Missing
+        values, constant or collinear columns, and ``method="icm"`` are refused. A numeric one is
+        slower, and more so beside `batch_key` or other covariates.
     remove_covariates
         Subtract the covariates' effect, as a count-aware ``regress_out``. That also removes any
         biology that is confounded with them.
@@ -133,7 +137,7 @@ def latent_log(
     ``layers["lag"]``
         The latent logs. An empty cell gets the prior mean.
     ``var["lag_mu"]``, ``var["lag_sigma2"]``, ``var["lag_converged"]``, ``var["lag_mu_bias"]``
-        The prior, whether its fit converged, and the estimated upward bias of mu.
+        The prior, whether its fit converged, and the estimated upward bias of mu (0 under ICM).
     ``obs["lag_depth"]``, ``obs["lag_spot_check"]``, ``obs["lag_prior_check"]``, ``uns["lag"]``
         The depths used, marks by which later steps know the counts and the prior, and the options.
     ``obs["lag_factor"]``

@@ -1,7 +1,7 @@
 """Which depths go with the counts: the sources, in the order in which they are tried.
 
 A cell's depth is its library size. Each source gives the depths, or None if it does not apply.
-docs/input.md has the same list for users. With `scanpy.settings.verbosity = 4`, the log names
+docs/input.md sums them up for users. With `scanpy.settings.verbosity = 4`, the log names
 the source that was chosen for an object.
 
 Every source gets the counts that were `found`, and the `search` that found them:

@@ -8,7 +8,7 @@ the sum t over the cells of state s and batch b, whose offsets add up to o, has
 
 Batches are compared within states, so a batch that merely holds more cells of one type gets no
 effect. The rates, the effects and the gene's own τ² are updated in turn, a fixed number of times.
-docs/batches.md describes the whole method.
+docs/model.md describes the whole method.
 
 Unless a comment says otherwise, the arrays of the fit are states × batches × genes.
 """
