@@ -101,7 +101,9 @@ def log1p(
         Use this prior instead of fitting one: a :class:`~scanpy_lag.Prior`, or an AnnData that
         ``log1p`` or :func:`latent_log` has run on. Samples that are transformed apart with one
         prior can be joined. Those that were normalised to their own median depths are put on the
-        scale of the reference.
+        scale of the reference. That is the total to which the reference was normalised before this
+        function; else your own `target_sum`, if it has one significant digit; else the
+        reference's median depth. For a prior without a depth, 2,500 is assumed.
 
     Returns
     -------
