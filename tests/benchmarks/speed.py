@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
 from functools import cache, partial
 
@@ -17,7 +18,7 @@ from scipy import sparse
 import scanpy_lag as sl
 import scanpy_lag.scanpy
 from tests import data
-from tests.benchmarks.common import seconds, start
+from tests.benchmarks.common import seconds, show, start
 
 FIRST_RUN = """
 import sys, time
@@ -47,11 +48,14 @@ def log1p(adata, log=sc.pp.log1p):
 
 
 @cache
-def tiled():
-    """pbmc3k 20 times over, each cell thinned to between 60% and 100%."""
+def tiled(n_copies=20):
+    """pbmc3k many times over, each cell thinned to between 60% and 100%."""
     rng = np.random.default_rng(0)
     adata = anndata.AnnData(sparse.vstack([data.read("pbmc3k", 3).X] * 20, format="csr"))
-    return data.thin(adata, rng.uniform(0.6, 1, adata.n_obs), rng)
+    parts = [
+        data.thin(adata, rng.uniform(0.6, 1, adata.n_obs), rng).X for _ in range(0, n_copies, 20)
+    ]
+    return anndata.AnnData(sparse.vstack(parts, format="csr")[: 2700 * n_copies])
 
 
 def peak(function, adata):
@@ -135,11 +139,46 @@ def memory():
     print(f"one gene of the lazy layer: {one:.2f} s")
 
 
+#: From counts to PCA.
+USUAL_STEPS = {
+    "normalize_total": {},
+    "log1p": {},
+    "highly_variable_genes": {"n_top_genes": 2000},
+    "pca": {},
+}
+
+
 def usual(adata, module=sc):
-    module.pp.normalize_total(adata)
-    module.pp.log1p(adata)
-    module.pp.highly_variable_genes(adata, n_top_genes=2000)
-    module.pp.pca(adata)
+    """Run the usual steps, and give the seconds of each."""
+    times = {}
+    for name, options in USUAL_STEPS.items():
+        begin = time.perf_counter()
+        getattr(module.pp, name)(adata, **options)
+        times[name] = time.perf_counter() - begin
+    return times | {"all": sum(times.values())}
+
+
+def compare_usual_steps(adata, repeats):
+    """Let scanpy and the import take turns, and show the best run of each."""
+    modules = {"scanpy": sc, "the import": scanpy_lag.scanpy}
+    runs = [{k: usual(adata.copy(), each) for k, each in modules.items()} for _ in range(repeats)]
+    best = {k: min((run[k] for run in runs), key=lambda times: times["all"]) for k in modules}
+    show(f"Seconds on {adata.shape}", pd.DataFrame(best).T.round(2))
+    report("the import", best["the import"]["all"], "scanpy", best["scanpy"]["all"])
+    if adata.n_obs > 10_000:
+        theirs, ours = (peak(partial(usual, module=m), adata.copy()) for m in modules.values())
+        report("its peak", ours, "scanpy's", theirs, "GB")
+
+
+def usual_steps():
+    compare_usual_steps(data.read("pbmc3k", 3), 7)
+    compare_usual_steps(tiled(), 3)
+
+
+def half_a_million():
+    """This needs about 12 GB of memory."""
+    usual(data.read("pbmc3k", 3), scanpy_lag.scanpy)  # which compiles
+    compare_usual_steps(tiled(185), 1)
 
 
 def pca():
@@ -196,7 +235,7 @@ def chunks():
 
 
 if __name__ == "__main__":
-    every = [pca, drop_in, small, factors, covariate, batches]
+    every = [usual_steps, half_a_million, pca, drop_in, small, factors, covariate, batches]
     every += [large, memory, chunks, compilation]
     parts = {part.__name__: part for part in every}
     for name in start(__doc__, parts=(list(parts), "which to run")).parts:
