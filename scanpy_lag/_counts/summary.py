@@ -5,7 +5,7 @@ Every decision on what a matrix holds is made from these two, so that a matrix o
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from .._matrix.open import open_matrix
 from .._model.block_matrix import BlockMatrix
 from .._model.compress.count_grid import MAX_COUNT
 from .._model.kernels.jit import strict_kernel
+from .._model.kernels.parallel import map_in_threads
 from .._model.types import Block, Floats, Ints, Mask
 from .._store.fingerprints.cells import spot_checked_genes
 
@@ -28,6 +29,7 @@ _EQUAL_TOTALS = 1e-3
 _ROUGHLY_EQUAL = 0.05
 #: Fewer rows than this may have roughly equal depths by chance.
 _MIN_ROWS_FOR_ROUGH_TOTAL = 20
+_LABEL = "Checking counts"  # of the progress bar
 
 
 class RowSummary(NamedTuple):
@@ -88,8 +90,8 @@ class _FullPass(NamedTuple):
     """What is kept of one pass over the whole matrix."""
 
     rows: RowSummary
-    #: The values of the sampled rows. It has no rows if the matrix is in memory.
-    sampled: Block
+    #: The values of the sampled rows. It is None if the matrix is in memory.
+    sampled: Block | None
 
 
 class MatrixSummary:
@@ -132,22 +134,44 @@ class MatrixSummary:
         if self.matrix.in_memory:
             matrix = self.matrix if genes is None else self.matrix.select(genes)
             return rows, matrix.gather(rows)
+        assert self._full_pass.sampled is not None
         block = self._full_pass.sampled[np.searchsorted(np.sort(self._sampled_rows), rows)]
         return rows, block if genes is None else block[:, genes]
 
     @cached_property
     def _full_pass(self) -> _FullPass:
         """Summarise every row. If the matrix is costly to read again, keep the sampled rows too."""
+        if (rows := self._scan_in_place()) is not None:
+            return _FullPass(rows, None)
+        if self.matrix.in_memory:
+            summaries = self.matrix.map(_summarise, self.spot_checked_genes, label=_LABEL)
+            return _FullPass(RowSummary(*np.hstack(list(summaries))), None)
         is_kept = np.zeros(self.matrix.shape[0], bool)
-        if not self.matrix.in_memory:
-            is_kept[self._sampled_rows] = True
-        parts = self.matrix.map(
-            _summarise_and_keep, self.spot_checked_genes, is_kept, label="Checking counts"
-        )
+        is_kept[self._sampled_rows] = True
+        parts = self.matrix.map(_summarise_and_keep, self.spot_checked_genes, is_kept, label=_LABEL)
         summaries, blocks = zip(*parts, strict=True)
-        return _FullPass(
-            rows=RowSummary(*np.hstack(summaries)), sampled=sparse.vstack(blocks, format="csr")
-        )
+        return _FullPass(RowSummary(*np.hstack(summaries)), sparse.vstack(blocks, format="csr"))
+
+    def _scan_in_place(self) -> RowSummary | None:
+        """Summarise the usual CSR matrix where it lies, as copying its blocks would take longer.
+
+        Give None for any other matrix, and for one with stored zeros or unsorted indices.
+        """
+        stored: Any = self.source.matrix
+        is_csr = sparse.issparse(stored) and stored.format == "csr"
+        if not (is_csr and stored.dtype == np.float32 and stored.indices.dtype == np.int32):
+            return None
+        watched_gene = self.spot_checked_genes
+
+        def scan(rows: slice) -> Floats | None:
+            indptr = stored.indptr[rows.start : rows.stop + 1]
+            fields = np.zeros((len(RowSummary._fields), indptr.size - 1))
+            is_clean = _scan(indptr, stored.indices, stored.data, watched_gene[rows], fields)
+            return fields if is_clean else None
+
+        matrix = self.matrix
+        parts: list = list(map_in_threads(scan, matrix.rows, n_jobs=matrix.n_jobs, label=_LABEL))
+        return None if any(part is None for part in parts) else RowSummary(*np.hstack(parts))
 
 
 def common_total(totals: Floats) -> float | None:
@@ -183,21 +207,33 @@ def _summarise(block: Block, watched_gene: Ints) -> Floats:
 
 
 @strict_kernel
-def _scan(indptr: Ints, indices: Ints, data: Floats, watched_gene: Ints, out: Floats) -> None:
-    """Write the fields of `RowSummary` to the rows of `out`."""
+def _scan(indptr: Ints, indices: Ints, data: Floats, watched_gene: Ints, out: Floats) -> bool:
+    """Write the fields of `RowSummary` to the rows of `out`.
+
+    They are right only if no zero is stored and each row's indices ascend. Tell whether that is so.
+    """
+    faults = 0
     for row in range(indptr.size - 1):
-        start, stop = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
-        size = indptr[row + 1] - indptr[row]
-        total, smallest, largest, n_fractional, at_spot = 0.0, math.inf, 0.0, 0, 0.0
-        for at in range(start, stop):
-            value = data[at]
-            total += value
-            smallest = value if value < smallest else smallest
-            largest = value if value > largest else largest
-            n_fractional += value != np.rint(value)
-            at_spot = value if indices[at] == watched_gene[row] else at_spot
+        genes, values = indices[indptr[row] : indptr[row + 1]], data[indptr[row] : indptr[row + 1]]
+        total, smallest, largest = 0.0, math.inf, 0.0
+        for i in range(values.size):
+            total += values[i]
+            smallest = values[i] if values[i] < smallest else smallest
+            largest = values[i] if values[i] > largest else largest
+        # These loops only count, so they use SIMD as long as they stand apart from the one above.
+        n_fractional = n_before_watched = 0
+        for i in range(values.size):
+            n_fractional += values[i] != np.rint(values[i])
+            faults += values[i] == 0
+            n_before_watched += genes[i] < watched_gene[row]
+        for i in range(genes.size - 1):
+            faults += genes[i] >= genes[i + 1]
+
         out[0, row], out[1, row], out[2, row] = total, smallest, largest
-        out[3, row], out[4, row], out[7, row] = n_fractional, size, at_spot
-        if size:
-            pick = indptr[row] + (indices[indptr[row] + size // 2] * 40503 + 7919) % size
-            out[5, row], out[6, row] = data[pick], indices[pick]
+        out[3, row], out[4, row] = n_fractional, values.size
+        if values.size:
+            pick = (genes[values.size // 2] * 40503 + 7919) % values.size
+            out[5, row], out[6, row] = values[pick], genes[pick]
+        if n_before_watched < genes.size and genes[n_before_watched] == watched_gene[row]:
+            out[7, row] = values[n_before_watched]
+    return faults == 0

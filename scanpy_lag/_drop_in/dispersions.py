@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._input.source import Source
 from .._matrix.open import open_matrix
-from .._model.block_matrix import with_data
-from .._model.genes.groups import block_totals
+from .._model.kernels.jit import strict_kernel
+from .._model.row_scaling import RowScaling
 from .._model.types import Block, Floats, Ints
 
 _BINS = 20  # of the log means, within which dispersions are standardised
@@ -25,10 +25,11 @@ def scanpys_columns(
     """Average over the batches. With `only_seen`, a batch gives 0 to a gene that it lacks."""
     sizes = np.bincount(batch[batch >= 0])
     base = source.adata.uns.get("log1p", {}).get("base")  # type: ignore[union-attr]
-    unit = np.result_type(source.matrix.dtype, np.float32).type(np.log(base or np.e))
+    dtype = np.result_type(source.matrix.dtype, np.float32)
     logged = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
+    rates = logged.scaled_by(RowScaling(log_base=base or np.e))
     with np.errstate(all="ignore"):  # raw counts overflow, and give NaN as in scanpy
-        sums = logged.reduce(partial(_sums, unit, sizes.size), add, batch, label="Dispersions")
+        sums = rates.reduce(partial(_sums, dtype, sizes.size), add, batch, label="Dispersions")
         tables = [
             _of_batch(total, squares, n, only_seen=only_seen)
             for total, squares, n in zip(*sums, sizes, strict=True)
@@ -37,12 +38,25 @@ def scanpys_columns(
     return {name: column.to_numpy() for name, column in table.items()}
 
 
-def _sums(unit: np.floating, n: int, block: Block, batch: Ints) -> Floats:
-    """The log is undone in the precision of `unit`, as scanpy does it."""
+def _sums(dtype: np.dtype, n_batches: int, rates: Block, batch: Ints) -> Floats:
+    """Give 2 × batches × genes: the sums, and the sums of squares, of values in scanpy's `dtype`."""
     with np.errstate(over="ignore"):
-        rates = np.expm1(block.data.astype(unit.dtype) * unit)
-        powers = [with_data(block, each.astype(float)) for each in (rates, rates * rates)]
-    return np.array([block_totals(each, batch, n_groups=n)[0] for each in powers])
+        values = rates.data.astype(dtype, copy=False)
+    sums = np.zeros((2, n_batches, rates.shape[1]))
+    _add_values_and_squares(rates.indptr, rates.indices, values, batch, sums)
+    return sums
+
+
+@strict_kernel
+def _add_values_and_squares(
+    indptr: Ints, indices: Ints, values: Floats, batch: Ints, out: Floats
+) -> None:
+    for row in range(batch.size):
+        if batch[row] >= 0:
+            sums, squares = out[0, batch[row]], out[1, batch[row]]
+            for at in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                sums[np.uint32(indices[at])] += values[at]
+                squares[np.uint32(indices[at])] += values[at] * values[at]
 
 
 def _of_batch(total: Floats, squares: Floats, n: int, *, only_seen: bool) -> pd.DataFrame:

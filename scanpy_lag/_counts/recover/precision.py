@@ -67,8 +67,9 @@ def _has_decimals(values: Floats, decimals: int) -> bool:
     """Tell whether the values were rounded to this many decimals."""
     shifted = values * 10.0**decimals
     error = _FLOAT32_ERROR * shifted
-    can_tell = np.median(error) < 0.1  # with a larger error, any value would pass
-    return bool(can_tell and (np.abs(shifted - np.rint(shifted)) <= error).all())
+    if not (np.abs(shifted - np.rint(shifted)) <= error).all():
+        return False
+    return bool(np.median(error) < 0.1)  # with a larger error, any value would pass
 
 
 def looks_rounded(sample: Block) -> bool:

@@ -6,6 +6,7 @@ a strip can stay in registers.
 """
 
 import numpy as np
+from scipy import sparse
 
 from ..compress.depth_basis import N_NODES
 from ..kernels.jit import kernel
@@ -21,6 +22,9 @@ _TILE_ENTRIES = 2**22  # `gram` makes so many entries dense at a time, which tak
 # A tile of the sparse product touches this many rows of each strip: 128 kB and 256 kB, which stay
 # in the second-level cache.
 _TILE_CELLS, _TILE_GENES = 512, 1024
+# Among variable genes the rows are denser, and a narrower tile is quicker as long as each row still
+# has about this many entries in it.
+_ENTRIES_IN_A_TILE, _FEWEST_TILE_GENES = 64, 256
 _CACHE_LINE = 64  # bytes
 
 _gather, _scatter = row_gatherer(STRIP_WIDTH), row_scatterer(STRIP_WIDTH)
@@ -45,7 +49,7 @@ def times(strips: Floats, wide: WideBlock) -> Floats:
         return wide @ strips
     out = _aligned_zeros((len(strips), wide.shape[0], STRIP_WIDTH))
     for strip, product in zip(strips, out, strict=True):
-        _multiply(wide.indptr, wide.indices, wide.data, strip.ravel(), product.ravel(), False)
+        _multiply(*_tiled(wide), strip.ravel(), product.ravel(), False)
     return out
 
 
@@ -55,7 +59,7 @@ def transposed_times(strips: Floats, wide: WideBlock) -> Floats:
         return wide.T @ strips
     out = _aligned_zeros((len(strips), wide.shape[1], STRIP_WIDTH))
     for strip, product in zip(strips, out, strict=True):
-        _multiply(wide.indptr, wide.indices, wide.data, product.ravel(), strip.ravel(), True)
+        _multiply(*_tiled(wide), product.ravel(), strip.ravel(), True)
     return out
 
 
@@ -86,6 +90,13 @@ def sum_of_squares(table: Floats, products: Floats, wide: WideBlock) -> float:
     return _sum_of_squares(wide.indptr, wide.indices, wide.data, table, products)
 
 
+def _tiled(wide: sparse.csr_array) -> tuple[Ints, Ints, Floats, int]:
+    """Give the arrays of a block, and the number of genes in a tile of its product."""
+    density = max(wide.nnz, 1) / max(wide.shape[0] * wide.shape[1], 1)
+    tile_genes = int(np.clip(_ENTRIES_IN_A_TILE / density, _FEWEST_TILE_GENES, _TILE_GENES))
+    return wide.indptr, wide.indices, wide.data, tile_genes
+
+
 def _aligned_zeros(shape: tuple[int, ...]) -> Floats:
     """Make float32 zeros that start at a cache line, so that a strip's row takes four lines."""
     size = int(np.prod(shape))
@@ -96,12 +107,18 @@ def _aligned_zeros(shape: tuple[int, ...]) -> Floats:
 
 @kernel
 def _multiply(
-    indptr: Ints, indices: Ints, data: Floats, by_column: Floats, by_row: Floats, transposed: bool
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    tile_genes: int,
+    by_column: Floats,
+    by_row: Floats,
+    transposed: bool,
 ) -> None:
     """Add M times `by_column` to `by_row`, or M' times `by_row` to `by_column`."""
     cursor, n_rows = indptr[:-1].copy(), indptr.size - 1
     for first in range(0, n_rows, _TILE_CELLS):
-        for limit in range(_TILE_GENES, by_column.size // STRIP_WIDTH + _TILE_GENES, _TILE_GENES):
+        for limit in range(tile_genes, by_column.size // STRIP_WIDTH + tile_genes, tile_genes):
             for row in range(first, min(first + _TILE_CELLS, n_rows)):
                 start, stop = cursor[row], indptr[row + 1]
                 if transposed:
@@ -143,18 +160,17 @@ def _sum_of_squares(
     indptr: Ints, indices: Ints, data: Floats, table: Floats, products: Floats
 ) -> float:
     """Sum zero² over all entries, and (zero + excess)² - zero² over the non-zeros."""
-    total = 0.0
+    total, nodes, weights = 0.0, np.empty(N_NODES, np.uint64), np.empty(N_NODES, np.float32)
     for row in range(indptr.size - 1):
-        start, basis = np.uint64(indptr[row]), indptr[row + 1] - N_NODES
-        for at in range(start, np.uint64(basis)):
-            total += data[at] * data[at]
+        basis = indptr[row + 1] - N_NODES
         for k in range(N_NODES):
-            node, zeros = indices[basis + k] - table.shape[1], 0.0
-            values = table[node]
-            for at in range(start, np.uint64(basis)):
-                zeros += data[at] * values[np.uint32(indices[at])]
-            zeros *= 2.0
+            nodes[k], weights[k] = indices[basis + k] - table.shape[1], data[basis + k]
+        for k in range(N_NODES):
             for j in range(N_NODES):
-                zeros += data[basis + j] * products[node, j]
-            total += data[basis + k] * zeros
+                total += np.float64(weights[k]) * weights[j] * products[nodes[k], j]
+        for at in range(np.uint64(indptr[row]), np.uint64(basis)):
+            gene, zero = np.uint32(indices[at]), np.float32(0)
+            for k in range(N_NODES):
+                zero += weights[k] * table[nodes[k], gene]
+            total += data[at] * (data[at] + 2 * zero)
     return total

@@ -27,7 +27,9 @@ def fingerprint_of(values: Floats) -> Fingerprint:
         chosen = np.flatnonzero(bits & _LAST_BITS == 0)
         columns = (chosen % values.shape[1]).astype(np.uint32)
         entries.append(bits[chosen] | (columns & _LAST_BITS))
-    return np.unique(np.concatenate(entries))
+    # `np.unique` gives the same, but hashes, which is many times slower here.
+    ordered = np.sort(np.concatenate(entries))
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
 
 
 def is_part_of(part: Fingerprint, whole: Fingerprint, *, ignore_signs: bool = False) -> bool:
