@@ -39,7 +39,7 @@ def scanpys_columns(
 
 
 def _sums(dtype: np.dtype, n_batches: int, rates: Block, batch: Ints) -> Floats:
-    """Give 2 × batches × genes: the sums, and the sums of squares, of values in scanpy's `dtype`."""
+    """Give 2 × batches × genes: the sums and sums of squares of the values in scanpy's `dtype`."""
     with np.errstate(over="ignore"):
         values = rates.data.astype(dtype, copy=False)
     sums = np.zeros((2, n_batches, rates.shape[1]))
