@@ -12,7 +12,6 @@ import pandas as pd
 from .._input.source import Source
 from .._matrix.open import open_matrix
 from .._model.kernels.jit import strict_kernel
-from .._model.row_scaling import RowScaling
 from .._model.types import Block, Floats, Ints
 
 _BINS = 20  # of the log means, within which dispersions are standardised
@@ -25,11 +24,10 @@ def scanpys_columns(
     """Average over the batches. With `only_seen`, a batch gives 0 to a gene that it lacks."""
     sizes = np.bincount(batch[batch >= 0])
     base = source.adata.uns.get("log1p", {}).get("base")  # type: ignore[union-attr]
-    dtype = np.result_type(source.matrix.dtype, np.float32)
+    unit = np.result_type(source.matrix.dtype, np.float32).type(np.log(base or np.e))
     logged = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
-    rates = logged.scaled_by(RowScaling(log_base=base or np.e))
     with np.errstate(all="ignore"):  # raw counts overflow, and give NaN as in scanpy
-        sums = rates.reduce(partial(_sums, dtype, sizes.size), add, batch, label="Dispersions")
+        sums = logged.reduce(partial(_sums, unit, sizes.size), add, batch, label="Dispersions")
         tables = [
             _of_batch(total, squares, n, only_seen=only_seen)
             for total, squares, n in zip(*sums, sizes, strict=True)
@@ -38,12 +36,17 @@ def scanpys_columns(
     return {name: column.to_numpy() for name, column in table.items()}
 
 
-def _sums(dtype: np.dtype, n_batches: int, rates: Block, batch: Ints) -> Floats:
-    """Give 2 × batches × genes: the sums and sums of squares of the values in scanpy's `dtype`."""
+def _sums(unit: np.floating, n_batches: int, block: Block, batch: Ints) -> Floats:
+    """Give 2 × batches × genes of sums and sums of squares, once the log is undone.
+
+    That is done by NumPy and in the precision of `unit`, so that it rounds as in scanpy.
+    """
+    rates = block.data.astype(unit.dtype)
+    rates *= unit
     with np.errstate(over="ignore"):
-        values = rates.data.astype(dtype, copy=False)
-    sums = np.zeros((2, n_batches, rates.shape[1]))
-    _add_values_and_squares(rates.indptr, rates.indices, values, batch, sums)
+        np.expm1(rates, out=rates)
+    sums = np.zeros((2, n_batches, block.shape[1]))
+    _add_values_and_squares(block.indptr, block.indices, rates, batch, sums)
     return sums
 
 
