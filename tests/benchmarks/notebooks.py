@@ -21,6 +21,7 @@ import scanpy_lag.scanpy as drop_in
 from scanpy_lag._drop_in.calls.fallback import shown_notes
 from tests import data
 from tests.benchmarks.common import cached, show, start
+from tests.benchmarks.subclusters import leiden_with
 
 N_SEEDS = 5
 MAX_CELLS = 3000
@@ -200,19 +201,7 @@ def labels_at(adata, resolution, seed):
     return adata.obs["leiden"]
 
 
-def labels_with(adata, n_clusters, resolution, seed):
-    """Search for a resolution that gives this many clusters, or else the nearest number."""
-    low, high, tried = resolution / 16, resolution * 16, []
-    for _ in range(10):
-        middle = (low * high) ** 0.5
-        tried.append(labels_at(adata, middle, seed))
-        if tried[-1].nunique() == n_clusters:
-            break
-        low, high = (middle, high) if tried[-1].nunique() < n_clusters else (low, middle)
-    return min(tried, key=lambda labels: abs(labels.nunique() - n_clusters))
-
-
-def purity_by_type(adata):
+def purity_in_graph(adata):
     """Give the percentage of each type's neighbours, in the notebook's graph, that are of it."""
     label = adata.obs["label"].astype(str).to_numpy(object)
     edges = adata.obsp["distances"].tocoo()
@@ -237,13 +226,15 @@ def compare(notebook_name, set_name):
     n_clusters = their_purity = None
     for title, way in WAYS.items():
         adata, resolution, shown = run(BY_NAME[notebook_name], counts.copy(), way)
-        truth, purity = adata.obs["label"], purity_by_type(adata)
+        truth, purity = adata.obs["label"], purity_in_graph(adata)
         as_written = [labels_at(adata, resolution, seed) for seed in range(N_SEEDS)]
         if title == "scanpy":
             n_clusters, their_purity = [labels.nunique() for labels in as_written], purity
-        matched = [labels_with(adata, n, resolution, seed) for seed, n in enumerate(n_clusters)]
+        matched = [leiden_with(adata, n, seed) for seed, n in enumerate(n_clusters)]
+        one_for_each = [leiden_with(adata, truth.nunique(), seed) for seed in range(N_SEEDS)]
         found[title] = {
             "ARI, equal clusters": np.mean([adjusted_rand_score(truth, x) for x in matched]),
+            "ARI, one a label": np.mean([adjusted_rand_score(truth, x) for x in one_for_each]),
             "ARI, as run": np.mean([adjusted_rand_score(truth, x) for x in as_written]),
             "clusters, as run": np.mean([labels.nunique() for labels in as_written]),
             "worst type's purity": (purity - their_purity).min(),
@@ -264,6 +255,7 @@ if __name__ == "__main__":
     table = pd.DataFrame(rows).T
     for measure in (
         "ARI, equal clusters",
+        "ARI, one a label",
         "ARI, as run",
         "clusters, as run",
         "worst type's purity",
