@@ -1,6 +1,7 @@
 """What `sl.pp.log1p` stores, and how the counts come back from it.
 
-Each gene has one rising function, which is `SparseLog1p` or `Log1pValues` in `_model/values/`:
+Each gene has one rising function, from `_model/values/`. With `sparse=True` it is `SparseLog1p`,
+and for the dense form `Log1pValues`:
 
     value = function(count / divisor),    so    count = inverse(value) × divisor.
 
@@ -9,12 +10,14 @@ Beside the values, the call stores:
 - the counts, in `layers["counts"]`;
 - each cell's divisor, in `obs["lag_log1p_divisor"]`;
 - the prior, as any fit does, and a `Log1pRecord` in `uns["lag"]["log1p"]`. `Log1pRecord.transform`
-  makes the functions of these two.
+  builds each gene's function from the prior and the record.
 
 The matrix may have changed since, so all this only says what to try. A later step takes the layer
 if it gives the values again. Otherwise it inverts the values, and accepts the result if every count
-comes out whole (`our_own_values` in `_counts/cases.py`). A later fit under the same key first moves
-these fields to a name of their own, if a matrix still needs them (`earlier_fits.py`).
+comes out whole (`our_own_values` in `_counts/cases.py`).
+
+A later fit replaces `uns["lag"]` and the prior. If a matrix still needs them, it first copies them
+to fields such as `var["lag_earlier1_mu"]` (`earlier_fits.py`).
 """
 
 from collections.abc import Mapping
@@ -59,8 +62,9 @@ class Log1pRecord:
     form: Log1pForm
     #: None for natural logs.
     base: float | None
-    #: Every input value is read as if its cell had this depth, and had been divided by this.
+    #: The functions are those of one typical cell, which has this depth.
     typical_depth: float
+    #: What that cell's counts were divided by in normalising.
     typical_divisor: float
     #: False if the input was raw counts.
     normalised: bool

@@ -38,7 +38,7 @@ def is_flat(divisor: Floats | None, totals: Floats) -> bool:
     return bool(np.ptp(divisor[totals > 0]) <= _SAME * divisor.max())
 
 
-def follow_factors(
+def depths_from_divisors(
     factor: Floats | None, totals: Floats, columns: Iterable[Floats], stored: Iterable[Floats] = ()
 ) -> Floats:
     """Give the depths of cells that were divided by `factor`, and whose counts sum to `totals`.

@@ -8,12 +8,15 @@ Every source gets the counts that were `found`, and the `search` that found them
 
 - `found.totals` are the sums of each cell's counts, in the genes that the object has now.
 - `found.divisor` is what each row was divided by, if the user has normalised.
-- `found.reproduces` is False only if X was replaced, and counts from elsewhere stand in for it.
-- `search.hints.record` is `uns["lag"]` of an earlier fit, and `search.hints.cells` has its depths.
-  They are used only while a check of one count in each cell shows that the counts are the same.
-  Dropping cells or genes does not change that.
+- `found.reproduces` says that normalising and logging these counts gives the user's matrix. It is
+  False if the user has imputed X, say, so that the counts of a layer stand in for it.
+- `found.written_by` is the key of our fit, such as "lag", if the matrix holds that fit's values.
+- `search.hints.record` is `uns["lag"]` of a stored fit, whose key is `search.hints.key`, and
+  `search.hints.cells` has its depths. They are used only while the counts are the same, as one
+  sampled entry of each cell shows. Dropping cells or genes does not change that.
+- `search.kept` has the counts that the object keeps elsewhere, in a layer or in `.raw`.
 - `search.policy` tells who is calling. `starts_afresh` is set for `latent_log` and `sl.pp.log1p`,
-  and `mirrors_scanpy` for the functions of `scanpy_lag.scanpy`.
+  `mirrors_scanpy` for the functions of `scanpy_lag.scanpy`, and `about_to_log` for its `log1p`.
 
 For reads without UMIs, `molecules.py` then divides the chosen depths by the reads per molecule.
 """
@@ -33,7 +36,7 @@ from ..._store.fit_record import earlier_records
 from ..candidate import CountsCandidate
 from ..search import Search
 from ..summary import FEW_ROWS
-from .size_factors import follow_factors, is_flat
+from .size_factors import depths_from_divisors, is_flat
 
 DepthSource = Callable[[CountsCandidate, Search], Floats | None]
 
@@ -83,7 +86,9 @@ def divisor_used_in_normalising(found: CountsCandidate, search: Search) -> Float
         return None
     columns = chain(search.hints.depth_columns, _depths_of_raw(found, search))
     stored = _usable_stored_depths(found, search)
-    return follow_factors(found.divisor, found.totals, columns, [] if stored is None else [stored])
+    return depths_from_divisors(
+        found.divisor, found.totals, columns, [] if stored is None else [stored]
+    )
 
 
 def equal_depths_if_logged_unnormalised(found: CountsCandidate, search: Search) -> Floats | None:
@@ -97,8 +102,9 @@ def equal_depths_if_logged_unnormalised(found: CountsCandidate, search: Search) 
 def library_sizes_of_the_stored_fit(found: CountsCandidate, search: Search) -> Floats | None:
     """Genes were dropped from raw counts after a fit, whose depths still count all genes.
 
-    Depths that are equal for all cells are no library sizes. Those of a fit whose number of genes
-    is unknown, as after `anndata.concat`, must be of these counts or at least as large as they are.
+    Depths that are equal for all cells are no library sizes. After `anndata.concat`, the fit's
+    number of genes is unknown. Then the sampled entries must show that the counts are the same, or
+    each depth must reach its cell's total.
     """
     stored = _usable_stored_depths(found, search)
     if stored is None or is_flat(stored, found.totals):
@@ -180,7 +186,10 @@ def _usable_stored_depths(found: CountsCandidate, search: Search) -> Floats | No
 
 
 def _is_in_the_unit_of_this_call(stored: Floats, found: CountsCandidate, search: Search) -> bool:
-    """Depths are in counts. A `target_sum` below 100 allows another unit, such as millions."""
+    """Depths are in counts, unless `target_sum` is below 100.
+
+    A user who gives depths in millions of reads, as the paper does, asks for rates per 1 of them.
+    """
     record = search.hints.record
     if record is None:  # `anndata.concat` has dropped `uns`, so only their size can tell
         return _are_in_counts(stored, found)
@@ -199,4 +208,4 @@ def _depths_of_raw(found: CountsCandidate, search: Search) -> Iterator[Floats]:
     if raw := search.kept.in_raw():
         sums_in_raw = raw.take(FEW_ROWS, genes_in_raw(search.source.adata)).sum(axis=1)
         if np.allclose(sums_in_raw, found.take(FEW_ROWS).sum(axis=1), rtol=1e-2):
-            yield follow_factors(raw.divisor, raw.totals, search.hints.depth_columns)
+            yield depths_from_divisors(raw.divisor, raw.totals, search.hints.depth_columns)

@@ -26,10 +26,11 @@ from ..kernels.special import first_omega, refined_omega
 from ..parameters import Parameters
 from ..types import Floats, Ints
 
-#: The damping of a gene with a mean count of 1 and a σ² of 2, if one count is worth 1.
+#: The damping of a gene with a mean count of 1 and a σ² of 2, if the input is not normalised.
 _DAMPING = 1.5
-#: The damping grows with this power of what one count is worth in the input. A power of 1 would
-#: keep the same range of counts proportional, but shrink the fold changes of values per 10,000.
+#: In normalised input, a typical cell's count of 1 has the value 1 / divisor. The damping grows
+#: with this power of that value. A power of 1 would keep the same range of counts proportional,
+#: but shrink the fold changes of values per 10,000.
 _POWER_OF_UNIT = 0.75
 #: It grows with this power of (1 / mean + mean²) / σ².
 _POWER_OF_GENE = 1 / 6
@@ -57,9 +58,10 @@ class SparseLog1p:
         A gene is damped more if it varies little (σ²), if it is so rare that its counts are mostly
         noise (1 / mean), or if it is so abundant that it would dominate a PCA (mean²).
         """
-        # This is the log-normal mean. A large σ² overstates it by far, hence the cap.
-        excess = np.minimum(prior.sigma2 / 2 - prior.mu_bias, np.log1p(prior.sigma2))
-        log_mean = prior.mu + log_offset + excess
+        # A log-normal's mean lies σ² / 2 above mu, of which our mu already has `mu_bias`. A large
+        # σ² overstates that by far, hence the cap.
+        above_mu = np.minimum(prior.sigma2 / 2 - prior.mu_bias, np.log1p(prior.sigma2))
+        log_mean = prior.mu + log_offset + above_mu
         of_gene = np.logaddexp(-log_mean, 2 * log_mean) - np.log(prior.sigma2)
         log_damping = np.log(_DAMPING) + _POWER_OF_GENE * of_gene - _POWER_OF_UNIT * np.log(divisor)
         return cls(np.exp(np.clip(log_damping, -_MAX_LOG_DAMPING, _MAX_LOG_DAMPING)), scale)
