@@ -81,6 +81,14 @@ def test_95_percent_intervals_cover_the_truth(sides):
     assert of_changed_genes > 0.91
 
 
+def test_an_interval_just_reaches_zero_where_the_p_value_is_5_percent():
+    """With two against two the variances are uncertain, and both must allow for that alike."""
+    donor_sd = np.random.default_rng(0).lognormal(np.log(0.3), 0.7, N_GENES)
+    table = compare(study("aabb", EFFECT, n_cells=40, donor_sd=donor_sd), groupby=None)
+    near = table.query("0.04 < pvals < 0.06 and mean_cpm > 500")
+    close((near["logfoldchanges"] / near["logfoldchanges_se"]).abs().median(), 1.96, 0.1)
+
+
 def test_containers_and_logged_values_agree(cells, expected, container):
     assert_same(compare(container(data.log_normalised(cells))), expected)
 

@@ -85,10 +85,19 @@ def test_a_donor_that_is_high_in_both_conditions_is_kept():
 
 def test_genes_that_vary_widely_among_all_samples_keep_most_counts():
     adata = bulk(
-        study("aaaabbbb", n_cells=10, donor_sd=np.where(np.arange(N_GENES) < 1000, 0.1, 1))
+        study("aaaabbbb", n_cells=10, donor_sd=np.where(np.arange(N_GENES) < 1000, 0.1, 1.5))
     )
     table(adata)
-    assert sum(discounted(adata).values()) < 15
+    assert sum(discounted(adata).values()) < 20
+
+
+def test_a_gene_that_switches_on_unevenly_keeps_its_strongest_response():
+    """The zeros of the other side must not make the gene seem steady."""
+    adata = bulk(study("a" * 6 + "b" * 14, n_cells=10))
+    adata.X[:, :10] = 0
+    adata.X[(adata.obs["side"] == "a").to_numpy(), :10] = np.c_[[300, 100, 10, 60, 20, 5]]
+    table(adata)
+    assert "0" not in discounted(adata)
 
 
 def test_the_user_is_told_which_sample_and_how_often(log, tmp_path):
