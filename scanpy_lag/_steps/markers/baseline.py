@@ -2,7 +2,7 @@
 
 The test centres the fold changes on the genes that do not change. A pathway, the variable genes or
 a targeted panel may have few such genes, and their common change would be lost. The cases below are
-tried in order, and docs/samples.md has the same list for users.
+tried in order, and docs/samples.md sums them up for users.
 """
 
 from collections.abc import Callable
