@@ -1,3 +1,4 @@
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -156,6 +157,15 @@ def _add_dendrogram(small: AnnData, adata: AnnData, key: bool | str) -> str:
     else:
         scores = np.asarray(adata.obsm.get("X_pca", small.layers["latent"]))
         embedding = AnnData(scores, small.obs)
-        sc.tl.dendrogram(embedding, columns, n_pcs=0)
+        sc.tl.dendrogram(embedding, _as_scanpys_groupby(columns), n_pcs=0)
         small.uns[key] = embedding.uns[usual_key]
     return key
+
+
+def _as_scanpys_groupby(columns: list[str]) -> list[Any]:
+    """From scanpy 1.13 on, a preset may not take text for a column's name, but all take these."""
+    if "use" not in inspect.signature(sc.tl.dendrogram).parameters:
+        return columns
+    from anndata.acc import A  # Older versions of anndata lack it.
+
+    return [A.obs[name] for name in columns]
