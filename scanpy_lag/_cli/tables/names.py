@@ -54,7 +54,8 @@ class Table:
 def name_rows_and_columns(text: TableText) -> Table:
     """Parse the table. Rows or columns that have no names are numbered from 0."""
     first = text.first_row
-    if len(first) == text.width - 1:  # R writes no corner
+    lacks_corner = len(first) == text.width - 1  # R writes none
+    if lacks_corner:
         first = ["", *first]
     is_one_line = len(text.rows) == 1
     if is_one_line and not all(map(is_number, first)):
@@ -63,6 +64,8 @@ def name_rows_and_columns(text: TableText) -> Table:
     body = text.parse(text.rows if is_one_line else text.rows[1:])
     has_header = not is_one_line and _is_header(first, body, line=text.rows[0].number)
 
+    if has_header and lacks_corner and text.first_row_ends_blank:
+        _doubt_blank_last_heading(first[1], body[1], line=text.rows[0].number)
     if has_header:
         rows, header, body = text.rows[1:], *_with_names_first(first, body)
         has_row_names = _starts_with_names(header, body[0].str.strip())
@@ -87,6 +90,23 @@ def find_tallies(names: pd.Index) -> Mask:
     if not is_certain.any() and list(names[-2:]) != _END_OF_OLD_HTSEQ:
         return is_certain
     return is_certain | np.array([bool(_MAYBE_A_TALLY.fullmatch(name)) for name in names])
+
+
+def _doubt_blank_last_heading(heading: str, second_column: pd.Series, *, line: int) -> None:
+    """Either the last column has no name, or a spreadsheet has saved a header of R's again.
+
+    In R's header, the first heading belongs to the second column. It cannot if that column has
+    counts, and the heading is blank or is one such as "gene_id".
+    """
+    is_corner = _HEADING_OF_NAMES.fullmatch(heading) and not _MAYBE_A_SAMPLE.fullmatch(heading)
+    if is_corner and is_number_column(second_column):
+        msg = f"its last column has no heading on line {line}. Give it one, or delete the column"
+        raise RefusalError(msg)
+    warn(
+        f"The last column has no heading on line {line}. The headings were read as R writes them, "
+        f'each one column to the left of its own, so "{heading}" names the second column. If it '
+        'names the first, give the last column a heading. If not, insert "id" before it.'
+    )
 
 
 def _is_header(first: list[str], body: pd.DataFrame, *, line: int) -> bool:

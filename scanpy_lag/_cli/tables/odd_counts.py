@@ -5,6 +5,9 @@ them away. A library can be unusual too, so the caller only names what is found 
 it among the counts. The constants were chosen on the public bulk, 16S and single-cell sets.
 """
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import stats
 
@@ -45,12 +48,19 @@ _MAX_SHARE_OF_ODD_GENES = 0.05
 _MIN_SAMPLES = 4
 #: Counts of this size are practically never equal in all samples.
 _LARGE_COUNT = 20
+#: Headings such as "age" and "days_in_culture", and ones such as "Age" and "Passage number".
+_KINDS_OF_WORDS = (r"[a-z]+([ _.][A-Za-z]+)*", r"[A-Z][a-z]+([ _.][A-Za-z]+)*")
+#: Columns that describe the samples are among this many at either end of a table.
+_COLUMNS_AT_AN_END = 10
+#: Genes are not named by a kind of word if it heads at most this share of the other columns.
+_RARE_KIND = 0.01
 
 _NEGATIVE = "Negative values"
 _FRACTIONS = "Fractions among whole numbers"
 _UNRELATED = "Values that do not follow the samples' from gene to gene"
 _SUMS = "The sum of the others"
 _CONSTANT = "The same value in every sample"
+_WORD = "Headed by a word, unlike the genes"
 
 
 def find_odd_samples(values: Floats) -> dict[int, str]:
@@ -76,10 +86,11 @@ def find_odd_samples(values: Floats) -> dict[int, str]:
     return _first_reasons(values, reasons)
 
 
-def find_odd_genes(values: Floats) -> dict[int, str]:
+def find_odd_genes(values: Floats, names: Sequence[str]) -> dict[int, str]:
     """Give the columns of samples × genes that seem to describe the samples, with the reason.
 
-    Genes differ so much that a whole number which varies, such as an age, passes for one.
+    Genes differ so much that a whole number which varies, such as an age, could be one. Only its
+    heading tells it apart.
     """
     if len(values) < _MIN_SAMPLES:
         return {}
@@ -91,7 +102,21 @@ def find_odd_genes(values: Floats) -> dict[int, str]:
         _CONSTANT: is_constant,
     }
     most = max(1, _MAX_SHARE_OF_ODD_GENES * values.shape[1])
-    return _first_reasons(values, {why: odd for why, odd in reasons.items() if odd.sum() <= most})
+    reasons = {why: odd for why, odd in reasons.items() if odd.sum() <= most}
+    return _first_reasons(values, reasons | {_WORD: _find_words_at_ends(names)})
+
+
+def _find_words_at_ends(names: Sequence[str]) -> Mask:
+    """Mark the first and last headings that are words of a kind that the others are not."""
+    is_odd, middle = np.zeros(len(names), bool), slice(_COLUMNS_AT_AN_END, -_COLUMNS_AT_AN_END)
+    if len(names[middle]) < _MIN_GENES:
+        return is_odd
+    for kind in _KINDS_OF_WORDS:
+        is_word = np.array([bool(re.fullmatch(kind, name)) for name in names])
+        if is_word[middle].mean() <= _RARE_KIND:
+            is_odd |= is_word
+    is_odd[middle] = False
+    return is_odd
 
 
 def _first_reasons(values: Floats, reasons: dict[str, Mask]) -> dict[int, str]:

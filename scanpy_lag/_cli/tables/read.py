@@ -102,7 +102,7 @@ def _find_odd(counts: pd.DataFrame, reading: Reading, choice: Choice) -> dict[st
     by_sample = counts if reading.rows_are_genes else counts.T
     odd: dict[str, str] = {}
     if not reading.rows_are_genes:
-        genes = find_odd_genes(counts.to_numpy())
+        genes = find_odd_genes(counts.to_numpy(), list(counts.columns))
         odd |= {counts.columns[k]: reason for k, reason in genes.items()}
         by_sample = by_sample.drop(index=list(odd)) if odd else by_sample
     if not choice.samples and by_sample.size:

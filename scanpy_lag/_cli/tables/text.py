@@ -44,6 +44,14 @@ class TableText:
     def first_row(self) -> list[str]:
         return _split(self.rows[0].text, self.delimiter)
 
+    @property
+    def first_row_ends_blank(self) -> bool:
+        """Whether the first row is as wide as the next only thanks to a blank cell at its end."""
+        if self.delimiter == " " or len(self.rows) < 2:
+            return False
+        first, second = (_n_blank_at_end(row.text, self.delimiter) for row in self.rows[:2])
+        return first > 0 and len(self.first_row) + first == self.width + second
+
     def parse(self, rows: list[Line]) -> pd.DataFrame:
         """Parse some of the rows. The first column stays text, as does any with a non-integer."""
         n_columns = max(self.width, len(self.first_row))
@@ -135,8 +143,7 @@ def _shape(lines: list[Line], delimiter: str) -> tuple[int, int]:
         return 0, 0
     width = widths.most_common(1)[0][0]
     # The header is wider than the other rows if it names a last column that is empty.
-    last = lines[-1].text
-    max_width = width + len(last) - len(last.rstrip(delimiter))
+    max_width = width + _n_blank_at_end(lines[-1].text, delimiter)
     return sum(_min_header_width(width) <= len(row) <= max_width for row in rows), width
 
 
@@ -153,6 +160,10 @@ def _first_full_row(lines: list[Line], n_comments: int, delimiter: str, width: i
 def _min_header_width(width: int) -> int:
     """R writes no cell above the names of the rows. A line with a single cell is a title."""
     return max(width - 1, 2)
+
+
+def _n_blank_at_end(line: str, delimiter: str) -> int:
+    return len(line) - len(line.rstrip(delimiter))
 
 
 def _split(line: str, delimiter: str) -> list[str]:

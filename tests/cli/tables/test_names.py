@@ -89,3 +89,22 @@ def test_following_the_advice_gives_the_counts(read, text, advice, mended):
     with pytest.raises(ValueError, match=advice):
         read(text)
     close(read(mended).X, COUNTS, 0)
+
+
+@pytest.mark.parametrize("corner", ["gene_id", ""])
+def test_a_last_column_without_a_heading_is_refused(read, corner):
+    text = COUNTS.rename_axis(corner).rename(columns={"s3": ""}).to_csv()
+    with pytest.raises(ValueError, match="last column has no heading on line 1. Give it one"):
+        read(text, transpose=True)
+
+
+def test_a_blank_last_heading_that_may_be_rs_draws_a_warning(read):
+    of_r = COUNTS.to_csv(index_label=False)
+    assert has_the_counts(read(of_r, transpose=True))
+    assert has_the_counts(read(of_r.replace("\n", ",\n"), transpose=True))
+    saved_again = of_r.replace("s3", "s3,")
+    with pytest.warns(UserWarning, match='"s1" names the second column.*insert "id"'):
+        assert list(read(saved_again, transpose=True).obs_names) == ["s1", "s2", "s3"]
+    assert list(read("id," + saved_again, transpose=True).obs_names) == ["s1", "s2", "s3"]
+    with pytest.warns(UserWarning, match='"Taxon" names the second column.*give the last column'):
+        read(COUNTS.rename_axis("Taxon").rename(columns={"s3": ""}).to_csv(), transpose=True)

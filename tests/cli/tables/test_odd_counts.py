@@ -118,3 +118,17 @@ def test_the_decimals_of_an_annotation_do_not_excuse_thousands_separators(read):
     table = counts.map("{:,}".format).assign(GC=annotations_for(counts)["gc"])
     with pytest.raises(ValueError, match="thousands separator"):
         read(tsv(table), transpose=True)
+
+
+@pytest.mark.parametrize(("genes", "age"), [("ENSG", "Age"), ("Gm", "age in years")])
+def test_whole_numbers_that_describe_the_cells(read, genes, age):
+    counts = simulate_bulk(n_samples=8).add_prefix(genes, axis=0)
+    table = counts.T.assign(batch=[1, 2] * 4)
+    table.insert(0, age, [34, 71, 58, 49, 62, 25, 80, 66])
+    assert has_the_counts(read_as_advised(read, tsv(table)), counts)
+
+
+def test_genes_that_are_named_by_words_are_not_doubted(read):
+    counts = simulate_bulk(n_genes=60)
+    counts.index = [word + "x" * k for k in range(20) for word in ("Actb", "zen", "CG1")]
+    assert has_the_counts(read(tsv(counts.T)), counts)
