@@ -141,10 +141,10 @@ def _sizes_of_whole_libraries(counts: Counts) -> Floats | None:
     totals = counts.totals
     assert totals is not None
     noted = usual_depths(counts.source)
-    if (reads_per_molecule := counts.matrix.scaling.amplification) is not None:
-        noted = [sizes / reads_per_molecule for sizes in noted]
     if counts.stored_cells is not None:
         noted.insert(0, counts.stored_cells.library_size)
+    if (reads_per_molecule := counts.matrix.scaling.amplification) is not None:
+        noted = [sizes / reads_per_molecule for sizes in noted]
     candidates = [counts.depth, *(sizes for sizes in noted if (sizes >= 0.95 * totals).all())]
     for sizes in candidates:
         filled = sizes > 0
