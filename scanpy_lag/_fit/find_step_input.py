@@ -8,6 +8,7 @@ from scanpy import logging
 
 from .._counts import policies
 from .._counts.advice.joined_values import keys_of_joined_values
+from .._counts.advice.mixed_transforms import has_mixed_transforms
 from .._counts.policies import Policy
 from .._input.source import choose_source, find_source, require_anndata
 from .._messages import MissingKeyError, RefusalError, listing, warn
@@ -146,7 +147,15 @@ def _warn_of_what_is_ignored(step: StepInput) -> None:
         return  # the search for the counts has warned of the join, which is the cause
     was_corrected = bool(origin.removed.columns) or not origin.reproduces
     fit_corrects_too = record is not None and record.corrects
-    if was_corrected and not fit_corrects_too:
+    if not origin.reproduces and has_mixed_transforms(step.counts):
+        warn(
+            f"The cells of {source.name} were transformed in different ways, as when samples are "
+            "logged separately and then joined. Genes then differ between samples even where the "
+            f"cells do not. This step reads the counts in {holder.name} instead. For scanpy's "
+            "functions, put those counts back into X, normalise them, and transform all samples in "
+            "one call."
+        )
+    elif was_corrected and not fit_corrects_too:
         first = "set adata = adata.raw.to_adata(), then" if "adata.raw" in holder.name else "first"
         layer = f', layer="{holder.layer}"' if holder.layer else ""
         warn(

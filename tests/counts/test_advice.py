@@ -3,10 +3,6 @@
 Where a message spells out code, the test runs that very text.
 """
 
-import re
-import warnings
-from contextlib import contextmanager
-
 import anndata
 import numpy as np
 import pandas as pd
@@ -16,50 +12,9 @@ import scanpy
 import scanpy_lag as sl
 from tests import data
 from tests.checks import close, untouched
+from tests.counts.advice import advice, layer, messages, run, scores, sparse_logged
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*densif", "ignore:Variable names are not unique")
-
-
-@contextmanager
-def messages():
-    """Collect the warnings of a block, and its refusal if there is one."""
-    said = []
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        try:
-            yield said
-        except ValueError as refusal:
-            said.append(str(refusal))
-    said += [str(each.message) for each in caught if each.category is UserWarning]
-
-
-def advice(pattern, function, adata, *args, **options):
-    """Call a function on a copy, and give what `pattern` matches in its messages."""
-    with messages() as said:
-        function(adata.copy(), *args, **options)
-    match = re.search(pattern, " ".join(said))
-    assert match, said
-    return match[match.lastindex or 0]
-
-
-def run(code, adata):
-    names = {"adata": adata, "np": np, "sl": sl, "sc": scanpy}
-    exec(code, names)
-    return names["adata"]
-
-
-def layer(adata, *args, **options):
-    return sl.pp.latent_log(adata, *args, copy=True, **options).layers["lag"]
-
-
-def scores(adata, **options):
-    return sl.pp.pca(adata, 3, copy=True, **options).obsm["X_pca"]
-
-
-def sparse_logged(adata, **options):
-    adata = adata.copy()
-    scanpy.pp.normalize_total(adata, target_sum=1e4)
-    sl.pp.log1p(adata, sparse=True, **options)
-    return adata
 
 
 def scaled(adata):

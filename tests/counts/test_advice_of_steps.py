@@ -1,23 +1,13 @@
-"""As in test_advice.py, for the messages about cells, covariates, genes and our dense values."""
+"""As in test_advice.py, for the messages about cells, covariates and genes."""
 
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy
 
 import scanpy_lag as sl
-import scanpy_lag.scanpy as sc
 from tests import data
 from tests.checks import close
-from tests.counts.test_advice import advice, layer, sparse_logged
-
-
-def fold_changes(adata, groupby="label", module=sl, **options):
-    adata = adata.copy()
-    module.tl.rank_genes_groups(adata, groupby, **options)
-    group = adata.uns["rank_genes_groups"]["names"].dtype.names[0]
-    table = scanpy.get.rank_genes_groups_df(adata, group)
-    return table.set_index("names")["logfoldchanges"].sort_index()
+from tests.counts.advice import advice, fold_changes, layer, sparse_logged
 
 
 @pytest.mark.parametrize("fault", ["count", "depth", "covariate"])
@@ -93,9 +83,3 @@ def test_keep_dropped_genes_in_raw_for_a_test_across_samples(adata):
     sl.pp.latent_log(part)
     found = fold_changes(part, "side", **options)
     close(found, fold_changes(adata, "side", **options)[found.index], 1e-3)
-
-
-def test_omit_the_method_of_a_test_on_dense_values(adata):
-    sl.pp.latent_log(adata)
-    advice("Omit method", sc.tl.rank_genes_groups, adata, "label", layer="lag", method="t-test")
-    close(fold_changes(adata, module=sc, layer="lag"), fold_changes(adata), 1e-3)

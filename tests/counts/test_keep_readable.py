@@ -4,6 +4,7 @@ from pathlib import Path
 
 import anndata
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy
 
@@ -14,6 +15,7 @@ from scanpy_lag._fit.find_step_input import find_step_input
 from scanpy_lag._fit.genes import fit_genes
 from tests import data
 from tests.checks import close, round_trip
+from tests.counts.advice import fold_changes, sparse_logged
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -221,3 +223,14 @@ def test_an_object_that_release_0_4_stored(form):
         close(counts_of(stored), counts[:, ::2], 0)
         close(counts_of(stored, use_raw=True), counts, 0)
         sl.pp.latent_log(stored)
+
+
+def test_raw_of_reads_is_still_whole_after_a_fit_of_some_genes(adata):
+    adata.obs["donor"] = pd.Categorical(np.resize(list("abcde"), adata.n_obs))
+    reads = data.amplify(adata, 30, np.random.default_rng(0))
+    part = sparse_logged(reads)
+    part.raw = part
+    part = part[:, ::3].copy()
+    sl.pp.pca(part, 3)
+    found = fold_changes(part, use_raw=True, sample_key="donor")
+    close(found, fold_changes(reads, sample_key="donor"), 1e-3)
