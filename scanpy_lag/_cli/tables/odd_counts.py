@@ -49,7 +49,8 @@ _MIN_SAMPLES = 4
 #: Counts of this size are practically never equal in all samples.
 _LARGE_COUNT = 20
 #: Headings such as "age" and "days_in_culture", and ones such as "Age" and "Passage number".
-_KINDS_OF_WORDS = (r"[a-z]+([ _.][A-Za-z]+)*", r"[A-Z][a-z]+([ _.][A-Za-z]+)*")
+#: Shorter words are left out, because "a" and "pk" are genes that end a sorted table.
+_KINDS_OF_WORDS = (r"[a-z]{3,}([ _.][A-Za-z]+)*", r"[A-Z][a-z]{2,}([ _.][A-Za-z]+)*")
 #: Columns that describe the samples are among this many at either end of a table.
 _COLUMNS_AT_AN_END = 10
 #: Genes are not named by a kind of word if it heads at most this share of the other columns.
