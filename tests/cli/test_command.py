@@ -16,6 +16,7 @@ import scanpy_lag as sl
 from scanpy_lag._cli.command import main
 from tests.checks import close
 from tests.cli.inputs import result
+from tests.speed import slow_except
 
 
 def test_the_shipped_cells(capsys, picture):
@@ -58,7 +59,7 @@ def test_advice_names_flags_that_work(adata, expected, error):
     assert "--values rates needs --depth-key" in error("in.h5ad", "--raw", "--values", "rates")
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+@pytest.mark.parametrize("encoding", slow_except(["cp1252", "ascii"], "cp1252"))
 def test_output_in_a_code_page_that_lacks_a_letter(adata, encoding):
     adata.to_df().rename(columns={"gene0": "IL-1β"}).to_csv("in.csv")
     with redirect_stdout(TextIOWrapper(BytesIO(), encoding, write_through=True)) as output:

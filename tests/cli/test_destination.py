@@ -13,6 +13,7 @@ from scanpy_lag._cli.command import main
 from scanpy_lag._cli.destination import check_destination
 from tests.checks import close
 from tests.cli.inputs import WRITERS, result, write_10x_h5
+from tests.speed import slow_except
 
 
 @pytest.mark.parametrize("out", ["out.csv", "missing/out.h5ad", "in.h5ad"])
@@ -23,14 +24,18 @@ def test_out_is_checked_before_any_work(error, out):
 
 @pytest.mark.parametrize(
     "arguments",
-    [
+    slow_except(
+        [
+            ["s.zarr/tables/table", "--out", "s.zarr"],
+            ["s.zarr/tables/table", "--out", "s.zarr/tables/../../s.zarr"],
+            ["in.h5ad", "--out", "s.zarr"],
+            ["in.h5ad", "--out", "10x.h5"],
+            ["in.h5ad", "--raw", "--out", "in.h5ad"],
+            ["one.zarr", "--out", "one.zarr"],
+        ],
         ["s.zarr/tables/table", "--out", "s.zarr"],
-        ["s.zarr/tables/table", "--out", "s.zarr/tables/../../s.zarr"],
-        ["in.h5ad", "--out", "s.zarr"],
-        ["in.h5ad", "--out", "10x.h5"],
         ["in.h5ad", "--raw", "--out", "in.h5ad"],
-        ["one.zarr", "--out", "one.zarr"],
-    ],
+    ),
 )
 def test_out_replaces_nothing_but_an_earlier_result(adata, error, arguments):
     for name in ("s.zarr/tables/table", "one.zarr"):
@@ -142,7 +147,7 @@ def compression_of(name):
     return found
 
 
-@pytest.mark.parametrize("out", ["in.h5ad", "out.h5ad"])
+@pytest.mark.parametrize("out", slow_except(["in.h5ad", "out.h5ad"], "out.h5ad"))
 @pytest.mark.parametrize(("method", "level"), [(None, None), ("gzip", 1), ("lzf", None)])
 def test_the_result_is_compressed_as_the_input_is(adata, out, method, level):
     adata.write_h5ad("in.h5ad", compression=method, compression_opts=level)

@@ -8,10 +8,13 @@ from scipy import io
 
 from tests.checks import close
 from tests.cli.inputs import WRITERS, read_input, result
+from tests.speed import slow_except
 
 
 @pytest.mark.filterwarnings("always::FutureWarning")
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize(
+    "name", slow_except(WRITERS, "outs", "in.h5ad", "in.zarr", "in.h5", "in.csv")
+)
 def test_every_format_gives_the_same_values(adata, expected, name, capsys):
     WRITERS[name](adata, name)
     saved = result(name)

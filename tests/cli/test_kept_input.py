@@ -13,6 +13,7 @@ import scanpy_lag as sl
 from scanpy_lag._cli.command import main
 from tests.checks import close
 from tests.cli.inputs import result
+from tests.speed import slow_except
 
 
 def with_pca(adata):
@@ -39,7 +40,7 @@ RESULTS = {
 
 @pytest.mark.parametrize(
     "field",
-    [pytest.param(each, marks=pytest.mark.slow) if "factors" in each else each for each in RESULTS],
+    slow_except(RESULTS, "obsm/X_pca", "var_names"),
 )
 def test_a_result_of_the_users_is_not_replaced(adata, error, field):
     RESULTS[field](adata)

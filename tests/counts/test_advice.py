@@ -13,6 +13,7 @@ import scanpy_lag as sl
 from tests import data
 from tests.checks import close, untouched
 from tests.counts.advice import advice, layer, messages, run, scores, sparse_logged
+from tests.speed import slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*densif", "ignore:Variable names are not unique")
 
@@ -26,7 +27,10 @@ def scaled(adata):
 # Where the counts are
 
 
-@pytest.mark.parametrize("transform", [sparse_logged, data.log_normalised, scaled])
+@pytest.mark.parametrize(
+    "transform",
+    slow_except([sparse_logged, data.log_normalised, scaled], sparse_logged, data.log_normalised),
+)
 def test_log1p_of_transformed_values_advises_to_restore_the_counts(adata, transform):
     given = transform(adata)
     given.layers["counts"] = adata.X.copy()
@@ -93,7 +97,7 @@ def test_name_the_fit_under_another_key(adata):
     close(scores(given, lag_key=key), scores(adata), 1e-3)
 
 
-@pytest.mark.parametrize("holder", ["layer", "raw"])
+@pytest.mark.parametrize("holder", slow_except(["layer", "raw"], "raw"))
 def test_remove_a_covariate_that_the_step_would_ignore(adata, holder):
     adata.obs["age"] = np.random.default_rng(0).normal(size=adata.n_obs)
     given = data.log_normalised(adata)

@@ -20,6 +20,7 @@ from scanpy_lag._counts.summary import FEW_ROWS
 from scanpy_lag._input.source import find_source
 from tests import data
 from tests.checks import close, round_trip
+from tests.speed import slow_except
 
 SUMS_OF_LOGS = "sums of logged values"
 CORRECTED = "corrected for depth"
@@ -58,7 +59,7 @@ def in_pairs(adata, both_ends=0.85):
 
 
 @pytest.mark.parametrize("base", [None, 2])
-@pytest.mark.parametrize("target_sum", [None, 1e4, 1e6])
+@pytest.mark.parametrize("target_sum", slow_except([None, 1e4, 1e6], 1e4))
 @pytest.mark.parametrize("matrix", ["raw", "logged"])
 def test_sums_of_logs_as_depth_key(adata, matrix, target_sum, base):
     logged = data.log_normalised(adata, target_sum, base)
@@ -185,7 +186,10 @@ def test_counts_clipped_at_two_are_not_pairs(adata):
     ids=["kinds", "pairs"],
 )
 class TestEntrances:
-    @pytest.mark.parametrize("first", [sl.pp.latent_log, sl.pp.log1p, sl.pp.highly_variable_genes])
+    @pytest.mark.parametrize(
+        "first",
+        slow_except([sl.pp.latent_log, sl.pp.log1p, sl.pp.highly_variable_genes], sl.pp.latent_log),
+    )
     def test_only_the_first_call_warns(self, adata, spoil, cause, first):
         adata = spoil(adata)
         with warns_once(cause):
@@ -213,7 +217,7 @@ def halves(adata):
     return adata[::2, 30:].copy(), adata[1::2, :-30].copy()
 
 
-@pytest.mark.parametrize("merge", MERGES)
+@pytest.mark.parametrize("merge", slow_except(MERGES, None, "first"))
 def test_a_layer_joined_from_samples_fitted_apart(adata, merge):
     parts = [sl.pp.latent_log(half, copy=True) for half in halves(adata)]
     joined = anndata.concat(parts, merge=merge, uns_merge=merge)
@@ -225,7 +229,10 @@ def test_a_layer_joined_from_samples_fitted_apart(adata, merge):
         sl.pp.pca(joined, 3)
 
 
-@pytest.mark.parametrize("options", [{"n_factors": 3}, {"covariates": "label"}, {"output": "lag"}])
+@pytest.mark.parametrize(
+    "options",
+    slow_except([{"n_factors": 3}, {"covariates": "label"}, {"output": "lag"}], {"output": "lag"}),
+)
 def test_a_join_is_judged_with_any_options_and_after_saving(adata, tmp_path, options):
     apart = anndata.concat([sl.pp.latent_log(half, copy=True, **options) for half in halves(adata)])
     with warns_once(FITTED_APART):
@@ -235,7 +242,7 @@ def test_a_join_is_judged_with_any_options_and_after_saving(adata, tmp_path, opt
         sl.pp.pca(pieces, 3)
 
 
-@pytest.mark.parametrize("merge", MERGES)
+@pytest.mark.parametrize("merge", slow_except(MERGES, None, "first"))
 def test_samples_that_shared_a_prior_may_be_joined(adata, tmp_path, merge):
     reference, query = halves(adata)
     sl.pp.latent_log(reference)
@@ -263,14 +270,7 @@ def test_a_join_draws_no_warning_once_the_layer_is_gone(adata, log):
         sl.pp.pca(joined, 3)
 
 
-@pytest.mark.parametrize(
-    "merge",
-    [
-        None,
-        pytest.param("same", marks=pytest.mark.slow),
-        pytest.param("first", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.parametrize("merge", slow_except([None, "same", "first"], None))
 @pytest.mark.parametrize("keeps_zeros", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_joined_values_of_our_log1p(adata, log, keeps_zeros, merge):
     def joined(prior):

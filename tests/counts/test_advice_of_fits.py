@@ -10,6 +10,7 @@ import scanpy_lag as sl
 from tests import data
 from tests.checks import close
 from tests.counts.advice import Advice, advice, each_of, layer, scores, sparse_logged, with_obs
+from tests.speed import slow_except
 
 
 @pytest.fixture(scope="module")
@@ -303,7 +304,7 @@ TRANSFORMS = {
 
 
 @pytest.mark.filterwarnings("ignore:.*densif")
-@pytest.mark.parametrize("join", ["inner", "outer"])
+@pytest.mark.parametrize("join", slow_except(["inner", "outer"], "inner"))
 @pytest.mark.parametrize("other", ["ours", "base 2", "scaled"])
 def test_transform_in_one_call_what_was_joined_after_different_transforms(cells, other, join):
     cells = cells.copy()
@@ -334,7 +335,7 @@ def test_load_a_file_to_subset_it(cells, container):
 def test_compute_on_demand_what_does_not_fit_in_memory(cells, container, monkeypatch):
     expected, backed = plain(cells), container(cells)
     monkeypatch.setattr("scanpy_lag._matrix.memory.available_memory", lambda: expected.size)
-    with pytest.raises(MemoryError, match="lazy=True.*check_memory = False"):
+    with pytest.raises(MemoryError, match=r"lazy=True.*check_memory = False"):
         sl.pp.latent_log(backed)
     sl.pp.latent_log(backed, lazy=True)
     close(backed.layers["lag"], expected)

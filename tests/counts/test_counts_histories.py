@@ -195,7 +195,7 @@ class Notebook(RuleBasedStateMachine):
 @pytest.mark.parametrize(
     ("on_dask", "n_notebooks"),
     [
-        (False, 3),
+        (False, 2),
         pytest.param(False, 40, marks=pytest.mark.slow),
         pytest.param(True, 10, marks=pytest.mark.slow),
     ],

@@ -7,9 +7,10 @@ import scanpy as sc
 import scanpy_lag as sl
 from tests import data
 from tests.checks import close, refused
+from tests.speed import slow_except
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", slow_except(["float32", "float64"], "float32"))
 @pytest.mark.parametrize("target_sum", [None, 1, 1e4, 1e6])
 def test_normalised_counts_are_recovered(adata, expected, target_sum, dtype, log):
     adata.X = adata.X.astype(dtype)
@@ -52,7 +53,7 @@ def test_recovery_on_public_data(public, name):
     close(adata.obs["lag_depth"], depth, 0)
 
 
-@pytest.mark.parametrize("decimals", [1, 3, 12])
+@pytest.mark.parametrize("decimals", slow_except([1, 3, 12], 3))
 def test_fractional_counts_draw_a_warning_unless_confirmed(adata, decimals):
     counts = data.dense(adata.X).astype(float)
     adata.X = np.round(counts * np.random.default_rng(0).uniform(0.6, 1, counts.shape), decimals)
@@ -64,7 +65,7 @@ def test_fractional_counts_draw_a_warning_unless_confirmed(adata, decimals):
     sl.pp.pca(adata, 3)
 
 
-@pytest.mark.parametrize("decimals", [2, 12])
+@pytest.mark.parametrize("decimals", slow_except([2, 12], 2))
 def test_rates_need_to_be_declared_and_need_depths(adata, decimals):
     tpm = data.dense(adata.X) / np.random.default_rng(0).uniform(0.5, 5, adata.n_vars)
     adata.X = tpm = np.round(1e6 * tpm / tpm.sum(axis=1, keepdims=True), decimals)
@@ -97,7 +98,9 @@ TRANSFORMS = {
 
 @pytest.mark.filterwarnings("ignore:.*densif")
 @pytest.mark.parametrize("function", [sl.pp.latent_log, sl.pp.log1p])
-@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize(
+    "transform", slow_except(TRANSFORMS, "log1p", "twice logged", "scaled", "our log1p")
+)
 def test_transformed_values_are_recovered_or_refused(adata, expected, transform, function):
     adata.layers["umis"] = adata.X.copy()
     TRANSFORMS[transform](adata)

@@ -12,6 +12,7 @@ import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
 from tests import data, metrics
 from tests.checks import close, refused
+from tests.speed import slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*densif", "ignore::numba.core.errors.NumbaWarning")
 
@@ -43,6 +44,7 @@ def test_normalising_fewer_genes_overrules_a_given_depth(adata):
     close(scores(logged(part)), scores(adata[:, :200], sl))
 
 
+@pytest.mark.slow
 def test_what_was_asked_of_latent_log_carries_over(adata):
     adata.obs["half"] = np.resize(["a", "b"], 300)
     options = {"covariates": "half", "remove_covariates": True}
@@ -101,8 +103,10 @@ def test_rows_that_a_join_filled_are_not_counts(adata):
         sl.pp.pca(joined)
 
 
-@pytest.mark.parametrize("where", [slice(2500, 2600), slice(5990, 6000)])
-@pytest.mark.parametrize("scaled", [False, True])
+@pytest.mark.parametrize(
+    "where", slow_except([slice(2500, 2600), slice(5990, 6000)], slice(5990, 6000))
+)
+@pytest.mark.parametrize("scaled", slow_except([False, True], False))
 def test_a_change_anywhere_in_a_dask_x_shows(where, scaled):
     adata = logged(data.simulate_types(6000, 60))
     if scaled:
@@ -161,6 +165,7 @@ def test_pca_of_a_regressed_and_scaled_layer(adata):
     close(scores(adata), plain)
 
 
+@pytest.mark.slow
 def test_the_latent_layer_is_verified_too(fitted):
     close(scores(fitted, layer="lag"), scores(fitted, sl))
     regressed = sc.pp.regress_out(fitted, "depth", layer="lag", copy=True)
@@ -175,6 +180,7 @@ def test_the_latent_layer_is_verified_too(fitted):
 
 
 @pytest.mark.filterwarnings("ignore:Did not read zarr as consolidated")
+@pytest.mark.slow
 def test_after_read_lazy(adata, tmp_path):
     adata.write_zarr(tmp_path / "cells.zarr")
     lazy = logged(anndata.experimental.read_lazy(tmp_path / "cells.zarr"))
@@ -185,7 +191,7 @@ def test_after_read_lazy(adata, tmp_path):
     assert lazy.uns["rank_genes_groups"]["params"]["backend"] == "scanpy_lag"
 
 
-@pytest.mark.parametrize("copy", [False, True])
+@pytest.mark.parametrize("copy", slow_except([False, True], False))
 def test_the_pca_that_neighbors_computes(adata, copy):
     result = sc.pp.neighbors(logged(adata), n_pcs=4, copy=copy)
     assert ("X_pca" in adata.obsm, "distances" in adata.obsp) == (not copy, not copy)

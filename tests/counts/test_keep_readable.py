@@ -16,6 +16,7 @@ from scanpy_lag._fit.genes import fit_genes
 from tests import data
 from tests.checks import close, round_trip
 from tests.counts.advice import fold_changes, sparse_logged
+from tests.speed import slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -90,11 +91,10 @@ LATER_FITS = {
 }
 
 
-@pytest.mark.parametrize("later", LATER_FITS)
 @pytest.mark.parametrize(
-    "writer",
-    ["sparse", *(pytest.param(name, marks=pytest.mark.slow) for name in ("dense", "latent logs"))],
+    "later", slow_except(LATER_FITS, "latent_log", "pca", "log1p again", "the import")
 )
+@pytest.mark.parametrize("writer", slow_except(WRITERS, "sparse"))
 def test_raw_outlives_any_later_fit(adata, writer, later):
     part = in_the_usual_order(adata, WRITERS[writer])
     LATER_FITS[later](part)
@@ -120,7 +120,7 @@ def test_three_matrices_of_three_fits_survive_saving(adata, kind, tmp_path):
     close(counts_of(part), adata.X[::-2, ::3], 0)
 
 
-@pytest.mark.parametrize("writer", WRITERS)
+@pytest.mark.parametrize("writer", slow_except(WRITERS, "sparse"))
 def test_latent_log_can_be_run_again_and_keeps_only_one_fit(adata, writer, expected):
     WRITERS[writer](adata)
     del adata.layers["counts"]
@@ -203,6 +203,7 @@ def test_a_matrix_that_is_not_in_memory(adata, container):
     close(counts_of(held), counts, 0)
 
 
+@pytest.mark.slow
 def test_a_backed_log1p_keeps_the_earlier_fit_in_its_file(adata, tmp_path):
     part = in_the_usual_order(adata, WRITERS["sparse"])
     on_restored_counts()(part)

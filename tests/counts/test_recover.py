@@ -12,6 +12,7 @@ from scipy import sparse
 import scanpy_lag as sl
 from tests import data, metrics
 from tests.checks import close, refused
+from tests.speed import slow_except
 
 
 def layer(adata, *arguments, **options):
@@ -19,8 +20,8 @@ def layer(adata, *arguments, **options):
     return sl.pp.latent_log(adata, *arguments, copy=True, **options).layers["lag"]
 
 
-@pytest.mark.parametrize("base", [None, 2, 10, 3, 1.5])
-@pytest.mark.parametrize("target_sum", [None, 1, 1e4, 1e6])
+@pytest.mark.parametrize("base", slow_except([None, 2, 10, 3, 1.5], None, 3))
+@pytest.mark.parametrize("target_sum", slow_except([None, 1, 1e4, 1e6], None, 1e6))
 def test_counts_are_recovered_at_any_target_sum_and_base(adata, expected, log, target_sum, base):
     close(sl.pp.latent_log(data.log_normalised(adata, target_sum, base).X), expected, 1e-6)
     assert "is log-normalised; recovered" in log["warning"][0]
@@ -42,9 +43,9 @@ STORAGE = {
 }
 
 
-@pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.parametrize("storage", slow_except(STORAGE, "float16", "2 decimals"))
 @pytest.mark.parametrize("is_logged", [False, True])
-@pytest.mark.parametrize("target_sum", [None, 1e4])
+@pytest.mark.parametrize("target_sum", slow_except([None, 1e4], None))
 def test_low_precision_needs_a_depth_column(adata, storage, is_logged, target_sum):
     library = data.row_sums(adata.X)
     expected = layer(adata[:250], library[:250])
@@ -132,7 +133,7 @@ def test_a_dominant_gene_makes_no_markers_if_normalising_left_it_out(adata):
     assert metrics.discoveries(adata, test=sl.tl.rank_genes_groups) == 1
 
 
-@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("shuffled", slow_except([False, True], True))
 @pytest.mark.parametrize("n_genes", [400, 390, 100])
 def test_library_sizes_are_recovered_from_samples_normalised_apart(adata, n_genes, shuffled):
     """Each sample has its own median as the target sum, and genes are dropped after the join."""

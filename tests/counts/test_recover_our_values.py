@@ -12,6 +12,7 @@ from scanpy_lag._counts import policies
 from scanpy_lag._fit.find_step_input import find_step_input
 from tests import data
 from tests.checks import close, last_case, refused, round_trip
+from tests.speed import slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*densif")
 
@@ -49,7 +50,9 @@ def scores(adata, module=sl, **options):
     return adata.obsm["X_pca"]
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize(
+    "name", slow_except(OPTIONS, "default", "covariates removed", "batches and factors")
+)
 def test_the_counts_come_back_with_any_options(adata, name, tmp_path, log):
     adata.X = adata.X.multiply(np.arange(300)[:, None] != 7).tocsr()  # an empty cell
     adata.obs["depth"] = adata.obs["depth"] * (np.arange(300) != 7)
@@ -62,7 +65,9 @@ def test_the_counts_come_back_with_any_options(adata, name, tmp_path, log):
     assert last_case(log, "counts") == "scaled_from_our_own_values"
 
 
-@pytest.mark.parametrize("name", ["default", "covariates removed", "another key"])
+@pytest.mark.parametrize(
+    "name", slow_except(["default", "covariates removed", "another key"], "default")
+)
 def test_steps_give_their_usual_result(adata, name):
     options = OPTIONS[name]
     usual = sl.pp.latent_log(annotated(adata), copy=True, **options)
@@ -154,7 +159,9 @@ def after_log1p(adata, *, target_sum=1e4, **options):
 
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize(
-    "options", [{}, {"target_sum": None, "base": 2}, {"target_sum": "raw"}], ids=str
+    "options",
+    slow_except([{}, {"target_sum": None, "base": 2}, {"target_sum": "raw"}], {}),
+    ids=str,
 )
 def test_the_counts_come_back_from_log1p(adata, sparse, options, tmp_path):
     part = after_log1p(adata, sparse=sparse, **options)[::-2, 5:300].copy()
@@ -169,7 +176,7 @@ def test_the_counts_come_back_from_log1p(adata, sparse, options, tmp_path):
     close(counts_of(part), expected, 0)
 
 
-@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("sparse", slow_except([False, True], True))
 def test_steps_after_log1p_give_their_usual_result(adata, sparse):
     logged = after_log1p(adata, sparse=sparse)
     logged.raw = logged.copy()

@@ -9,9 +9,12 @@ import pytest
 import scanpy_lag as sl
 from tests import data, metrics
 from tests.checks import close
+from tests.speed import slow_except
 
 
-@pytest.mark.parametrize("kind", ["reference", "csv", "pickle", "unbatched"])
+@pytest.mark.parametrize(
+    "kind", slow_except(["reference", "csv", "pickle", "unbatched"], "reference", "csv")
+)
 def test_a_new_batch_is_measured_against_a_prior(batched, kind, tmp_path):
     new = (batched.obs["batch"] == "b1").to_numpy()
     known, query = batched[batched.obs["batch"] == "b0"].copy(), batched[new].copy()[:, ::-1].copy()
@@ -29,7 +32,7 @@ def test_a_new_batch_is_measured_against_a_prior(batched, kind, tmp_path):
     close(query.var["lag_mu"][::-1], known.var["lag_mu"], 0)
 
 
-@pytest.mark.parametrize("known_key", ["batch", None])
+@pytest.mark.parametrize("known_key", slow_except(["batch", None], "batch"))
 def test_a_query_lands_where_it_would_without_its_effect(batched, known_key):
     known = sl.pp.pca(
         batched[batched.obs["batch"] == "b0"].copy(), 6, batch_key=known_key, copy=True

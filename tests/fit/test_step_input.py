@@ -8,6 +8,7 @@ import scanpy as sc
 import scanpy_lag as sl
 from tests import data
 from tests.checks import close, refused, round_trip, untouched
+from tests.speed import slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*densif")
 GENES = ["gene1", "gene3", "gene8"]
@@ -64,12 +65,15 @@ OBJECTS = {
 
 
 @pytest.mark.parametrize("fitted_before", [pytest.param(False, marks=pytest.mark.slow), True])
-@pytest.mark.parametrize("name", OBJECTS)
+@pytest.mark.parametrize(
+    "name", slow_except(OBJECTS, "logged", "scaled, counts in a layer", "from raw")
+)
 def test_the_steps_stand_alone(adata, name, fitted_before):
     expected = sl.pp.latent_log(adata, copy=True)
     assert_same(OBJECTS[name](expected.copy() if fitted_before else adata), expected)
 
 
+@pytest.mark.slow
 def test_layer_names_the_counts(adata):
     expected, adata = sl.pp.latent_log(adata, copy=True), scaled(adata, "umis")
     with refused(adata, 'pass layer="umis"'):
@@ -79,7 +83,7 @@ def test_layer_names_the_counts(adata):
     assert_same(adata, expected)
 
 
-@pytest.mark.parametrize("merge", [None, "first"])
+@pytest.mark.parametrize("merge", slow_except([None, "first"], None))
 def test_joined_samples_that_were_fitted_apart(adata, merge):
     parts = [sl.pp.latent_log(each, copy=True) for each in (adata[:90], adata[90:])]
     both = anndata.concat(parts, merge=merge, uns_merge=merge)
@@ -103,7 +107,7 @@ def test_depths_come_from_raw_after_a_subset(adata):
     close(sl.pp.pca(adata[:, :60], copy=True).obs["lag_depth"], library, 0)
 
 
-@pytest.mark.parametrize("fitted_before", [False, True])
+@pytest.mark.parametrize("fitted_before", slow_except([False, True], True))
 def test_raw_has_more_genes(adata, fitted_before):
     expected = results(adata)
     adata = scaled(sl.pp.latent_log(adata, copy=True) if fitted_before else adata, "raw")[
@@ -126,7 +130,9 @@ def test_raw_has_more_genes(adata, fitted_before):
         sl.pl.dotplot(adata, GENES, "label", use_raw=False)
 
 
-@pytest.mark.parametrize("then", ["nothing", "subset", "logged", "saved", "joined"])
+@pytest.mark.parametrize(
+    "then", slow_except(["nothing", "subset", "logged", "saved", "joined"], "nothing", "subset")
+)
 def test_replaced_counts_are_fitted_anew(fitted, tmp_path, then):
     stale = data.thin(fitted, 0.5, np.random.default_rng(0))
     if then == "subset":
@@ -154,6 +160,7 @@ def test_a_refit_removes_fields_whose_record_is_gone(adata):
         assert set(getattr(old, name).keys()) == set(getattr(clean, name).keys())
 
 
+@pytest.mark.slow
 def test_logging_another_layer_leaves_the_steps_on_x(adata):
     expected = adata.copy()
     unspliced = adata.layers["unspliced"] = data.thin(adata, 0.3, np.random.default_rng(0)).X
@@ -165,6 +172,7 @@ def test_logging_another_layer_leaves_the_steps_on_x(adata):
     close(adata.var["lag_unspliced_mu"], sl.fit_prior(unspliced, data.row_sums(unspliced) / 1e6).mu)
 
 
+@pytest.mark.slow
 def test_fractional_counts_after_x_is_logged(adata):
     adata = sl.pp.latent_log(data.ambient_corrected(adata), values="counts", copy=True)
     assert_same(data.log_normalised(adata), adata)
@@ -178,7 +186,11 @@ def impute(adata):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::numba.core.errors.NumbaWarning")
 @pytest.mark.parametrize(
-    "correct", [lambda a: sc.pp.combat(a, "label"), lambda a: sc.pp.regress_out(a, "depth"), impute]
+    "correct",
+    slow_except(
+        [lambda a: sc.pp.combat(a, "label"), lambda a: sc.pp.regress_out(a, "depth"), impute],
+        impute,
+    ),
 )
 def test_pca_says_that_it_ignores_a_correction(adata, correct):
     counts, adata = adata.X.copy(), data.log_normalised(adata)

@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster
 import scanpy_lag as sl
 from tests import data
 from tests.checks import close, untouched
+from tests.speed import slow_except
 
 
 @pytest.fixture
@@ -78,7 +79,9 @@ def compressions(path):
     return found
 
 
-@pytest.mark.parametrize("compression", [("gzip", 7), ("lzf", None), (None, None)], ids=str)
+@pytest.mark.parametrize(
+    "compression", slow_except([("gzip", 7), ("lzf", None), (None, None)], ("gzip", 7)), ids=str
+)
 @pytest.mark.parametrize("keeps_zeros", [True, False])
 @pytest.mark.containers("csr", "dense")
 def test_the_file_keeps_its_compression(adata, container, keeps_zeros, compression, tmp_path):
@@ -233,7 +236,7 @@ def test_a_lazy_layer_survives_a_change_of_folder(path, namesake, expected, monk
     opened.file.close()
 
 
-@pytest.mark.parametrize("is_sparse", [True, False])
+@pytest.mark.parametrize("is_sparse", slow_except([True, False], True))
 def test_a_lazy_layer_of_zarr_survives_it_too(adata, namesake, expected, monkeypatch, is_sparse):
     if not is_sparse:
         adata.X = data.dense(adata.X)

@@ -79,18 +79,29 @@ def test_bad_priors(mu, sigma2):
         sl.Prior(mu, sigma2)
 
 
-@pytest.fixture
-def saved(adata, tmp_path):
+@pytest.fixture(scope="module")
+def _with_awkward_names(_types):
+    adata = _types.copy()
     adata.var_names = [*AWKWARD, *adata.var_names[len(AWKWARD) :]]
-    sl.pp.latent_log(adata, covariates=["label", "depth"], uncertainty=True)
-    sl.Prior.from_anndata(adata).save(path := tmp_path / "prior.csv")
+    return sl.pp.latent_log(adata, covariates=["label", "depth"], uncertainty=True, copy=True)
+
+
+@pytest.fixture
+def origin(_with_awkward_names):
+    """The object whose prior is in `saved`."""
+    return _with_awkward_names.copy()
+
+
+@pytest.fixture
+def saved(origin, tmp_path):
+    sl.Prior.from_anndata(origin).save(path := tmp_path / "prior.csv")
     return path
 
 
 @pytest.mark.parametrize(
     ("encoding", "delimiter"), [("utf-8", ","), ("utf-8-sig", ";"), ("utf-16", "\t")]
 )
-def test_round_trip_through_a_spreadsheet(adata, saved, encoding, delimiter):
+def test_round_trip_through_a_spreadsheet(origin, saved, encoding, delimiter):
     with saved.open(encoding="utf-8", newline="") as file:
         header, *rows = csv.reader(file)
     assert not any(row[0].startswith(("=", "-")) for row in rows)
@@ -103,14 +114,14 @@ def test_round_trip_through_a_spreadsheet(adata, saved, encoding, delimiter):
         )
     prior = sl.Prior.load(saved)
     assert (list(prior.var_names[::-1]), prior.target_sum, prior.method) == (
-        list(adata.var_names),
+        list(origin.var_names),
         1e6,
         "marginal",
     )
-    again = sl.pp.latent_log(adata, prior=prior, uncertainty=True, copy=True)
+    again = sl.pp.latent_log(origin, prior=prior, uncertainty=True, copy=True)
     for key in ("lag", "lag_sd"):
-        close(again.layers[key], adata.layers[key], 1e-6)
-    close(again.var["lag_mu_se"], adata.var["lag_mu_se"], 1e-12)
+        close(again.layers[key], origin.layers[key], 1e-6)
+    close(again.var["lag_mu_se"], origin.var["lag_mu_se"], 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def test_following_the_advice_gives_the_counts(read, text, advice, mended):
 @pytest.mark.parametrize("corner", ["gene_id", ""])
 def test_a_last_column_without_a_heading_is_refused(read, corner):
     text = COUNTS.rename_axis(corner).rename(columns={"s3": ""}).to_csv()
-    with pytest.raises(ValueError, match="last column has no heading on line 1. Give it one"):
+    with pytest.raises(ValueError, match=r"last column has no heading on line 1. Give it one"):
         read(text, transpose=True)
 
 
