@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from anndata import AnnData
@@ -13,7 +13,6 @@ from .._input.source import find_source
 from .._matrix.open import is_dask, open_matrix
 from .._matrix.types import Matrix
 from .._messages import RefusalError, warn
-from .._model.kernels.parallel import map_in_threads
 from .._model.types import Floats
 from .._store.fingerprints.checksums import row_checksums
 from .candidate import CountsCandidate
@@ -132,17 +131,8 @@ def as_matrix(origin: CountsCandidate) -> Matrix:
 
         return stored if counts.scaling.factor is None else lazy_counts(counts, dtype)
     if counts.scaling.factor is None and counts.in_memory:
-        return _copy(stored, counts.n_jobs)
+        return stored.copy()
     return sparse.csr_matrix(counts.to_csr(dtype))
-
-
-def _copy(matrix: Any, n_jobs: int) -> Matrix:  # noqa: ANN401
-    """Copy a CSR matrix's two long arrays side by side, since fresh memory is slow to fill."""
-    if type(matrix) not in (sparse.csr_matrix, sparse.csr_array):
-        return matrix.copy()
-    arrays = matrix.data, matrix.indices, matrix.indptr
-    copies = map_in_threads(np.copy, arrays, n_jobs=n_jobs, label="Keeping counts")
-    return type(matrix)(tuple(copies), shape=matrix.shape)
 
 
 def _share_memory(first: Matrix, second: Matrix) -> bool:

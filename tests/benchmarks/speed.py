@@ -172,7 +172,7 @@ def compare_usual_steps(adata, repeats):
 
 def usual_steps():
     compare_usual_steps(data.read("pbmc3k", 3), 7)
-    compare_usual_steps(tiled(), 3)
+    compare_usual_steps(tiled(), 5)
 
 
 def half_a_million():
