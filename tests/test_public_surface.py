@@ -1,7 +1,7 @@
 """A program written for a release keeps working: no name, argument or flag goes or changes.
 
-fixtures/write_surface.py wrote the surface of release 0.3. Never edit that file; write another for
-each new release. New names, optional arguments and optional flags pass these tests.
+fixtures/write_surface.py wrote the surfaces of releases 0.3 and 0.5. Never edit those files; write
+another for each new release. New names, optional arguments and optional flags pass these tests.
 """
 
 import inspect
@@ -72,7 +72,7 @@ def test_a_public_name_is_still_there_and_takes_the_same_calls(name, frozen):
         assert broken_calls(frozen["parameters"], parameters(thing)) == []
 
 
-@pytest.mark.parametrize("name", ["check_memory", "n_jobs", "progress"])
+@pytest.mark.parametrize("name", ["check_memory", "n_jobs", "notes", "progress"])
 def test_a_setting_can_still_be_set(name):
     settings = type(sl.settings)()
     setattr(settings, name, 1)
