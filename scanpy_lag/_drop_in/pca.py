@@ -46,7 +46,8 @@ def _warn_of_input(call: Call) -> None:
         warn_of(
             values,
             "scanpy's PCA separates cells by depth",
-            "Omit zero_center to get this package's PCA, or call latent_log with n_factors=30.",
+            "Omit zero_center to get this package's PCA, or call latent_log with n_factors=30 and "
+            "use its layer.",
         )
 
 

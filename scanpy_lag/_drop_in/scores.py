@@ -17,7 +17,8 @@ def score_genes(call: Call) -> Any:  # noqa: ANN401
         warn_of(
             values,
             "scores follow depth more than they do after log1p",
-            "Score the log-normalised counts, or call latent_log with n_factors=30.",
+            "Score the log-normalised counts, or call latent_log with n_factors=30 and use its "
+            "layer.",
         )
     return call.in_scanpy()
 

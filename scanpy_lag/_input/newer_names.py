@@ -71,6 +71,9 @@ def preset_key(function: str) -> str | None:
 def in_older_names(name: str, given: Mapping[str, Any], translate: Translation) -> dict[str, Any]:
     """Translate `given[name]`, and refuse a call that has one of the older arguments too."""
     older = translate(given[name])
+    if older.get("inplace") is False and given.get("copy"):
+        msg = f"Both {name}=True and copy=True were given. Omit copy."
+        raise RefusalError(msg)
     for other in older.keys() - {name}:
         if not isinstance(given.get(other), bool | None):  # a flag may stand at its default
             msg = f"Both {name} and {other} were given. Omit {other}."

@@ -4,6 +4,7 @@ from typing import Any, Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._input import newer_names
 from .._steps.markers.rank import check_other_arguments, rank_groups
 from .._steps.markers.record import Correction
 from ._counts_to_test import find_counts_to_test
@@ -78,7 +79,7 @@ def rank_genes_groups(
         Columns of `obs` to adjust for, in the test on samples. Each describes a sample, as age
         does, or one of its libraries, as the run does. Numbers are fitted as slopes.
     **scanpy_arguments
-        `method="lag"` and `tie_correct` change nothing.
+        scanpy 1.13's `use` and `mask` are obeyed. `method="lag"` and `tie_correct` change nothing.
 
     Returns
     -------
@@ -109,6 +110,13 @@ def rank_genes_groups(
     >>> "CD79A" in sc.get.rank_genes_groups_df(adata, "CD19+ B")["names"][:5].tolist()
     True
     """
+    given = newer_names.take_newer(
+        scanpy_arguments,
+        {"layer": layer, "use_raw": use_raw, "mask_var": mask_var},
+        use=newer_names.layer_not_raw,
+        mask=newer_names.gene_mask,
+    )
+    layer, use_raw, mask_var = given["layer"], given["use_raw"], given["mask_var"]
     check_other_arguments(scanpy_arguments)
     step = find_counts_to_test(
         adata, lag_key=lag_key, layer=layer, use_raw=use_raw, mask_var=mask_var, n_jobs=n_jobs

@@ -21,7 +21,7 @@ TABLES = [each for each in vars(tables).values() if isinstance(each, tables.Tabl
 
 @pytest.mark.parametrize("table", TABLES, ids=lambda table: table.name)
 def test_the_table_classifies_each_of_scanpys_arguments_once(table):
-    groups = table.obeyed, table.newer, table.ignored, table.handed_back, table.only_ours
+    groups = table.obeyed, table.newer, table.ignored, table.handed_back_unless, table.only_ours
     assert sum(map(len, groups)) == len(table.names)
     assert set(table.formerly_positional) <= table.names
     try:

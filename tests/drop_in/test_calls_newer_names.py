@@ -229,3 +229,23 @@ def test_a_deprecated_argument_is_blamed_on_the_line_that_has_it(cells):
 def test_the_warnings_on_our_values_follow_use(fitted):
     with pytest.warns(UserWarning, match="scores follow depth"):
         sc.tl.score_genes(fitted, ["gene1", "gene2"], use="layers.lag")
+
+
+def test_our_own_marker_test_takes_use_and_mask(cells):
+    expected = sl.tl.rank_genes_groups(cells, "label", layer="other", mask_var="half", copy=True)
+    sl.tl.rank_genes_groups(cells, "label", use="layers.other", mask=A.var["half"])
+    found, expected = (each.uns["rank_genes_groups"] for each in (cells, expected))
+    np.testing.assert_array_equal(found["scores"], expected["scores"])
+
+
+def test_our_steps_warn_of_a_deprecated_argument_as_scanpys_do(cells):
+    with pytest.warns(FutureWarning, match="argument layer is deprecated") as caught:
+        sc.pp.pca(cells, 3, layer="other")
+    assert [each.filename for each in caught] == [__file__]
+    assert backend(cells, "pca") == "scanpy_lag"
+
+
+@pytest.mark.parametrize("function", [sc.pp.pca, sc.pp.neighbors])
+def test_a_result_cannot_be_both_returned_and_put_in_a_copy(cells, function):
+    with pytest.raises(ValueError, match="cannot be used with"), pytest.warns(FutureWarning):
+        function(cells, out=True, copy=True)

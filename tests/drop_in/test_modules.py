@@ -4,6 +4,7 @@ import inspect
 import pickle
 import pydoc
 from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import scanpy
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
 from tests import containers, data
-from tests.checks import close
+from tests.checks import close, import_or_skip
 
 REPLACED = {
     "pp": {
@@ -115,3 +116,15 @@ def test_log1p_of_anything_else_is_only_scanpys(adata):
     assert (list(adata.var), set(adata.uns)) == ([], set(theirs.uns))
     copied = sc.pp.log1p(adata, copy=True)
     assert ("lag_mu" in copied.var, "lag_mu" in adata.var) == (True, False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "second"), [("pp.pca", "n_comps"), ("tl.leiden", "resolution")])
+def test_an_editor_shows_scanpys_signature(name, second):
+    jedi = import_or_skip("jedi")
+    script = jedi.Script(
+        f"import scanpy_lag.scanpy as sc\nsc.{name}(",
+        project=jedi.Project(Path(sl.__file__).parents[1]),
+        environment=jedi.InterpreterEnvironment(),
+    )
+    assert {each.params[1].name for each in script.get_signatures()} == {second}

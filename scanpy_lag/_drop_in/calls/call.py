@@ -3,8 +3,9 @@
 import functools
 import inspect
 import reprlib
+import warnings
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar, cast
 
 from anndata import AnnData
 
@@ -13,12 +14,14 @@ from ..._messages import RefusalError
 from .fallback import attempt, note_once, report_fallback
 from .tables import Table
 
-P = ParamSpec("P")
-R = TypeVar("R")
+#: The type of one of scanpy's functions. Editors that use jedi would not follow a ParamSpec.
+F = TypeVar("F", bound=Callable[..., Any])
 
 # scanpy skips the frames of a module with this flag when it warns of a deprecated argument. The
 # warning then points at the user's line. To see these frames in pytest, pass --full-trace.
 __tracebackhide__ = True
+#: Below the user's line are `wrapper`, the function that it wraps, `run` and the one that warns.
+_LEVEL_OF_USER = 5
 
 
 class Call:
@@ -67,7 +70,7 @@ class Call:
             self.handed_back[name] = self._written[name]
             return
         for older_name, value in older.items():
-            if older_name not in self.table.handed_back:
+            if older_name not in self.table.handed_back_unless:
                 self.obeyed[older_name] = value
             elif self.table.asks_for_scanpy(older_name, value):
                 self.handed_back[name] = self._written[name]
@@ -126,7 +129,22 @@ class Call:
         record = target.uns.get(uns_key)
         if isinstance(record, dict) and record is not old_record:
             record["params"] = {**record.get("params", {}), **backend}
+        if backend["backend"] == "scanpy_lag":
+            self._warn_of_deprecated()
         return result
+
+    def _warn_of_deprecated(self) -> None:
+        """Give the warnings that scanpy's function would have given, had it run."""
+        _, in_scanpy = _parameters(self._original)
+        if "out" not in in_scanpy:  # this is a scanpy before 1.13
+            return
+        for name in self.table.deprecated:
+            if name in self._written:
+                warnings.warn(
+                    f"The argument {name} is deprecated in scanpy. See help(sc.{self.table.name}).",
+                    FutureWarning,
+                    stacklevel=_LEVEL_OF_USER,
+                )
 
     def note_handing_back(self) -> str:
         """Tell the user which arguments made scanpy's function run, and give that reason."""
@@ -146,18 +164,16 @@ class Call:
         return reason
 
 
-def replaces(
-    original: Callable[P, R], table: Table
-) -> Callable[[Callable[[Call], Any]], Callable[P, R]]:
+def replaces(original: F, table: Table) -> Callable[[Callable[[Call], Any]], F]:
     """Turn a function of a `Call` into a wrapper that stands in for scanpy's `original`.
 
     `help`, editors and type checkers all see scanpy's signature. The wrapper's help is the
     function's own, followed by scanpy's.
     """
 
-    def decorate(function: Callable[[Call], Any]) -> Callable[P, R]:
+    def decorate(function: Callable[[Call], Any]) -> F:
         @functools.wraps(original, updated=())
-        def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        def wrapper(*args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
             call = Call(original, table, args, kwargs)
             if table.has_our_own_step or not call.asks_for_scanpy:
                 return function(call)
@@ -172,7 +188,7 @@ def replaces(
         wrapper.__module__ = function.__module__  # where pickle finds it
         wrapper.__qualname__ = function.__qualname__
         function.__globals__["__tracebackhide__"] = True  # as for this module, above
-        return wrapper
+        return cast("F", wrapper)
 
     return decorate
 

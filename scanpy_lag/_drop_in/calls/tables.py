@@ -1,25 +1,30 @@
 """What each wrapper does with each of scanpy's arguments, and when it hands a call back to scanpy.
 
+scanpy 1.13 renamed many arguments. A table's `newer` translates each of those into the older ones,
+as `use="layers.counts"` into `layer="counts"`. We *cannot read* an argument that the table lacks,
+one given by position that the table does not name, or a value that `newer` cannot translate. A test
+fails if scanpy has an argument that its table lacks.
+
 We compute three steps ourselves: variable genes, PCA and the marker test. Such a call is handed
 back, so that scanpy's own step runs, in the first of these cases that applies:
 
 1. The first argument is no AnnData. Nothing is said.
-2. An argument asks for scanpy's step: it is in `handed_back` and has none of the values listed
-   there, or we cannot read it. The user gets a note, once, that names the argument.
+2. An argument asks for scanpy's step: it is in `handed_back_unless` and has none of the values
+   listed there, or we cannot read it. The user gets a note, once, that names the argument.
 3. Our step refuses the input, or fails. The user gets a warning each time. It refuses if no counts
    can be found behind the matrix. Variable genes and the test also refuse a matrix that
    `regress_out` or `combat` has corrected.
 
 Nothing is handed back if the user insists on our step, by `flavor="lag"`, `method="lag"` or an
-argument in `only_ours`. The user then gets our error instead. `Call.run` in `call.py` applies
-these rules.
+argument in `only_ours`. The user then gets our error instead, so an argument such as `min_mean` is
+refused, and not dropped. `Call.run` in `call.py` applies these rules.
 
 All other wrappers let scanpy compute, and only prepare its input, keep the counts, or warn. Given
 an argument that we cannot read, they do none of that, and give the note of case 2.
 
-We cannot read an argument that the table lacks, one given by position that the table does not
-name, or a value that `newer` cannot translate. A test fails if scanpy has an argument that its
-table lacks.
+In `columns(older, text=...)`, `text` says how scanpy reads a string: as a column's "name", such as
+"batch", as an "accessor", such as "obs.batch", or "by preset": as a name, unless the user has
+chosen the preset of scanpy 2.
 """
 
 from collections.abc import Collection, Hashable, Mapping
@@ -46,7 +51,9 @@ class Table:
     #: No value of these matters to the wrapper. Where scanpy's function runs, it gets them.
     ignored: tuple[str, ...] = ()
     #: These ask for scanpy's own step, unless they have one of the values that are listed.
-    handed_back: Mapping[str, Collection[object]] = field(default_factory=dict)
+    handed_back_unless: Mapping[str, Collection[object]] = field(default_factory=dict)
+    #: scanpy 1.13 warns of these, so we do too where our step runs in the place of scanpy's.
+    deprecated: tuple[str, ...] = ()
     #: scanpy lacks these, so any value but None insists on our step.
     only_ours: tuple[str, ...] = ()
     #: The argument whose value "lag" insists on our step.
@@ -59,15 +66,16 @@ class Table:
     @property
     def names(self) -> set[str]:
         """All the arguments that the table knows."""
-        return {*self.obeyed, *self.newer, *self.ignored, *self.handed_back, *self.only_ours}
+        groups = self.obeyed, self.newer, self.ignored, self.handed_back_unless, self.only_ours
+        return set().union(*groups)
 
     def asks_for_scanpy(self, name: str, value: object) -> bool:
         """Decide for an argument that is neither obeyed nor ignored."""
-        return not (isinstance(value, Hashable) and value in self.handed_back.get(name, ()))
+        return not (isinstance(value, Hashable) and value in self.handed_back_unless.get(name, ()))
 
 
-#: In `handed_back`: every value of the argument asks for scanpy's step.
-ALWAYS = ()
+#: In `handed_back_unless`: every value of the argument asks for scanpy's step.
+NO_EXCEPTION = ()
 
 # fmt: off
 
@@ -87,15 +95,16 @@ HIGHLY_VARIABLE_GENES = Table(
         "out": newer_names.returned,
     },
     ignored=("check_values",),
-    handed_back={
-        "flavor": ALWAYS,
-        "min_mean": ALWAYS,
-        "max_mean": ALWAYS,
-        "min_disp": ALWAYS,
-        "max_disp": ALWAYS,
-        "span": ALWAYS,
-        "n_bins": ALWAYS,
+    handed_back_unless={
+        "flavor": NO_EXCEPTION,  # apart from "lag": see method_argument
+        "min_mean": NO_EXCEPTION,
+        "max_mean": NO_EXCEPTION,
+        "min_disp": NO_EXCEPTION,
+        "max_disp": NO_EXCEPTION,
+        "span": NO_EXCEPTION,
+        "n_bins": NO_EXCEPTION,
     },
+    deprecated=("layer", "inplace", "batch_key"),
     method_argument="flavor",
 )
 PCA = Table(
@@ -113,7 +122,8 @@ PCA = Table(
         "out": newer_names.pca_fields,
     },
     ignored=("svd_solver", "chunked", "chunk_size", "return_info"),
-    handed_back={"obsm": (None,), "zero_center": (True, None)},
+    handed_back_unless={"obsm": (None,), "zero_center": (True, None)},
+    deprecated=("layer", "mask_var", "key_added", "copy"),
     only_ours=("batch_key", "reference", "correct", "lag_key"),
 )
 RANK_GENES_GROUPS = Table(
@@ -131,7 +141,12 @@ RANK_GENES_GROUPS = Table(
         "mask": newer_names.gene_mask,
         "out": newer_names.returned,
     },
-    handed_back={"method": (None,), "tie_correct": (False,), "mean_in_log_space": (False,)},
+    handed_back_unless={
+        "method": (None,),
+        "tie_correct": (False,),
+        "mean_in_log_space": (False,),
+    },
+    deprecated=("layer", "use_raw", "mask_var", "copy"),
     only_ours=("sample_key", "covariates"),
     method_argument="method",
 )
