@@ -31,14 +31,19 @@ def warnings_as_log() -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Issue a UserWarning at the first caller outside this package."""
+    """Warn the user, by a UserWarning or, within `warnings_as_log`, in scanpy's log."""
     if _AS_LOG.get():
         logging.warning(f"scanpy_lag: {message}")
-        return
+    else:
+        warn_at_the_caller(message, UserWarning)
+
+
+def warn_at_the_caller(message: str, category: type[Warning]) -> None:
+    """Issue a warning at the first line outside this package that led here."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listing(names: Iterable[object], limit: int = _NAMES_QUOTED) -> str:

@@ -1,6 +1,7 @@
 """Make the modules of `scanpy_lag.scanpy` offer every name and submodule that scanpy's have."""
 
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
@@ -8,6 +9,8 @@ from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
+
+from .._messages import warn_at_the_caller
 
 _OURS = "scanpy_lag.scanpy."
 #: The modules that we replace.
@@ -26,7 +29,14 @@ def forward(
     exported += sorted(set(getattr(original, "__all__", ())) - set(exported))
 
     def get(name: str) -> Any:  # noqa: ANN401
-        return getattr(original, name)
+        if name in vars(original):
+            return vars(original)[name]
+        # scanpy warns of a deprecated name at the line that asks for it, which would be this one.
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = getattr(original, name)
+        for each in caught:
+            warn_at_the_caller(str(each.message), each.category)
+        return found
 
     def names() -> list[str]:
         return sorted({*dir(original), *exported})

@@ -10,12 +10,10 @@ from .._drop_in.modules import forward
 if TYPE_CHECKING:
     from scanpy.plotting import *  # noqa: F403
 
-    from .._drop_in.dotplots import dotplot, rank_genes_groups_dotplot
-
 from ..pl import depth_dependence, gene, prior, volcano
 from ..pl._dotplot import USUAL_PLOTS
 
-__all__ = ["depth_dependence", "dotplot", "gene", "prior", "rank_genes_groups_dotplot", "volcano"]
+__all__ = ["depth_dependence", "dotplot", "gene", "prior", "rank_genes_groups_dotplot", "volcano"]  # noqa: F405
 _from_scanpy, __dir__ = forward(scanpy.pl, __all__)
 
 

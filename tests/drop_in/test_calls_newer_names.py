@@ -249,3 +249,9 @@ def test_our_steps_warn_of_a_deprecated_argument_as_scanpys_do(cells):
 def test_a_result_cannot_be_both_returned_and_put_in_a_copy(cells, function):
     with pytest.raises(ValueError, match="cannot be used with"), pytest.warns(FutureWarning):
         function(cells, out=True, copy=True)
+
+
+def test_a_deprecated_name_is_blamed_on_the_line_that_has_it():
+    with pytest.warns(FutureWarning, match="scanpy.io") as caught:
+        reader = sc.read_10x_mtx
+    assert (reader, [each.filename for each in caught]) == (scanpy.io.read_10x_mtx, [__file__])
