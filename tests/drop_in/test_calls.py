@@ -65,10 +65,12 @@ def test_the_setting_silences_the_notes_but_not_the_record(logged, log, monkeypa
     assert logged.uns["pca"]["params"]["reason"] == "the call has zero_center=False"
 
 
-def test_a_note_that_the_verbosity_hid_is_shown_later(logged, log, monkeypatch):
-    with monkeypatch.context() as quiet:
-        quiet.setattr(scanpy.settings, "verbosity", 0)
+def test_a_note_that_the_verbosity_hid_is_shown_later(logged, log):
+    verbosity, scanpy.settings.verbosity = scanpy.settings.verbosity, 0
+    try:
         sc.pp.pca(logged, 4, zero_center=False)
+    finally:
+        scanpy.settings.verbosity = verbosity
     log["warning"].clear()
     sc.pp.pca(logged, 4, zero_center=False)
     assert len(log["warning"]) == 1

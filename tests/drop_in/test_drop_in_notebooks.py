@@ -89,7 +89,9 @@ def test_pca_is_scanpys_after_any_other_change(logged, change, log):
     assert (backend(logged), len(log["warning"])) == ("scanpy", 1)
 
 
-@pytest.mark.parametrize("step", ["combat", "regress labels", "regress numbers"])
+@pytest.mark.parametrize(
+    "step", ["combat", pytest.param("regress labels", marks=pytest.mark.slow), "regress numbers"]
+)
 def test_pca_removes_the_same_covariates(tmp_path, step):
     rng = np.random.default_rng(0)
     adata = data.simulate_types(600)
