@@ -176,6 +176,11 @@ def returned(out: object) -> dict[str, Any]:
     return {"inplace": False} if out else {}
 
 
+def returned_or_anywhere(out: object) -> dict[str, Any]:
+    """For a function whose results we never read, so that their places do not matter."""
+    return returned(out is True)
+
+
 def stored_in(attribute: str, older: str = "key_added") -> Translation:
     """For a function whose result goes to this attribute."""
     return lambda out: returned(out) if isinstance(out, bool) else {older: key_in(attribute, out)}

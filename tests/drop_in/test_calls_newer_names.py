@@ -245,8 +245,9 @@ def test_our_steps_warn_of_a_deprecated_argument_as_scanpys_do(cells):
     assert backend(cells, "pca") == "scanpy_lag"
 
 
-@pytest.mark.parametrize("function", [sc.pp.pca, sc.pp.neighbors])
+@pytest.mark.parametrize("function", [sc.pp.pca, sc.pp.neighbors, sc.tl.dpt, sc.tl.paga])
 def test_a_result_cannot_be_both_returned_and_put_in_a_copy(cells, function):
+    sc.pp.neighbors(cells)
     with pytest.raises(ValueError, match="cannot be used with"), pytest.warns(FutureWarning):
         function(cells, out=True, copy=True)
 

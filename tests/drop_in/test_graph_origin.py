@@ -10,7 +10,7 @@ from scipy import sparse
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
 from tests import data
-from tests.checks import close, round_trip
+from tests.checks import STORES, close, round_trip
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,7 @@ def harmony(adata, **options):
     sc.external.pp.harmony_integrate(adata, "batch", verbose=False, max_iter_harmony=1, **options)
 
 
-@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+@pytest.mark.parametrize("kind", STORES)
 def test_our_pca_is_known_after_subsetting_and_saving(of_any_release, kind, tmp_path):
     adata = some_cells_shuffled(of_any_release)
     adata.obs_names = [f"renamed{k}" for k in range(adata.n_obs)]

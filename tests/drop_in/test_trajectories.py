@@ -62,6 +62,18 @@ def test_the_pieces_are_joined_and_the_graph_of_the_clusters_stays(time_points, 
     assert time_points.uns["leiden"]["params"]["resolution"] == 0.5
 
 
+@pytest.mark.filterwarnings("ignore:.*densif", "ignore::numba.core.errors.NumbaWarning")
+def test_after_regressing_and_scaling(time_points):
+    time_points.obs["noise"] = np.random.default_rng(0).normal(size=time_points.n_obs)
+    sc.pp.regress_out(time_points, "noise")
+    sc.pp.scale(time_points, max_value=10)
+    sc.pp.pca(time_points)
+    sc.pp.neighbors(time_points, n_neighbors=10, n_pcs=20)
+    pseudotime(time_points)
+    assert "lag_joined" in time_points.obsp
+    assert_in_order(time_points)
+
+
 def test_dpt_alone(time_points):
     for _ in range(2):  # the first call computes the diffusion map, and the second finds it
         sc.tl.dpt(time_points)

@@ -260,8 +260,8 @@ DPT = Table(
     "tl.dpt",
     _WHOLE_GRAPH,
     obeyed=("neighbors_key", "copy"),
-    newer={"use": embedding("diffmap_key")},
-    ignored=("n_dcs", "n_branchings", "min_group_size", "allow_kendall_tau_shift", "out"),
+    newer={"use": embedding("diffmap_key"), "out": newer_names.returned_or_anywhere},
+    ignored=("n_dcs", "n_branchings", "min_group_size", "allow_kendall_tau_shift"),
     formerly_positional=(
         "n_branchings", "min_group_size", "allow_kendall_tau_shift", "neighbors_key", "copy",
     ),
@@ -270,8 +270,8 @@ PAGA = Table(
     "tl.paga",
     _WHOLE_GRAPH,
     obeyed=("neighbors_key", "use_rna_velocity", "copy"),
-    newer={"use": newer_names.graph},
-    ignored=("groups", "model", "out"),
+    newer={"use": newer_names.graph, "out": newer_names.returned},
+    ignored=("groups", "model"),
     formerly_positional=("use_rna_velocity", "model", "neighbors_key", "copy"),
 )
 INGEST = Table(
