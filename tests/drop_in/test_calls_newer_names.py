@@ -182,6 +182,13 @@ def test_the_resolution_follows_the_graph_that_is_used(cells, use, expected, out
     assert cells.uns["clusters"]["params"]["resolution"] == expected
 
 
+@pytest.mark.parametrize("use", ["obsm.X_scvi", "layers.counts"])
+def test_a_graph_of_something_else_needs_no_pca(cells, use):
+    cells.obsm["X_scvi"] = np.random.default_rng(0).normal(size=(cells.n_obs, 10))
+    sc.pp.neighbors(cells, use=use)
+    assert list(cells.obsm) == ["X_scvi"]
+
+
 def test_pseudotime_on_a_named_graph_in_pieces(cells):
     sc.pp.neighbors(cells, out="obsp.graph")
     assert connected_components(cells.obsp["graph"])[0] > 1

@@ -64,7 +64,9 @@ def test_the_pieces_are_joined_and_the_graph_of_the_clusters_stays(time_points, 
 
 @pytest.mark.filterwarnings("ignore:.*densif", "ignore::numba.core.errors.NumbaWarning")
 def test_after_regressing_and_scaling(time_points):
-    time_points.obs["noise"] = np.random.default_rng(0).normal(size=time_points.n_obs)
+    time_points.obs["noise"] = np.resize(
+        [0.0, 0.3, 1.0, 2.0], time_points.n_obs
+    )  # same on each day
     sc.pp.regress_out(time_points, "noise")
     sc.pp.scale(time_points, max_value=10)
     sc.pp.pca(time_points)
