@@ -26,8 +26,8 @@ from .calls.fallback import attempt, note_once, report_fallback
 from .graph_origin import find_graph, is_of_our_pca, representation_of
 from .repeated_pca import pca_without_corrections
 
-#: The wider graph has this many times the neighbours. With fewer, the joined graph left out cells
-#: that scanpy's reaches, in four of the 21 public data sets that we tried.
+#: The wider graph has this many times the neighbours. With only twice as many, the joined graph
+#: left out cells that scanpy's reaches in three of the 21 public data sets that we tried.
 _WIDER = 4
 #: `diffmap` keeps the joined graph in obsp for `dpt`, and the map's fingerprint in uns.
 _JOINED = "lag_joined"
