@@ -10,6 +10,7 @@ from anndata import AnnData
 from matplotlib.backend_bases import FigureCanvasBase
 
 from .._messages import RefusalError
+from .._store.compression import compression_like
 from .._store.replace_file import replacing, require_unprotected
 from .files import ZARR_MARKS
 
@@ -91,10 +92,7 @@ def _compression_of_hdf5(path: Path) -> dict[str, Any]:
         compressed = [array for array in arrays if array.compression]
         if not compressed:
             return {}
-        largest = max(compressed, key=lambda array: array.size)
-        if largest.compression not in ("gzip", "lzf"):  # other filters need a plugin
-            return {"compression": "gzip"}
-        return {"compression": largest.compression, "compression_opts": largest.compression_opts}
+        return compression_like(max(compressed, key=lambda array: array.size))
 
 
 def _target_of(path: Path) -> Path:

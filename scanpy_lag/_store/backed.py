@@ -20,6 +20,7 @@ from .._matrix.types import BackedSparse, Matrix
 from .._messages import RefusalError
 from .._model.types import Floats, Sparse
 from .commit import Changes, changed_frame, committed
+from .compression import compression_like
 from .replace_file import replacing
 
 _FRAMES = ("obs", "var")
@@ -116,7 +117,8 @@ def replace_x(adata: AnnData, x: NewX, changes: Changes) -> None:
     file = _file(adata)
     path = _require_path(file)
     _require_disk_space(path, x.n_bytes, changes)
-    compression = _compression_of_x(file)
+    old_values = file["X/data"] if isinstance(file["X"], h5py.Group) else file["X"]
+    compression = compression_like(old_values)
     try:
         with committed(adata, changes), replacing(path) as new_path:
             with h5py.File(new_path, "w") as new:
@@ -131,16 +133,6 @@ def replace_x(adata: AnnData, x: NewX, changes: Changes) -> None:
 def _file(adata: AnnData) -> h5py.File:
     """Give the open file. A sparse X wraps an HDF5 group, and a dense X is an HDF5 dataset."""
     return getattr(adata.X, "group", adata.X).file
-
-
-def _compression_of_x(file: h5py.File) -> dict[str, Any]:
-    """Give the arguments of `create_dataset` that compress new data as the file's X is."""
-    values = file["X/data"] if isinstance(file["X"], h5py.Group) else file["X"]
-    if values.compression is None:
-        return {}
-    if values.compression not in ("gzip", "lzf"):  # h5py cannot name the filter of a plugin
-        return {"compression": "gzip"}
-    return {"compression": values.compression, "compression_opts": values.compression_opts}
 
 
 def _require_path(file: h5py.File) -> Path:
