@@ -19,7 +19,7 @@ from .commit import Changes
 from .fit_fields import require_record
 from .fit_record import EARLIER_FITS, earlier_records
 from .log1p_record import divisor_column
-from .ownership import Field, field_exists, fields_of_fit
+from .ownership import Field, field_exists, fields_of_fit, written_fields
 
 _OF_CELLS, _OF_GENES = ("obs", "obsm"), ("var", "varm")
 
@@ -52,7 +52,7 @@ def keep_fits(adata: AnnData, key: str, needed: Collection[FitPlace]) -> Changes
     needed_names = {place.key for place in needed}
     fields: dict[Field, Any] = {}
     for name in {place.key for place in places_of_earlier_fits(adata, key)}:
-        own_fields = _fields_in(records[name])
+        own_fields = sorted(written_fields(records[name]))
         if name not in needed_names:
             fields |= {field: None for field in own_fields if field_exists(adata, field)}
             del records[name]
@@ -72,11 +72,6 @@ def keep_fits(adata: AnnData, key: str, needed: Collection[FitPlace]) -> Changes
     if records.keys() != earlier_records(adata).keys():
         changes["uns"] = {EARLIER_FITS: records or None}
     return changes
-
-
-def _fields_in(record: dict[str, Any]) -> list[Field]:
-    paths = (str(path).partition("/") for path in record["written"])
-    return [(attribute, name) for attribute, _, name in paths]
 
 
 def _copies_of_fit(adata: AnnData, key: str, name: str) -> dict[Field, Any]:

@@ -5,6 +5,7 @@ replaces or deletes those fields, and no others.
 """
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -112,12 +113,17 @@ def field_exists(adata: AnnData, field: Field) -> bool:
     return name in (holder.columns if attribute in ("obs", "var") else holder)
 
 
+def written_fields(entry: Mapping[str, Any]) -> set[Field]:
+    """Give the fields that a fit's entry in `uns` lists, as paths such as "obs/lag_depth"."""
+    paths = (str(path).partition("/") for path in in_memory(entry["written"]))
+    return {(attribute, name) for attribute, _, name in paths}
+
+
 def fields_of_fit(adata: AnnData, key: str) -> set[Field]:
     """Give the fields that the last fit under `key` wrote, whether or not they still exist."""
     entry, record = adata.uns.get(key), read_record(adata, key)
     if record is not None and "written" in (entry or {}):
-        paths = (str(path).partition("/") for path in in_memory(entry["written"]))
-        return {(attribute, name) for attribute, _, name in paths}
+        return written_fields(entry)
     # Releases before 0.3 kept no list, and a join drops it. We then go by the fields' names.
     if isinstance(entry, Mapping) and ("format_version" in entry or "whole_counts" in entry):
         return _usual_fields(adata, key, record) | {("uns", key)}
