@@ -84,9 +84,14 @@ def _is_damped(adata: AnnData, representation: str) -> bool:
     return origin.damped
 
 
+def connectivities_of(adata: AnnData, graph: Mapping[str, Any]) -> Any:  # noqa: ANN401
+    """Give the matrix in obsp that a graph's record names, or None if it is gone."""
+    return adata.obsp.get(graph.get("connectivities_key", "connectivities"))
+
+
 def _weights(adata: AnnData, graph: Mapping[str, Any]) -> Floats:
     """Give the weights of the graph's edges as one column. A missing graph has none."""
-    connectivities = adata.obsp.get(graph.get("connectivities_key", "connectivities"))
+    connectivities = connectivities_of(adata, graph)
     if connectivities is None:
         return np.empty((0, 1))
     return sparse.csr_matrix(in_memory(connectivities)).data[:, None]

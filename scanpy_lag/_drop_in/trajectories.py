@@ -23,7 +23,7 @@ from .._store.records import in_memory
 from .calls import tables
 from .calls.call import Call, replaces
 from .calls.fallback import attempt, note_once, report_fallback
-from .graph_origin import find_graph, is_of_our_pca, representation_of
+from .graph_origin import connectivities_of, find_graph, is_of_our_pca, representation_of
 from .repeated_pca import pca_without_corrections
 
 #: The wider graph has this many times the neighbours. With only twice as many, the joined graph
@@ -65,7 +65,7 @@ def dpt(call: Call) -> Any:  # noqa: ANN401
     map_key = next((key for key in map_keys if key in adata.obsm), None)
     if map_key is not None and _is_map_of_the_joined_graph(adata, map_key):
         return _run_on(call, adata.obsp[_JOINED], None)
-    if not _is_of_our_pca_and_in_pieces(call):
+    if not is_of_our_pca(adata, find_graph(adata, call.obeyed)):
         return call.in_scanpy()
     if map_key is None:  # scanpy's dpt then computes the map itself
         return _on_a_new_joined_graph(call, preset_key("diffmap") or "X_diffmap")
@@ -78,15 +78,11 @@ def dpt(call: Call) -> Any:  # noqa: ANN401
     return call.in_scanpy()
 
 
-def _connectivities(adata: AnnData, graph: Mapping[str, Any]) -> Any:  # noqa: ANN401
-    return adata.obsp.get(graph.get("connectivities_key", "connectivities"))
-
-
 def _is_in_pieces(call: Call) -> bool:
     if not isinstance(call.adata, AnnData):
         return False
     graph = find_graph(call.adata, call.obeyed)
-    weights = _connectivities(call.adata, graph) if graph else None
+    weights = connectivities_of(call.adata, graph) if graph else None
     return sparse.issparse(weights) and connected_components(weights)[0] > 1
 
 
@@ -126,7 +122,7 @@ def _join(adata: AnnData, graph: Mapping[str, Any]) -> sparse.csr_matrix:
         n_pcs=0,  # which makes scanpy read X
         **{name: params[name] for name in ("method", "metric", "metric_kwds") if name in params},
     )
-    joined = sparse.csr_matrix((_connectivities(adata, graph) + wider.obsp["connectivities"]) / 2)
+    joined = sparse.csr_matrix((connectivities_of(adata, graph) + wider.obsp["connectivities"]) / 2)
     n_pieces, piece = connected_components(joined)
     if n_pieces > 1:
         warn(
