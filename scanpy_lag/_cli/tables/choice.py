@@ -11,7 +11,8 @@ import pandas as pd
 from ..._messages import RefusalError, listing
 from ..._model.types import Mask
 
-_NAMES_LISTED = 12
+#: A message about a table lists at most this many of its names.
+NAMES_LISTED = 12
 
 
 class Choice(NamedTuple):
@@ -35,7 +36,7 @@ def require_named(patterns: Sequence[str], names: pd.Index, flag: str) -> None:
     for pattern in patterns:
         if not find_named([pattern], names).any():
             msg = (
-                f'{flag} has "{pattern}", which is not among {listing(names, _NAMES_LISTED)}. '
+                f'{flag} has "{pattern}", which is not among {listing(names, NAMES_LISTED)}. '
                 "Separate names with spaces, and put quotes around a name that has one"
             )
             raise RefusalError(msg)

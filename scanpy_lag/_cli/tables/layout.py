@@ -21,13 +21,12 @@ import pandas as pd
 from ..._messages import RefusalError, listing
 from ..._model.types import Mask
 from .cells import is_empty_column, is_text_column
-from .choice import Choice, find_named, require_named
+from .choice import NAMES_LISTED, Choice, find_named, require_named
 from .gene_columns import find_gene_columns, has_gene_ids_first
 from .known_tools import Layout, recognise_tool
 from .names import Table, find_tallies
 
 _CORNER_OF_CELLS = re.compile(r"((cell|barcode)s?[\W_]*)+(id|name)?s?", re.IGNORECASE)
-_NAMES_LISTED = 12
 
 
 class Axis(NamedTuple):
@@ -59,7 +58,7 @@ def decide_reading(table: Table, choice: Choice, *, transpose: bool) -> Reading:
     columns = _columns(cells, layout)
     tallies = [*cells.index[~rows.is_counts], *cells.columns[find_tallies(cells.columns)]]
     if tallies:
-        print(f"Dropped {listing(tallies, _NAMES_LISTED)}: reads that were given to no gene.")
+        print(f"Dropped {listing(tallies, NAMES_LISTED)}: reads that were given to no gene.")
 
     if choice.annotations:
         require_named(choice.annotations, columns.names.append(rows.names), "--annotations")
@@ -99,7 +98,7 @@ def _orient(table: Table, choice: Choice, *, transpose: bool) -> tuple[bool, boo
         return False, False, Layout("", np.zeros(cells.shape[1], bool))
     if gene_columns.lookalikes and not (choice.samples or choice.annotations):
         print(
-            f"Read {listing(gene_columns.lookalikes, _NAMES_LISTED)} as counts. If such a column "
+            f"Read {listing(gene_columns.lookalikes, NAMES_LISTED)} as counts. If such a column "
             "describes the genes, name it with --annotations."
         )
     return True, is_certain, Layout("", gene_columns.annotations)
@@ -118,7 +117,7 @@ def _columns(cells: pd.DataFrame, layout: Layout) -> Axis:
         names[is_counts] = layout.sample_names
     is_empty = is_counts & np.array([is_empty_column(column) for _, column in cells.items()], bool)
     if is_empty.any():
-        print(f"Left out {listing(names[is_empty], _NAMES_LISTED)}: every cell is empty.")
+        print(f"Left out {listing(names[is_empty], NAMES_LISTED)}: every cell is empty.")
     return Axis(pd.Index(names, object), is_counts & ~is_empty, is_annotation)
 
 
@@ -133,5 +132,5 @@ def _with_samples(axis: Axis, choice: Choice) -> Axis:
     is_chosen = find_named(choice.samples, axis.names, among=axis.is_counts)
     others = axis.names[axis.is_counts & ~is_chosen]
     if len(others):
-        print(f"Left out {listing(others, _NAMES_LISTED)}, which --samples does not name.")
+        print(f"Left out {listing(others, NAMES_LISTED)}, which --samples does not name.")
     return Axis(axis.names, is_chosen, axis.is_annotation & ~is_chosen)

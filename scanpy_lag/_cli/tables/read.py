@@ -11,7 +11,7 @@ from scipy import sparse
 from ..._messages import RefusalError, listing, warn
 from ..._model.types import Floats, Mask
 from .cells import as_annotation, as_numbers, require_clear_marks
-from .choice import Choice, annotations_flag
+from .choice import NAMES_LISTED, Choice, annotations_flag
 from .layout import Reading, decide_reading
 from .names import Table, name_rows_and_columns
 from .odd_counts import find_odd_genes, find_odd_samples
@@ -19,7 +19,6 @@ from .text import find_table, read_text
 
 _TOTALS = ("total", "totals", "sum", "grand total")
 _TOTALS_TOLERANCE = 0.01  # the parts may have been rounded after they were summed
-_NAMES_LISTED = 12
 #: Up to this many samples are all printed. Of more, the first and last are, since annotations
 #: usually stand there.
 _FEW_SAMPLES = 50
@@ -49,7 +48,7 @@ def read_count_table(
         adata = adata.T
     for where, frame in (("obs", adata.obs), ("var", adata.var)):
         if frame.shape[1]:
-            print(f"Put {listing(frame, _NAMES_LISTED)} in {where}.")
+            print(f"Put {listing(frame, NAMES_LISTED)} in {where}.")
     print(describe_rows(adata, rows_are_genes=reading.rows_are_genes, certain=reading.is_certain))
     print(f"Samples ({adata.n_obs:,}): {_all_or_both_ends(adata.obs_names)}")
     if not reading.rows_are_genes:  # a column of annotations would then be among the genes
@@ -72,7 +71,7 @@ def describe_rows(adata: AnnData, *, rows_are_genes: bool, certain: bool = False
 def _all_or_both_ends(names: pd.Index) -> str:
     if len(names) <= _FEW_SAMPLES:
         return listing(names, _FEW_SAMPLES)
-    n = _NAMES_LISTED // 2
+    n = NAMES_LISTED // 2
     return f"{listing(names, n)}, {listing(names[-n:], n)}"
 
 
