@@ -21,7 +21,7 @@ class Removed(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
-        """All of them."""
+        """The names of all columns of obs that were removed, of whichever kind."""
         return [*self.labels, *self.numbers, *self.batches]
 
 

@@ -70,7 +70,7 @@ def _transform(
     if not (isinstance(adata, AnnData) and _transforms_x_in_place(call)):
         return call.in_scanpy()
 
-    changes, error = attempt(lambda: fields_to_keep(_with_x_in_memory(adata)))
+    changes, error = attempt(lambda: fields_to_keep(_refuse_if_backed(adata)))
     if changes is not None and is_dask(adata.X):
         # scanpy's tasks write into their chunks, which the kept counts may share.
         commit(adata, {}, x=adata.X.map_blocks(_copy, dtype=adata.X.dtype, meta=adata.X._meta))
@@ -88,7 +88,7 @@ def _transforms_x_in_place(call: Call) -> bool:
     return reads_x and given.get("inplace", True) and X in given.get("written_to", [X])
 
 
-def _with_x_in_memory(adata: AnnData) -> AnnData:
+def _refuse_if_backed(adata: AnnData) -> AnnData:
     if adata.isbacked:
         msg = "X is in a file, where the counts cannot be kept"
         raise RefusalError(msg)

@@ -183,7 +183,7 @@ def log1p(
         changes = log1p_fields(fit, record, scale.divisor, in_file=False)
     if record.layer is not None:
         changes = merged(changes, {"layers": {record.layer: values}})
-    if destination in (place, X):
+    if destination in (place, X):  # otherwise both X and the input stay as they are
         changes = merged(changes, scanpy_uns)
     return commit(data, changes, x=values if destination == X else None, copy=copy)
 
@@ -200,11 +200,8 @@ def _places(
     if use is not None or out is not False:
         require_anndata(data)
 
-    older = {"layer": layer, "obsm": obsm} | layer_or_obsm(use)
-    if older["obsm"] is None:
-        place = Place("layers", older["layer"])
-    else:
-        place = Place("obsm", older["obsm"])
+    keys = {"layer": layer, "obsm": obsm} | layer_or_obsm(use)
+    place = Place("layers", keys["layer"]) if keys["obsm"] is None else Place("obsm", keys["obsm"])
     if isinstance(out, bool):
         return place, None if out else place
     destination = place_of(out)

@@ -37,9 +37,8 @@ def require_counts(
     doubtful matrix is accepted with a warning, and a refusal says where else the counts are.
     """
     hint = CountsHint(summary.source, policy) if policy.may_guess else ""
-    if (
-        not policy.may_guess and not summary.sample.summary.plausible
-    ):  # the sample spares a full pass
+    # Judging by the sample spares a full pass.
+    if not policy.may_guess and not summary.sample.summary.plausible:
         msg = f"{summary.source.name} has negative or missing values."
         raise RefusalError(msg)
     require_in_range(summary, hint)
