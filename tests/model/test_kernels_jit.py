@@ -1,5 +1,6 @@
-"""The kernels run in a read-only installation, and without the compiler."""
+"""The kernels run after an upgrade, in a read-only installation, and without the compiler."""
 
+import ast
 import os
 import shutil
 import subprocess
@@ -10,18 +11,64 @@ import numpy as np
 import pytest
 
 import scanpy_lag as sl
+from scanpy_lag._model.kernels.jit import SHARED_SOURCES
 from tests.checks import close
 
-pytestmark = pytest.mark.slow
+PACKAGE = Path(sl.__file__).parent
+DECORATORS = {"kernel", "strict_kernel", "inline"}
 
 
-def test_without_any_writable_cache(tmp_path):
+@pytest.fixture
+def package(tmp_path):
+    """A copy of the package, with nothing compiled."""
+    ignored = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(PACKAGE, tmp_path / "scanpy_lag", ignore=ignored)
+
+
+def files_compiled_into(path):
+    """Find the files of the imported names that a file's kernels use, also through its constants."""
+    imported, constants, used = {}, {}, set()
+    for node in ast.parse(path.read_text()).body:
+        names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        if isinstance(node, ast.ImportFrom) and node.level:
+            module = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                source = module / alias.name if module.is_dir() else module
+                imported[alias.asname or alias.name] = source.with_suffix(".py")
+        elif isinstance(node, ast.Assign):
+            constants |= dict.fromkeys(ast.unparse(node.targets[0]).strip("()").split(", "), names)
+        elif DECORATORS & set(map(ast.unparse, getattr(node, "decorator_list", []))):
+            used |= names
+    for name in reversed(constants):
+        used |= constants[name] if name in used else set()
+    return {imported[name] for name in used & set(imported)}
+
+
+def test_the_digest_covers_every_file_that_kernels_take_something_from():
+    shared = set().union(*map(files_compiled_into, PACKAGE.rglob("*.py")))
+    shared.remove(PACKAGE / "_model/types.py")  # it has only annotations
+    assert shared == {PACKAGE / "_model" / name for name in SHARED_SOURCES}
+
+
+@pytest.mark.slow
+def test_a_changed_helper_reaches_cached_kernels_and_another_change_compiles_nothing(package):
+    code = "import scanpy_lag as sl; print(sl.nlag([0], 1, sl.Prior(0, 1)).round(4))"
+
+    def run_after_adding(text, name):
+        with (package / name).open("a") as file:
+            file.write(text)
+        command = [sys.executable, "-c", code]
+        return subprocess.run(command, cwd=package.parent, text=True, capture_output=True)
+
+    assert run_after_adding("", "__init__.py").stdout.strip() == "[-0.5671]"
+    assert not run_after_adding("# a comment\n", "_model/design.py").stderr
+    wrong_step = "@inline\ndef refined_omega(a, v):\n    return -1.0\n"
+    assert run_after_adding(wrong_step, "_model/kernels/special.py").stdout.strip() == "[-1.]"
+
+
+@pytest.mark.slow
+def test_without_any_writable_cache(package, tmp_path):
     """Files stand where the cache folders would go, which stops even root."""
-    package = shutil.copytree(
-        Path(sl.__file__).parent,
-        tmp_path / "scanpy_lag",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
     for folder in (*(path.parent for path in package.rglob("__init__.py")), tmp_path):
         (folder / "__pycache__").touch()
     env = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "__pycache__"))
@@ -39,6 +86,7 @@ def test_without_any_writable_cache(tmp_path):
     assert run.stdout.strip().endswith(f"{package / '__init__.py'} [-0.5671]")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*row sums flattens")
 def test_a_small_fit_without_the_compiler():
     counts = "np.random.default_rng(0).poisson([0.3, 2, 40], (60, 3))"

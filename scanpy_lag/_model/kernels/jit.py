@@ -10,12 +10,15 @@ Users wait for compilation on their first call, and two habits keep that wait sh
   caller, and once more for each literal integer that it is passed (hence `np.int64(1)`).
 - Allocate arrays in Python and pass them in, because each kind of allocation is compiled too.
 
-numba's cache does not notice a change to a kernel or constant in another file. After editing one,
-delete the `__pycache__` folders of its callers.
+numba compiles a cached kernel again only if the kernel's own file has changed. But a kernel also
+holds the helpers and constants that it takes from other files, and pip leaves the cache in place
+when it upgrades them. So we add a digest of those files to the name under which a kernel is cached.
 """
 
+import hashlib
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
@@ -28,6 +31,24 @@ F = TypeVar("F", bound=Callable[..., object])
 # The fast-math flags that loops need in order to use SIMD. We leave out reassociation, because it
 # would undo the range reduction in `special.exp`.
 _FINITE_MATH = {"contract", "nnan", "ninf", "nsz"}
+#: The files of `_model/` whose helpers, constants or tuples are compiled into other files' kernels.
+#: A test checks that none is missing.
+SHARED_SOURCES = (
+    "kernels/jit.py",
+    "kernels/simd.py",
+    "kernels/single.py",
+    "kernels/special.py",
+    "compress/bins.py",
+    "compress/count_grid.py",
+    "compress/depth_basis.py",
+    "compress/points.py",
+    "compress/statistics.py",
+    "fit/likelihood.py",
+    "paper.py",
+)
+_SHARED_DIGEST = hashlib.sha256(
+    b"".join((Path(__file__).parents[1] / name).read_bytes() for name in SHARED_SOURCES)
+).hexdigest()[:8]
 
 
 class _CompilationNotice(event.Listener):
@@ -56,6 +77,7 @@ event.register("numba:compile", _CompilationNotice())
 def _compile(function: F, **options: object) -> F:
     """Compile lazily, at the first call, and cache the result on disk if that is possible."""
     options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    function.__qualname__ += f"_{_SHARED_DIGEST}"  # numba names the cache's files after this
     try:
         return cast("F", numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder anywhere: compile once per process
