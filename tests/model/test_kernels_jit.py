@@ -26,7 +26,7 @@ def package(tmp_path):
 
 
 def files_compiled_into(path):
-    """Find the files of the imported names that a file's kernels use, also through its constants."""
+    """Find the files whose names this file's kernels use, directly or through constants."""
     imported, constants, used = {}, {}, set()
     for node in ast.parse(path.read_text()).body:
         names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
