@@ -6,8 +6,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from .._input.arguments import positive_integer
-from .._input.covariates import as_names
-from .._messages import RefusalError, WrongTypeError, listing, require_key
+from .._input.labels import find_levels
+from .._messages import RefusalError, WrongTypeError, listing
 from ._labels import label_points
 from ._style import BLUE, GREY, ORANGE, finish, panels, points
 
@@ -95,7 +95,7 @@ def _split_table(
     labels = table.reindex(columns=["group", "condition"]).astype(object).fillna("").astype(str)
     group, condition = labels.to_numpy().T
     known = list(pd.unique(group))
-    chosen = known if groups is None else list(dict.fromkeys(map(str, as_names(groups))))
+    chosen = known if groups is None else find_levels(groups, known, 'table["group"]', "groups")
     if not chosen:
         msg = "groups is empty. Name a cell type, or omit groups to draw all."
         raise RefusalError(msg)
@@ -103,7 +103,6 @@ def _split_table(
     has_several_conditions = len(set(condition)) > 1
     comparisons = []
     for name in chosen:
-        require_key(name, known, 'table["group"]', "groups")
         for tested in pd.unique(condition[group == name]):
             title = f"{name}: {tested}" if has_several_conditions else name
             comparisons.append((title, table[(group == name) & (condition == tested)]))

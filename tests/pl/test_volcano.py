@@ -46,6 +46,20 @@ def test_options(table):
     assert axes[0].get_gridspec().get_geometry() == (2, 1)
 
 
+def test_a_numbered_group_is_found_as_it_is_typed(table):
+    table["group"] = np.where(table["group"] == "T", 0.0, 2.0)
+    assert titles([sl.pl.volcano(table, groups=0, show=False)]) == ["0.0"]
+    assert titles(sl.pl.volcano(table, groups=["2", 0], show=False)) == ["2.0", "0.0"]
+
+
+def test_names_with_dollar_signs_stay_text(table):
+    odd = "$x^{$"
+    table = pd.concat([table, table.assign(condition=odd)]).assign(group=odd, names=odd)
+    axes = sl.pl.volcano(table, groups=odd, show=False)
+    axes[0].figure.canvas.draw()  # as a formula, the name is a syntax error
+    assert titles(axes) == [f"{odd}: stim", f"{odd}: {odd}"]
+
+
 def test_each_condition_has_its_own_panels(table):
     table = pd.concat([table, table[table["group"] == "T"].assign(condition="drug")])
     assert titles(sl.pl.volcano(table, show=False)) == ["T: stim", "T: drug", "B: stim"]

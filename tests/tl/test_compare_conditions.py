@@ -149,6 +149,34 @@ def test_odd_labels(cells, expected, tested, reference):
     close(table["scores"], expected["scores"], 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("levels", "typed"),
+    [
+        ([2.5, 0.0], [0, "0", 0.0]),
+        (np.float32([0.3, 0.1]), [0.1, "0.10", np.float32(0.1)]),
+        ([20240102, 20240101], [20240101.0, "20240101"]),
+        (["1", "0"], [0, 0.0]),
+        ([True, False], [0, "false"]),
+        (pd.to_datetime(["2024-02-01", "2024-01-01"]), ["2024-01-01"]),
+    ],
+    ids=str,
+)
+def test_a_level_is_found_as_it_is_typed(levels, typed):
+    adata = study("aabb", EFFECT, n_cells=3)[:, -100:].copy()
+    expected = compare(adata, groupby=None)["scores"]
+    adata.obs["side"] = np.asarray(levels)[adata.obs["side"].cat.codes]
+    for reference in typed:
+        close(compare(adata, groupby=None, reference=reference)["scores"], expected, 1e-9)
+
+
+def test_rank_genes_groups_stores_the_levels_under_their_own_names():
+    adata = study("aabb", EFFECT, n_cells=10)[:, -100:].copy()
+    adata.obs["dose"] = np.where(adata.obs["side"] == "a", 10.0, 0.0)
+    sl.tl.rank_genes_groups(adata, "dose", groups=10, reference=0)
+    result = adata.uns["rank_genes_groups"]
+    assert (result["names"].dtype.names, result["params"]["reference"]) == (("10.0",), "0.0")
+
+
 def test_cells_without_a_type_or_condition_are_left_out(cells):
     cells.obs.loc[cells.obs_names[:9], ["type", "donor"]] = np.nan
     cells.obs.loc[cells.obs_names[9:18], ["side", "donor"]] = np.nan

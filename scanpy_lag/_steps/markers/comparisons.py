@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._messages import RefusalError, require_key
+from ..._input.labels import find_level, find_levels
+from ..._messages import RefusalError
 from ..._model.types import Floats, Ints, Mask
 
 
@@ -72,14 +73,10 @@ def choose_comparisons(
     of the rest, as in scanpy.
     """
     levels, group = list(labels.categories), labels.codes.astype(np.int64)
-    if isinstance(groups, str):
-        chosen = levels if groups == "all" else [groups]
-    else:
-        chosen = list(dict.fromkeys(map(str, groups)))
-    for name in chosen:
-        require_key(name, levels, where, "groups")
+    is_all = isinstance(groups, str) and groups == "all"
+    chosen = levels if is_all else find_levels(groups, levels, where, "groups")
     if reference is not None:
-        require_key(reference, levels, where, "reference")
+        reference = find_level(reference, levels, where, "reference")
         chosen = [name for name in chosen if name != reference]
     elif with_unlabelled:
         group[group < 0] = len(levels)
