@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._messages import RefusalError, WrongTypeError, listing, some_cells, warn
+from .._messages import RefusalError, WrongTypeError, listing, some_cells
 from .._model.design import Design
 from .._model.types import Floats, Ints, Mask
 from .source import obs_column
@@ -26,9 +26,11 @@ _EFFECT_SD = 3.0
 _UNNAMED_BATCH = "(no label)"
 #: Columns are collinear if the others leave less than this share of one's variance unexplained.
 _COLLINEAR = 1e-8
-#: Integers look like labels if they have at most this many values, or at most the larger number and
-#: are nearly consecutive. The ages of a dozen donors are neither.
-_FEW_INTEGERS, _FEW_CONSECUTIVE_INTEGERS = 6, 30
+#: Integers may be labels if they have at most this many values: in any case, if they are nearly
+#: consecutive, and if they also start at 0 or 1. The ages of a dozen donors are none of these.
+_FEW_INTEGERS, _FEW_CONSECUTIVE_INTEGERS, _FEW_INTEGERS_FROM_ONE = 6, 12, 30
+#: scanpy and Seurat begin the names of the columns in which they count genes or molecules so.
+_NAMES_OF_COUNTS = ("n_", "total_counts", "nCount_", "nFeature_")
 
 
 @dataclass(frozen=True)
@@ -132,27 +134,33 @@ def learn_covariates(adata: AnnData, names: Sequence[str]) -> Covariates:
     return covariates
 
 
-def warn_of_numbered_labels(values: pd.Series, used: Mask | None = None) -> None:
-    """Warn if a covariate that will be fitted as a slope looks like labels, as runs 1, 2, 3 do.
+def refuse_numbered_labels(values: pd.Series) -> None:
+    """Refuse a covariate whose integers may be labels, as runs 1, 2, 3 are, or else amounts.
 
-    A float column is taken at its word, unless missing values may have made it one. Only the cells
-    of the mask `used` are fitted.
+    `values` has an entry for each cell or library that is fitted. Floats are amounts.
     """
-    may_be_integers = values.dtype.kind in "iu" or (values.dtype.kind == "f" and values.hasnans)
-    if not may_be_integers:
+    name = str(values.name)
+    if values.dtype.kind not in "iu" or name.startswith(_NAMES_OF_COUNTS):
         return
-    distinct = np.sort((values if used is None else values[used]).unique().astype(float))
-    nearly_consecutive = np.ptp(distinct) < 1.5 * distinct.size
-    most = _FEW_CONSECUTIVE_INTEGERS if nearly_consecutive else _FEW_INTEGERS
+    distinct = np.sort(values.unique().astype(float))
+    most = _FEW_INTEGERS
+    if np.ptp(distinct) < 1.5 * distinct.size:
+        most = _FEW_INTEGERS_FROM_ONE if distinct[0] <= 1 else _FEW_CONSECUTIVE_INTEGERS
+    elif distinct.size > values.size / 2 + 1:  # labels are shared, and the ages of donors are not
+        return
     # With two values, a slope and two labels are the same model.
-    if 2 < distinct.size <= most and not (distinct % 1).any():
-        name = values.name
-        warn(
+    if 2 < distinct.size <= most:
+        column = f'adata.obs["{name}"]'
+        msg = (
             f'Covariate "{name}" has only {distinct.size} values, all whole numbers from '
-            f"{distinct[0]:.0f} to {distinct[-1]:.0f}, and is fitted as a slope. If they are "
-            f'labels, such as runs, convert adata.obs["{name}"] with astype("category"). To '
-            "confirm the slope, make it a float column without missing values."
+            f"{distinct[0]:.0f} to {distinct[-1]:.0f}, which may be labels or amounts. For labels, "
+            f'such as runs, set {column} = {column}.astype("category"). For an amount with a '
+            "slope, such as a dose, make it a float column, which must have no missing values."
         )
+        raise RefusalError(msg)
+
+
+warn_of_numbered_labels = refuse_numbered_labels
 
 
 def encode(adata: AnnData | None, covariates: Covariates) -> tuple[Design, Ints | None]:

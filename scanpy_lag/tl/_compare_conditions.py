@@ -49,6 +49,7 @@ def compare_conditions(
     covariates
         Columns of `obs` to adjust for. Each describes a sample, as age does, or one of its
         libraries, as the run does. Numbers are fitted as slopes.
+        Integers with a few values are refused: make them categories or floats.
     mask_var
         The genes to report: a boolean array, or a column of `var`.
     layer

@@ -78,6 +78,7 @@ def rank_genes_groups(
     covariates
         Columns of `obs` to adjust for, in the test on samples. Each describes a sample, as age
         does, or one of its libraries, as the run does. Numbers are fitted as slopes.
+        Integers with a few values are refused: make them categories or floats.
     **scanpy_arguments
         scanpy 1.13's `use` and `mask` are obeyed. `method="lag"` and `tie_correct` change nothing.
 

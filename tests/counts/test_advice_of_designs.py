@@ -127,5 +127,4 @@ def test_give_a_panel_the_sizes_of_its_libraries(study):
     options = {"groupby": "side", "sample_key": "donor"}
     column = advice(r'whole libraries in adata.obs\["(\w+)"\]', fold_changes, panel, **options)
     panel.obs[column] = study.obs["depth"]
-    with pytest.warns(UserWarning, match="relative to the library sizes"):
-        close(fold_changes(panel, **options).mean(), 1, 0.15)
+    close(fold_changes(panel, **options).mean(), 1, 0.15)

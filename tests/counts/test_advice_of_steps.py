@@ -72,13 +72,13 @@ def test_pass_use_raw_to_test_all_genes(adata):
     close(fold_changes(part, use_raw=True), fold_changes(adata), 1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:Only the")  # 400 genes are a small panel
-def test_keep_dropped_genes_in_raw_for_a_test_across_samples(adata):
+def test_keep_dropped_genes_in_raw_for_a_test_across_samples(adata, log):
     adata.obs["donor"] = pd.Categorical(np.resize(list("abcdef"), adata.n_obs))
     adata.obs["side"] = pd.Categorical(np.resize(["x", "y"], adata.n_obs))
     whole, options = sparse_logged(adata), {"sample_key": "donor", "use_raw": False}
     part = whole[:, ::3].copy()
-    advice("keep them in adata.raw", sl.tl.rank_genes_groups, part, "side", **options)
+    fold_changes(part, "side", **options)
+    assert any("keep them in adata.raw" in line for line in log["info"])
     part.raw = whole
     sl.pp.latent_log(part)
     found = fold_changes(part, "side", **options)

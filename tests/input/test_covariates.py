@@ -30,3 +30,11 @@ def test_clear_errors(adata):
         sl.pp.latent_log(adata, prior=known)
     with refused(adata, "fitted with"):
         sl.pp.latent_log(adata, prior=known, covariates="age")
+
+
+def test_a_count_of_genes_is_a_slope_however_few_its_values(adata):
+    adata.obs["n_genes"] = adata.obs["run"] = np.arange(adata.n_obs) % 20
+    with refused(adata, '"run" has only 20 values'):
+        sl.pp.latent_log(adata, covariates="run")
+    sl.pp.latent_log(adata, covariates="n_genes")
+    assert sl.Prior.from_anndata(adata).beta.shape[1] == 1

@@ -8,7 +8,7 @@ import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
 from scanpy_lag._steps.markers import baseline
 from tests import data, metrics
-from tests.checks import close
+from tests.checks import close, refused
 from tests.studies import N_GENES, study, table
 
 #: These 24 genes rise fourfold, and no others change.
@@ -65,8 +65,8 @@ def test_raw_with_other_counts_is_not_tested_in_their_place(whole):
     part = adata[:, PATHWAY].copy()
     part.obs["total_counts"] = data.row_sums(whole.X)
     part = data.thin(part, np.where(part.obs["side"] == "a", 0.25, 1), np.random.default_rng(0))
-    with pytest.warns(UserWarning, match="relative to the library sizes"):
-        close(table(part, use_raw=False)["logfoldchanges"].median(), 0, 0.25)
+    close(table(part, use_raw=False)["logfoldchanges"].median(), 0, 0.25)
+    assert composition(part) == "library_sizes"
 
 
 def normalised_before(adata):
@@ -90,37 +90,41 @@ def fitted_before(adata):
 @pytest.mark.parametrize(
     "subset", [normalised_before, with_a_column_of_sizes, normalised_afterwards, fitted_before]
 )
-def test_a_pathway_keeps_its_rise_where_the_library_sizes_are_known(whole, subset):
+def test_a_pathway_keeps_its_rise_where_the_library_sizes_are_known(whole, subset, log):
     part = subset(whole.copy())
-    with pytest.warns(UserWarning, match="24 genes.*relative to the library sizes"):
-        result = table(part)
+    result = table(part)
+    assert any("relative to the library sizes" in line for line in log["info"])
     assert composition(part) == "library_sizes"
     close(result["logfoldchanges"].median(), 2, 0.2)
 
 
-def test_the_import_says_so_too(whole, caplog, monkeypatch):
-    monkeypatch.setattr(scanpy.settings._root_logger, "handlers", [caplog.handler])
+def test_a_pathway_keeps_its_rise_through_the_import(whole):
     part = normalised_before(whole)
     result = metrics.side_table(part, sc.tl.rank_genes_groups, sample_key="donor")
     close(result["logfoldchanges"].median(), 2, 0.2)
-    assert "relative to the library sizes" in caplog.text
 
 
-@pytest.mark.parametrize(("n_genes", "source"), [(20, "library_sizes"), (300, "genes")])
-def test_a_panel_without_library_sizes_draws_a_warning(whole, n_genes, source):
-    part = whole[:, -n_genes:].copy()
-    with pytest.warns(UserWarning, match=f"Only the {n_genes} genes.*cannot be seen"):
-        result = table(part)
-    assert composition(part) == source
-    close(result["logfoldchanges"].median(), 0, 0.15)
+def test_a_panel_is_centred_on_its_own_genes(whole):
+    part = whole[:, -300:].copy()
+    close(table(part)["logfoldchanges"].median(), 0, 0.15)
+    assert composition(part) == "genes"
 
 
-def test_variable_genes_are_never_enough(whole, monkeypatch):
-    monkeypatch.setattr(baseline, "_LARGEST_SELECTION", 500)
-    part = whole[:, ::2].copy()
-    part.var["highly_variable"] = True
-    with pytest.warns(UserWarning, match="Only the 600 genes"):
+def test_a_few_genes_are_refused_unless_they_are_the_whole_library(whole):
+    part = whole[:, -20:].copy()
+    with refused(part, "Only the 20 genes.*total_counts"):
         table(part)
+    part.obs["total_counts"] = data.row_sums(part.X)
+    close(table(part)["logfoldchanges"].median(), 0, 0.15)
+    assert composition(part) == "library_sizes"
+
+
+def test_variable_genes_are_never_taken_for_a_transcriptome(whole, monkeypatch):
+    monkeypatch.setattr(baseline, "_LARGEST_SELECTION", 500)
+    part = data.log_normalised(whole)[:, ::2].copy()
+    part.var["highly_variable"] = True
+    table(part)
+    assert composition(part) == "library_sizes"
 
 
 def test_most_of_the_library_or_very_many_genes_are_enough(whole, monkeypatch):

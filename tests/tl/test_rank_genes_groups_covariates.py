@@ -6,7 +6,7 @@ import pytest
 
 import scanpy_lag as sl
 from tests.checks import close, refused
-from tests.studies import DESIGNS_IN_RUNS, EFFECT, study, study_in_runs, table
+from tests.studies import DESIGNS_IN_RUNS, EFFECT, MEAN_COUNTS, study, study_in_runs, table
 
 
 @pytest.mark.parametrize("design", DESIGNS_IN_RUNS)
@@ -80,20 +80,41 @@ def compare_with_run(adata):
 
 
 @pytest.mark.parametrize("step", [fit_prior_with_run, compare_with_run])
-def test_integers_that_look_like_labels_draw_a_warning(step):
+def test_integers_that_may_be_labels_are_refused(step):
     adata = study("aaaabbbb", n_cells=5)
-    for labels in ([1, 2, 3, 1, 2, 3, 3, 2], [3, 70, 12, 3, 70, 12, 3, 3], range(8)):
+    for labels in ([1, 2, 3, 1, 2, 3, 3, 2], [3, 70, 12, 3, 70, 12, 3, 3], range(101, 109)):
         adata.obs["run"] = np.repeat(labels, 5)
-        with pytest.warns(UserWarning, match='"run" has only.*slope.*category'):
+        with refused(adata, '"run" has only.*category.*float'):
             step(adata)
-    # Warnings are errors in these tests.
     for slope in ([0, 1] * 4, [23, 61, 35, 48, 29, 70, 52, 44], [1.0, 2.0, 3.0, 4.0] * 2):
         adata.obs["run"] = np.repeat(slope, 5)
         step(adata)
 
 
-def test_integers_that_missing_values_made_floats_draw_the_warning_too():
+@pytest.mark.parametrize(
+    "ages", [[23, 61, 35, 48], [23, 61, 35, 35, 29, 70], [*range(60, 80)] * 2], ids=len
+)
+def test_the_ages_of_few_or_many_donors_are_a_slope(ages):
+    adata = study("ab" * (len(ages) // 2), n_cells=3)
+    adata.obs["age"] = np.repeat(ages, 3)
+    as_integers = table(adata, covariates="age")
+    adata.obs["age"] = adata.obs["age"].astype(float)
+    close(as_integers["scores"], table(adata, covariates="age")["scores"], 0)
+
+
+def test_integers_that_missing_values_made_floats_are_refused_too():
     adata = study("aaaabbbbc", n_cells=5)
     adata.obs["run"] = np.repeat([1, 2, 3, 1, 2, 3, 3, 2, np.nan], 5)
-    with pytest.warns(UserWarning, match='"run" has only 3 values'):
+    with refused(adata, '"run" has only 3 values'):
         compare_with_run(adata)
+
+
+def test_the_levels_of_a_covariate_give_the_result_of_their_indicators():
+    """The levels are fitted as blocks, and the indicators as columns."""
+    adata = study_in_runs(
+        ["ax", "ay", "az", "bx", "by", "bz", "bx", "ay", "bz", "ax"], EFFECT, n_cells=8
+    )
+    adata.obs = adata.obs.assign(y=adata.obs["run"] == "y", z=adata.obs["run"] == "z")
+    by_levels, by_columns = (table(adata, covariates=each) for each in ("run", ["y", "z"]))
+    well_expressed = MEAN_COUNTS > 0.5
+    close(by_levels["scores"][well_expressed], by_columns["scores"][well_expressed], 0.01)

@@ -81,7 +81,7 @@ def leave_out(pseudobulks: Pseudobulks, which: Mask) -> Pseudobulks:
 def _find_suspects(pseudobulks: Pseudobulks, design: BlockDesign, dispersion: float) -> _Suspects:
     counts, depth, _ = pseudobulks
     n_rows = design.block.size
-    unpaired = BlockDesign(np.zeros_like(design.block), design.columns)
+    unpaired = BlockDesign(0 * design.block, design.columns) if design.is_paired else design
 
     def fit(some: Pseudobulks) -> NegativeBinomialFit:
         return regress(some.counts, some.depth, unpaired, dispersion, some.prior_precision)

@@ -5,8 +5,8 @@ For one gene, row u has a count with the mean m[u] and the variance m[u] (1 + α
     m[u] = depth[u] exp(intercept[block of u] + columns[u] · β).
 
 A block is a run of rows that share an intercept. The two pseudobulks of a paired sample are one
-block, and all unpaired samples together are one. The intercepts are eliminated by centring the
-columns within each block, so the cost grows only linearly with the number of pairs.
+block. Unpaired samples are one block, or one for each level of a covariate. The intercepts are
+eliminated by centring the columns within each block, so the cost grows only linearly with them.
 
 β may have a normal prior with the mean 0 and the precision matrix P. The fit then minimises the
 deviance plus βᵀ P β.
@@ -52,11 +52,8 @@ class BlockDesign(NamedTuple):
     block: Ints
     #: Rows × columns.
     columns: Floats
-
-    @property
-    def is_paired(self) -> bool:
-        """Whether a design of pseudobulks is of pairs. Unpaired ones are a single block."""
-        return bool(self.block[-1] > 0)
+    #: Whether each block is the two pseudobulks of one sample.
+    is_paired: bool = False
 
     def sum_blocks(self, values: Floats) -> Floats:
         """Sum the rows of each block. Rows are the first axis."""
@@ -69,7 +66,7 @@ class BlockDesign(NamedTuple):
         return self.sum_blocks(values)[self.block]
 
     def without_last_column(self) -> "BlockDesign":
-        return BlockDesign(self.block, self.columns[:, :-1])
+        return self._replace(columns=self.columns[:, :-1])
 
 
 class NegativeBinomialFit(NamedTuple):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from anndata import AnnData
+from scanpy import logging
 
 from ..._counts import policies
 from ..._counts.counts import Counts
@@ -25,11 +26,9 @@ from ..._model.types import Floats, Ints
 
 # More genes than this are taken for a transcriptome. Selections of variable genes are smaller.
 _LARGEST_SELECTION = 5000
-_LARGEST_PANEL = 500
 _LEAST_GENES_TO_CENTRE = 50
 # Depths are the genes' own sums if three quarters of the cells agree with those within this share.
 _SUM_TOLERANCE = 0.1
-_REMEDY = "If there are more genes, test before dropping them, or keep them in adata.raw."
 
 
 class Baseline(NamedTuple):
@@ -39,8 +38,6 @@ class Baseline(NamedTuple):
     positions: Ints
     #: Where the composition comes from: "raw", "genes", or "library_sizes" if it is not corrected.
     source: str
-    #: What the user must be told of that choice.
-    warning: str | None = None
 
     @property
     def corrects_composition(self) -> bool:
@@ -76,29 +73,33 @@ def library_sizes_alone(step: StepInput) -> Baseline | None:
     counts, n_genes = step.counts, step.counts.matrix.shape[1]
     if (depth := _sizes_of_whole_libraries(counts)) is None:
         return None
-    warning = (
-        f"The {n_genes:,} genes of {counts.source.name} are only a part of each library, and may "
-        "all change together. So the fold changes are relative to the library sizes, and are not "
-        f"corrected for composition. {_REMEDY}"
+    logging.info(
+        f"scanpy_lag: The {n_genes:,} genes of {counts.source.name} are only a part of each "
+        "library, so the fold changes are relative to the library sizes. To correct them for "
+        "composition too, test before dropping genes, or keep them in adata.raw."
     )
-    return Baseline(replace(counts, depth=depth), np.arange(n_genes), "library_sizes", warning)
+    return Baseline(replace(counts, depth=depth), np.arange(n_genes), "library_sizes")
 
 
 def only_these_genes(step: StepInput) -> Baseline | None:
-    """Nothing is known of other genes, so these must serve, with a warning if they are few."""
+    """Nothing is known of other genes. These serve if they are many, or are the whole library."""
     counts, n_genes = step.counts, step.counts.matrix.shape[1]
-    if n_genes > _LARGEST_PANEL and not _has_only_variable_genes(counts):
-        return Baseline(counts, np.arange(n_genes), "genes")
-    warning = (
-        f"Only the {n_genes:,} genes of {counts.source.name} are known, so each fold change is "
-        "relative to the others, and a change that most of them share cannot be seen. "
-        f'{_REMEDY} Otherwise put the sizes of the whole libraries in adata.obs["total_counts"].'
-    )
     if n_genes >= _LEAST_GENES_TO_CENTRE:
-        return Baseline(counts, np.arange(n_genes), "genes", warning)
+        logging.info(
+            f"scanpy_lag: The fold changes are centred on those of the {n_genes:,} genes of "
+            f"{counts.source.name} that do not change."
+        )
+        return Baseline(counts, np.arange(n_genes), "genes")
+    if not usual_depths(counts.source):
+        msg = (
+            f"Only the {n_genes:,} genes of {counts.source.name} are known, which may all change "
+            "together, so there is nothing to measure their changes against. Put the sizes of the "
+            'whole libraries in adata.obs["total_counts"]. If nothing else was measured, those are '
+            "the sums of the rows."
+        )
+        raise RefusalError(msg)
     assert counts.totals is not None
-    by_sums = replace(counts, depth=counts.totals)
-    return Baseline(by_sums, np.arange(n_genes), "library_sizes", warning)
+    return Baseline(replace(counts, depth=counts.totals), np.arange(n_genes), "library_sizes")
 
 
 #: The first case that applies wins. The last always applies.

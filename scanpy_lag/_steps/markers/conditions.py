@@ -79,8 +79,6 @@ def table_of_study(step: StepInput, labels: StudyLabels, genes: Ints) -> pd.Data
     )
     comparisons = _possible_comparisons(study, type_names)
     tests, _ = study.test(comparisons, correct_composition=baseline.corrects_composition)
-    if baseline.warning is not None:
-        warn(baseline.warning)
 
     names = pd.Series(pd.Index(step.counts.gene_names)[genes], index=baseline.positions[genes])
     tables = []

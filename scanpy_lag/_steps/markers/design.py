@@ -110,11 +110,18 @@ def _design_part(rows: _Rows, libraries: Libraries, name: str, *, paired: bool) 
     if np.unique(rows.side).size < 2:
         msg = f'Cannot test "{name}": its unpaired samples are all on one side.'
         raise DesignError(msg)
-    block = np.unique(rows.sample, return_inverse=True)[1] if paired else np.zeros_like(rows.sample)
-    _, first, pseudobulk = np.unique(
-        2 * rows.sample + rows.side, return_index=True, return_inverse=True
-    )
-    covariates = _independent_covariates(rows, block, libraries, name)
+    absorbed = None if paired else _covariate_with_most_levels(rows, libraries)
+    if absorbed is None:
+        level = rows.sample if paired else np.zeros_like(rows.sample)
+    else:
+        level = _levels(libraries.covariates[absorbed][rows.library])
+    order = np.argsort(level, kind="stable")
+    rows, block = rows.select(order), np.unique(level[order], return_inverse=True)[1]
+    is_first = np.diff(2 * rows.sample + rows.side, prepend=-1) != 0
+    first, pseudobulk = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    names = sorted(libraries.covariates, key=lambda each: each != absorbed)
+    columns_of = {each: libraries.covariates[each][rows.library] for each in names}
+    covariates = _independent_covariates(columns_of, rows.side, block, name)
     of_libraries = BlockDesign(pseudobulk, covariates)
 
     # A covariate costs a degree of freedom unless the libraries of a pseudobulk differ in it.
@@ -131,18 +138,39 @@ def _design_part(rows: _Rows, libraries: Libraries, name: str, *, paired: bool) 
     share = rows.depth / of_libraries.block_total(rows.depth)
     mean_covariates = of_libraries.sum_blocks(share[:, None] * covariates)
     columns = np.column_stack([mean_covariates, rows.side[first]]).astype(float)
-    return DesignPart(rows.number, of_libraries, BlockDesign(block[first], columns))
+    return DesignPart(rows.number, of_libraries, BlockDesign(block[first], columns, paired))
 
 
-def _independent_covariates(rows: _Rows, block: Ints, libraries: Libraries, name: str) -> Floats:
+def _covariate_with_most_levels(rows: _Rows, libraries: Libraries) -> str | None:
+    """Name the covariate whose levels will be the blocks, which cost far less time than columns.
+
+    It has more than two levels, and all libraries of a sample agree in it.
+    """
+    same_sample = np.diff(rows.sample) == 0
+    n_columns = {
+        name: columns.shape[1]
+        for name, columns in libraries.covariates.items()
+        if columns.shape[1] > 1 and not np.diff(_levels(columns[rows.library]))[same_sample].any()
+    }
+    return max(n_columns, key=n_columns.__getitem__, default=None)
+
+
+def _levels(indicators: Floats) -> Ints:
+    """Give each row's level, from a column of indicators for every level but the first."""
+    return (indicators @ np.arange(1, indicators.shape[1] + 1)).astype(np.int64)
+
+
+def _independent_covariates(
+    covariates: dict[str, Floats], side: Ints, block: Ints, name: str
+) -> Floats:
     """Give columns of variance 1 that span what the covariates add to the blocks' intercepts.
 
     So a covariate that is constant within each pair adds no column.
     """
     basis: Floats = np.zeros((block.size, 0))
-    for covariate, columns in libraries.covariates.items():
-        basis = _centred_basis(np.hstack([basis, columns[rows.library]]), block)
-        with_side = _centred_basis(np.column_stack([basis, rows.side]), block)
+    for covariate, columns in covariates.items():
+        basis = _centred_basis(np.hstack([basis, columns]), block)
+        with_side = _centred_basis(np.column_stack([basis, side]), block)
         if with_side.shape[1] == basis.shape[1]:
             msg = (
                 f'Covariate "{covariate}" is confounded with the groups: it alone, or with those '
@@ -159,5 +187,5 @@ def _centred_basis(columns: Floats, block: Ints) -> Floats:
         return columns
     design = BlockDesign(block, columns)
     centred = columns - design.block_total(columns) / design.block_total(np.ones((block.size, 1)))
-    vectors, sizes, _ = np.linalg.svd(centred, full_matrices=False)
+    vectors, sizes, _ = np.linalg.svd(centred[:, centred.any(axis=0)], full_matrices=False)
     return vectors[:, sizes > 1e-8]

@@ -17,7 +17,7 @@ from ..._input.covariates import (
     encode,
     learn_covariate,
     read_complete_labels,
-    warn_of_numbered_labels,
+    refuse_numbered_labels,
 )
 from ..._input.source import obs_column
 from ..._messages import RefusalError
@@ -59,7 +59,8 @@ class Libraries:
             design, value = encode(cells, (covariate,))
             assert value is not None
             _require_few_values(covariate, value, sample, group[compared], sample_key)
-            warn_of_numbered_labels(obs_column(adata, name, "covariates"), compared)
+            _, one_of_each = np.unique(sample * design.n_patterns + value, return_index=True)
+            refuse_numbered_labels(obs_column(cells, name, "covariates").iloc[one_of_each])
             library = np.unique(library * design.n_patterns + value, return_inverse=True)[1]
             encoded[name] = design, value
 
@@ -90,7 +91,10 @@ def _compared_cells(
     cells = AnnData(shape=(int(compared.sum()), 0))
     cells.obs_names = adata.obs_names[compared]
     for name, values in columns.items():
-        cells.obs[name] = values[compared].infer_objects().array
+        kept = values[compared].infer_objects()
+        # pandas reads a column of integers as floats if any are missing, if only in other cells.
+        is_gapped = values.dtype.kind == "f" and values.hasnans
+        cells.obs[name] = (kept.convert_dtypes() if is_gapped else kept).array
     return cells
 
 

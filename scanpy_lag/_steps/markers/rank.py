@@ -15,7 +15,7 @@ from ..._input.genes import read_mask
 from ..._input.labels import is_text, read_groups
 from ..._input.scanpy_arguments import Rule, check_scanpy_arguments
 from ..._input.source import obs_column
-from ..._messages import RefusalError, require_choice, warn
+from ..._messages import RefusalError, require_choice
 from ..._model.types import Floats, Ints
 from ..._store.commit import Changes, commit, merged
 from ..._store.ownership import require_free
@@ -98,7 +98,7 @@ def rank_groups(
     layer_was_removed = layer_for_plots in fit_fields.get("layers", {})
     params = {
         "groupby": groupby,
-        "reference": str(reference),
+        "reference": "rest" if plan.reference is None else plan.reference,
         **result.params,
         "use_raw": use_raw,
         "layer": None if layer_was_removed else layer_for_plots,
@@ -132,8 +132,6 @@ def _test_samples(
         msg = f"{error} You can choose other groups with groups=[...] and reference=."
         raise RefusalError(msg) from None
     results, detected = study.test(comparisons, correct_composition=baseline.corrects_composition)
-    if baseline.warning is not None:
-        warn(baseline.warning)
     tests, reported = dict(zip(plan.tested, results, strict=True)), baseline.positions[genes]
     for name, test in tests.items():
         log_discounted(test, reported, f'"{name}"')
