@@ -1,6 +1,7 @@
 """Our error classes, pieces of error messages, and warnings that point at the user's line."""
 
 import inspect
+import shlex
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,7 +18,9 @@ from ._model.types import Ints, Mask
 _PACKAGE = str(Path(__file__).parent)
 _NAMES_QUOTED = 3  # a message quotes this many of the cells or genes that it is about
 _KEYS_QUOTED = 12  # and this many of the keys that the user could have meant
+_LETTERS_QUOTED = 120  # and this much of any one name
 _AS_LOG = ContextVar("as_log", default=False)
+_FOR_THE_COMMAND = ContextVar("for_the_command", default=False)
 
 
 @contextmanager
@@ -46,10 +49,39 @@ def warn_at_the_caller(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+@contextmanager
+def messages_for_the_command() -> Iterator[None]:
+    """Make `option` and `advice` speak to a user of the command line."""
+    token = _FOR_THE_COMMAND.set(True)
+    try:
+        yield
+    finally:
+        _FOR_THE_COMMAND.reset(token)
+
+
+def option(name: str, value: str | None = None) -> str:
+    """Name an argument of `latent_log` as its user types it: `layer="umis"`, or `--layer umis`."""
+    flag = "--" + name.replace("_", "-")
+    if value is None:
+        return advice(name, command=flag)
+    return advice(f'{name}="{value}"', command=shlex.join([flag, value]))
+
+
+def advice(python: str, *, command: str) -> str:
+    """Choose the words for a remedy that differs between Python and the command line."""
+    return command if _FOR_THE_COMMAND.get() else python
+
+
+def quoted(name: object) -> str:
+    """Quote a name or a table's cell, which in a damaged file may be of any length."""
+    text = str(name)
+    return f'"{text}"' if len(text) <= _LETTERS_QUOTED else f'"{text[:_LETTERS_QUOTED]}…"'
+
+
 def listing(names: Iterable[object], limit: int = _NAMES_QUOTED) -> str:
     """Quote the first few names, as in `"a", "b", "c", …`."""
     names = list(names)
-    return ", ".join(f'"{name}"' for name in names[:limit]) + (", …" if len(names) > limit else "")
+    return ", ".join(map(quoted, names[:limit])) + (", …" if len(names) > limit else "")
 
 
 def some_cells(which: Mask | Ints, names: pd.Index) -> str:

@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import re
 import sys
 import time
 import warnings
@@ -16,6 +15,7 @@ from matplotlib.figure import Figure
 from .. import datasets, pl, pp
 from .._counts.find import ValueKind
 from .._matrix.memory import available_memory
+from .._messages import messages_for_the_command
 from .destination import check_destination, check_picture, is_the_input, write_result
 from .files import read_counts, refuse_choice
 from .kept_input import list_fields, require_kept
@@ -27,38 +27,18 @@ _MAX_VARIABLE_GENES = 2000
 _N_GENES_PRINTED = 10
 _MIN_SIZE_FOR_PCA = 3  # in cells with counts, and in variable genes
 
-#: How advice for Python is reworded to name flags: patterns and their replacements, in order.
-_REWORDINGS = (
-    (r"Call latent_log with ", "Pass "),
-    (r"call latent_log with ", "pass "),
-    (r" to latent_log\b", ""),
-    # layer="umis" becomes --layer umis.
-    (r'\b(values|layer|depth_key)="([\w.-]*)"', r"--\1 \2"),
-    (r'\b(layer|depth_key)=("[^"]*")', r"--\1 \2"),  # other names keep their quotes
-    # An argument that is named without a value: "layer=", "omit layer", "layer:", "a depth_key".
-    (r"\b(layer|depth_key)=", r"--\1"),
-    (r"\bomit layer\b", "omit --layer"),
-    (r"^layer:", "--layer:"),
-    (r"\b(?:a )?(?<!--)depth_key\b", "--depth_key"),
-    (r"--depth_key", "--depth-key"),
-    # Remedies that only Python has.
-    (r"start from adata\.raw\.to_adata\(\)", "pass --raw and no --layer"),
-    (r"Call latent_log\(\.\.\., lazy=True\).*", "Keep fewer cells or genes."),
-    (r"\badata\.(?=X|layers|obs|var|raw)", ""),
-)
-
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Warnings and errors are printed as one line each, with no traceback."""
     _escape_unprintable_characters()
     parser = _parser()
     options = parser.parse_args(arguments)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), messages_for_the_command():
         warnings.showwarning = _print_warning
         try:
             _run(options)
         except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
-            parser.exit(1, f"error: {_with_flags(str(error))}\n")
+            parser.exit(1, f"error: {error}\n")
 
 
 def _escape_unprintable_characters() -> None:
@@ -72,13 +52,7 @@ def _escape_unprintable_characters() -> None:
 
 
 def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"warning: {_with_flags(str(message))}", file=sys.stderr)
-
-
-def _with_flags(message: str) -> str:
-    for pattern, replacement in _REWORDINGS:
-        message = re.sub(pattern, replacement, message)
-    return message
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:

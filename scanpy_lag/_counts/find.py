@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._input.depth import OWN_UNIT, Depth, read_depth
 from .._input.source import Source
-from .._messages import RefusalError, require_choice, some_cells, warn
+from .._messages import RefusalError, option, require_choice, some_cells, warn
 from .._model.row_scaling import RowScaling
 from .._model.types import Floats, Ints
 from .._store.fingerprints.cells import make_spot_checks
@@ -83,7 +83,7 @@ def _warn_of_unsure_cells(found: CountsCandidate, source: Source) -> None:
             "Counts were recovered from normalised values, but "
             f"{some_cells(found.unsure, source.obs_names)} have too few genes to be sure of "
             "their scale, and were given the smallest counts that fit. Pass the raw counts, or "
-            "give the library sizes as depth_key."
+            f"give the library sizes as {option('depth_key')}."
         )
 
 
@@ -98,10 +98,10 @@ def _rates_as_counts(
 ) -> CountsCandidate:
     """Turn rates such as TPM into counts, as the paper does: rate × depth / unit."""
     if depth is None:
-        msg = 'values="rates" needs depth_key: rates do not tell how deep each sample is.'
+        msg = f"{option('values', 'rates')} needs {option('depth_key')}: rates do not tell depths."
         raise RefusalError(msg)
     if target_sum >= OWN_UNIT and depth.are_size_factors(rates.totals):
-        msg = f'values="rates" needs library sizes in reads, and {depth.name} holds size factors.'
+        msg = f"Rates need library sizes in reads, and {depth.name} holds size factors."
         raise RefusalError(msg)
     factor: Floats = depth.values / _unit_of(rates, target_sum)
     return replace(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._messages import RefusalError, WrongTypeError, some_cells, warn
+from .._messages import RefusalError, WrongTypeError, option, some_cells, warn
 from .._model.types import Floats
 from .source import Source, column, obs_column
 
@@ -45,7 +45,7 @@ def read_depth(source: Source, depth_key: str | ArrayLike, argument: str = "dept
         series = _as_series(depth_key, source.obs_names, argument)
     elif source.adata is not None:
         name = f'adata.obs["{depth_key}"]'
-        series = obs_column(source.adata, depth_key, "depth_key")
+        series = obs_column(source.adata, depth_key, option("depth_key"))
     else:
         msg = (
             f'depth_key="{depth_key}" names a column, but a matrix has no obs. Pass a vector of '
@@ -115,7 +115,7 @@ def check_depth(depth: Depth, totals: Floats, source: Source, *, own_unit: bool)
             f"{depth.name} is too small for a library size in "
             f"{some_cells(has_counts, source.obs_names)}: its median is {median:.3g}. If these are "
             "log depths, undo the log; if they are in millions, multiply by 1e6; or omit "
-            "depth_key."
+            f"{option('depth_key')}."
         )
         raise RefusalError(msg)
     return values

@@ -19,7 +19,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._matrix.types import DaskArray, Matrix
-from .._messages import RefusalError, WrongTypeError, require_key
+from .._messages import RefusalError, WrongTypeError, option, require_key
 from .._model.types import Ints
 
 
@@ -83,10 +83,12 @@ def _anndata_source(adata: AnnData, layer: str | None) -> Source:
     if layer is None:
         matrix, name = adata.X, "adata.X"
     else:
-        require_key(layer, adata.layers, "adata.layers", "layer")
+        require_key(layer, adata.layers, "adata.layers", option("layer"))
         matrix, name = adata.layers[layer], f'adata.layers["{layer}"]'
     if matrix is None:
-        msg = "adata.X is None. Name the layer that holds the counts with layer=."
+        msg = (
+            f"adata.X is None. Name the layer that holds the counts with {option('layer', '...')}."
+        )
         raise RefusalError(msg)
     return Source(
         matrix=matrix,

@@ -4,6 +4,7 @@ from typing import cast
 
 import numpy as np
 
+from .._messages import advice
 from .._model.block_matrix import BlockMatrix, PerCell
 from .._model.types import Block, Floats
 from .._model.values.latent_logs import DenseRecipe
@@ -27,8 +28,11 @@ def plan_dense(
     require_memory(
         n_layers * int(n_cells) * int(n_genes) * np.dtype(dtype).itemsize,
         f"The dense result for {n_cells:,} cells × {n_genes:,} genes",
-        "Nothing was changed. Call latent_log(..., lazy=True) to compute values on demand, "
-        "or keep fewer genes.",
+        advice(
+            "Nothing was changed. Call latent_log(..., lazy=True) to compute values on demand, "
+            "or keep fewer genes.",
+            command="Keep fewer cells or genes.",
+        ),
     )
     return False
 

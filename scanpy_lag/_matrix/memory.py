@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import psutil
 
+from .._messages import advice
 from .._settings import settings
 
 
@@ -35,9 +36,10 @@ def require_memory(size: int, what: str, remedy: str) -> None:
         return
     free = available_memory()
     if size > free:
+        override = advice(" To try anyway, set sl.settings.check_memory = False.", command="")
         msg = (
             f"{what} would take {_format_size(size)}, and {_format_size(free)} are available. "
-            f"{remedy} To try anyway, set sl.settings.check_memory = False."
+            f"{remedy}{override}"
         )
         raise MemoryError(msg)
 

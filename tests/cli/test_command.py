@@ -69,7 +69,7 @@ def test_output_in_a_code_page_that_lacks_a_letter(adata, encoding):
 
 def advised_flags(message):
     """Give the words of the first flags that a message says to pass."""
-    found = re.search(r"(?:pass|Pass) (--.*?)(?:\.\s|,| to | in place)", message)
+    found = re.search(r"(?:pass|Pass|latent_log) (--.*?)(?:\.\s|,| to | in place)", message)
     return shlex.split(found[1])
 
 

@@ -117,7 +117,7 @@ def test_remove_a_covariate_that_the_step_would_ignore(adata, holder):
 
 def test_confirm_fractional_counts(adata):
     fractional = data.ambient_corrected(adata)
-    advice('Call latent_log with values="counts"', sl.pp.pca, fractional, 3)
+    advice('Give latent_log values="counts"', sl.pp.pca, fractional, 3)
     sl.pp.latent_log(fractional, values="counts")
     with_depths = sl.pp.latent_log(
         data.ambient_corrected(adata), fractional.obs["lag_depth"], copy=True

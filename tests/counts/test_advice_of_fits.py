@@ -107,7 +107,7 @@ DEPTHS_AND_LAYERS = {
     ),
     "rates with size factors": Advice(
         lambda a: layer(per_million(a), np.exp(logged_depth(a)), values="rates"),
-        "needs library sizes in reads",
+        "need library sizes in reads",
         lambda a: layer(per_million(a), data.row_sums(a.X), values="rates"),
         plain,
     ),

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._input.depth import Depth
 from ..._input.source import Source, find_source, raw_source
-from ..._messages import RefusalError, some_cells, warn
+from ..._messages import RefusalError, advice, option, some_cells, warn
 from ..._model.compress.count_grid import MAX_COUNT
 from ..kept import counts_layers
 from ..policies import LOG1P, Policy
@@ -14,7 +14,6 @@ from ..recover.detect_transforms import MAX_LOGGED, is_log1p, is_scaled, looks_l
 from ..recover.precision import looks_rounded
 from ..summary import MatrixSummary
 
-_PASS_AS_RATES = 'call latent_log with values="rates" and the library sizes as depth_key.'
 #: A layer with more empty cells than this was probably filled with zeros by `anndata.concat`.
 _MIN_SHARE_WITH_COUNTS = 0.9
 
@@ -85,7 +84,7 @@ def _objection_to_integers(summary: MatrixSummary, values: str, hint: object) ->
         f"{summary.source.name} looks normalised and then rounded to whole numbers: in many "
         "cells the commonest value is not 1. Taken as counts, it gives far too large a sigma². "
         f"Pass the raw counts, or recover them by giving latent_log the library sizes as "
-        f"depth_key.{hint}"
+        f"{option('depth_key')}.{hint}"
     )
     return _Objection(message, warning=message)
 
@@ -108,9 +107,9 @@ def _objection_to_fractions(
         message = (
             f"The rows of {name} all add up to about {sum_of_rows:,.5g}, so they are normalised, "
             "and whole counts could not be recovered. Pass the counts from before that, or "
-            f"{_PASS_AS_RATES} That is right for TPM, and for counts that are not whole.{hint}"
+            f"{_pass_as_rates()} That is right for TPM, and for counts that are not whole.{hint}"
         )
-        warning = f'{message} They were taken as counts, because of values="counts".'
+        warning = f"{message} They were taken as counts, because of {option('values', 'counts')}."
         return _Objection(message, warning=warning if values == "counts" else None)
     if values in ("counts", "reads"):
         return None
@@ -126,8 +125,8 @@ def _objection_to_unknown_fractions(
         return _Objection(
             f"{name} looks log-transformed or scaled: its values are fractional and all below "
             f"{MAX_LOGGED:g}. Pass the raw counts.{hint} If it is counts normalised and logged at "
-            "low precision, call latent_log with the library sizes as depth_key. If it is "
-            'real-valued counts, call it with values="counts".'
+            f"low precision, give latent_log the library sizes as {option('depth_key')}. If it is "
+            f"real-valued counts, give it {option('values', 'counts')}."
         )
     if user_depth is not None and np.allclose(user_depth.values, rows.total, rtol=1e-3):
         return None  # the user calls the row sums library sizes, so the values are counts
@@ -136,11 +135,16 @@ def _objection_to_unknown_fractions(
             f"{name} is scaled: its genes have unit variance. Pass the raw counts.{hint}"
         )
     message = (
-        f"{name} is not whole numbers, and was taken as real-valued counts. Call latent_log "
-        'with values="counts" to confirm that. If it is normalised, or rates such as TPM, '
-        f"{_PASS_AS_RATES}"
+        f"{name} is not whole numbers, and was taken as real-valued counts. Give latent_log "
+        f"{option('values', 'counts')} to confirm that. If it is normalised, or rates such as TPM, "
+        f"{_pass_as_rates()}"
     )
     return _Objection(message, warning=message)
+
+
+def _pass_as_rates() -> str:
+    rates, depth_key = option("values", "rates"), option("depth_key")
+    return f"give latent_log {rates} and the library sizes as {depth_key}."
 
 
 def refuse_logging_twice(source: Source, *, logged: bool) -> None:
@@ -182,10 +186,14 @@ class CountsHint:
     def _way_to_use(self, other: Source) -> str:
         then = ", normalise if you did before, and call log1p" if self.policy.overwrites else ""
         if other.is_raw:
-            return f"start from adata.raw.to_adata(){then}"
+            return advice(
+                f"start from adata.raw.to_adata(){then}", command="pass --raw and no --layer"
+            )
         if self.policy.overwrites:  # naming the other matrix would log the counts themselves
             return f"set {self.source.name} = {other.name}.copy(){then}"
-        return "omit layer" if other.layer is None else f'pass layer="{other.layer}"'
+        if other.layer is None:
+            return f"omit {option('layer')}"
+        return f"pass {option('layer', other.layer)}"
 
 
 def _holds_counts(source: Source, *, may_be_logged: bool) -> bool:

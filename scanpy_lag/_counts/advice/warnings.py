@@ -8,7 +8,7 @@ import numpy as np
 from scanpy import logging
 from scipy import sparse
 
-from ..._messages import listing, warn
+from ..._messages import listing, option, warn
 from ..._model.types import Block, Floats
 from ..counts import Counts
 from ..depths.molecules import is_amplified
@@ -55,8 +55,8 @@ def advise_on_latent_log(counts: Counts, values: str) -> None:
     if values == "auto" and is_amplified(counts) and not looks_rounded(sample):
         warn(
             f"{name} looks amplified, as reads without UMIs are. Taken as it is, it makes cells "
-            'sort by depth. Call latent_log with values="reads" to model molecules, or with '
-            'values="counts" to confirm.'
+            f"sort by depth. Give latent_log {option('values', 'reads')} to model molecules, or "
+            f"{option('values', 'counts')} to confirm."
         )
     uses_row_sums = not counts.depth_given and np.array_equal(counts.depth, origin.totals)
     if uses_row_sums and is_flat(origin.divisor, origin.totals) and sample.nnz:
@@ -71,8 +71,8 @@ def _warn_of_dominant_features(counts: Counts, sample: Block) -> None:
         warn(
             f"{share[top].sum():.0%} of the counts in {counts.source.name} are of "
             f"{listing(names)}. Dividing by row sums flattens such features, and mirrors them in "
-            "all others. Give library sizes as depth_key; for a panel of antibodies, give every "
-            "cell the same."
+            f"all others. Give library sizes as {option('depth_key')}; for a panel of antibodies, "
+            "give every cell the same."
         )
 
 
@@ -129,7 +129,7 @@ def _warn_of_wrong_depths(counts: Counts, sample: Block) -> None:
             f"The depths used for {name} ({_name_of_depths(counts)}) look like sums of logged "
             "values, as they are if QC metrics were computed after log1p. They vary far less than "
             "library sizes, so cells will sort by depth. Pass the sums of the raw counts as "
-            "depth_key, or omit depth_key if the counts are whole and have all their genes."
+            f"{option('depth_key')}, or omit it if the counts are whole and have all their genes."
         )
     elif were_corrected_for(counts.depth, origin.totals):
         warn(
@@ -142,7 +142,7 @@ def _warn_of_wrong_depths(counts: Counts, sample: Block) -> None:
 
 def _name_of_depths(counts: Counts) -> str:
     if counts.depth_given:
-        return "from depth_key"
+        return f"from {option('depth_key')}"
     if counts.origin.is_integer:
         return "from normalising, an earlier fit or adata.raw"
     return 'from a column such as obs["total_counts"] or obs["nCount_RNA"]'
