@@ -104,10 +104,10 @@ class Prior:
 
         A byte-order mark, UTF-16, semicolons or tabs, decimal commas, title lines, empty rows,
         extra columns, headings in capitals, and any order of columns and rows are accepted. A
-        missing column, a number that is not plain, or a gene's name that has become a date is
-        refused, with its line.
+        missing column, a number that is not plain or that no prior could have, or a gene's name
+        that has become a date is refused, with its line.
         """
-        named = from_table(Path(path).read_bytes(), str(path))
+        named = from_table(Path(path))
         return wrap(cls, named, scalar=named.genes is None and named.parameters.mu.size == 1)
 
     @property
@@ -171,7 +171,7 @@ class Prior:
         if "_named" in state:  # releases 0.1 and 0.2 pickled the attributes as they are
             vars(self).update(state)
             return
-        named = from_table(state["table"].encode(), "this pickle")
+        named = from_table(state["table"])
         if "genes" in state:
             named = replace(named, genes=pd.Index(state["genes"], name=state["index_name"]))
         vars(self).update(state.get("attributes", {}), _named=named, _shape=state["shape"])

@@ -1,90 +1,68 @@
-"""Read the cells of a saved prior, however a spreadsheet has saved them again."""
+"""Read the cells of a saved prior, however a spreadsheet has saved them again.
 
-import codecs
-import csv
-import io
+The refusals here give only a cause, to which `prior_table.py` adds the file's name.
+"""
+
 import math
 import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
-from .._messages import RefusalError, listing
+from .._messages import RefusalError, listing, quoted
 from .._model.types import Floats
+from .text_file import Row, lines_of, split_line, split_rows
 
 _DELIMITERS = ",;\t|"
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _MISSING = ("", "na", "nan")
-_MAX_TITLE_ROWS = 10
+_MAX_LINES_ABOVE_HEADER = 100
+#: No fit gives a larger number, and products with one would overflow the layer's float32.
+LARGEST = 1e30
 #: A round number such as 10.000, whose mark may separate either decimals or thousands.
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]000")
-
-#: The line of the file on which a row ends, and the row's cells.
-Row = tuple[int, list[str]]
-
-
-def decode(raw: bytes) -> str:
-    """Decode UTF-8, or UTF-16 with a byte-order mark. Bytes do not show any other code page."""
-    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return raw.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        msg = f"byte {error.start} is not UTF-8 text; a spreadsheet must save it as CSV UTF-8"
-        raise RefusalError(msg) from error
-
-
-def split_rows(text: str, delimiter: str) -> list[Row]:
-    """Give the rows that are not empty."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    return [(reader.line_num, row) for row in reader if "".join(row).strip()]
 
 
 class PriorCells:
     """The cells of a saved prior, by the name of their column.
 
-    `where` names the file in errors. The header is the first row with two of the `expected` names.
+    The header is the first row with two of the `expected` names.
     """
 
-    def __init__(self, raw: bytes, where: str, expected: Sequence[str]) -> None:
-        self.where = where
-        header, rows = self._find_table(raw, expected)
+    def __init__(self, text: str, expected: Sequence[str]) -> None:
+        header, rows = _find_table(text, expected)
         if not rows:
-            raise self.error("it has no genes")
+            raise RefusalError("it has no genes")
         repeated = [name for name, n in Counter(header).items() if name and n > 1]
         if repeated:
-            raise self.error(f"it has the column {listing(repeated)} twice")
+            raise RefusalError(f"it has the column {listing(repeated)} twice")
         cells = [self._with_n_cells(row, len(header)) for row in rows]
         #: The line of the file that each gene is on.
         self.lines = [line for line, _ in rows]
         self.columns = {name: [row[k] for row in cells] for k, name in enumerate(header)}
         self._require_whole_rows()
 
-    def error(self, cause: str) -> RefusalError:
-        return RefusalError(
-            f"Cannot read the prior in {self.where}: {cause}. Mend the file, or write it again "
-            "with Prior.save."
-        )
-
     def require(self, *names: str) -> None:
         missing = [name for name in names if name not in self.columns]
         if missing:
-            raise self.error(f"it lacks the column {listing(missing)}")
+            raise RefusalError(f"it lacks the column {listing(missing)}")
 
     def numbers(self, name: str, *, optional: bool = False) -> Floats:
         """Read a column of numbers. If they are `optional`, an empty cell gives NaN."""
         self.require(name)
         with suppress(ValueError):  # the usual case, in one step
             values = np.array(self.columns[name], float)
-            if np.isfinite(values).all():
+            if (abs(values) <= LARGEST).all():
                 return values
         values = np.array([_to_number(cell) for cell in self.columns[name]])
-        for row in np.flatnonzero(~np.isfinite(values)):
+        for row in np.flatnonzero(~(abs(values) <= LARGEST)):
             cell = self.columns[name][row].strip()
             if not (optional and cell.lower() in _MISSING):
-                line = self.lines[row]
-                raise self.error(f'{name} on line {line} is "{cell}", not a plain number')
+                fault = "not a plain number" if np.isnan(values[row]) else "which is too large"
+                raise RefusalError(f"{name} on line {self.lines[row]} is {quoted(cell)}, {fault}")
         return values
 
     def constant(self, name: str) -> str:
@@ -102,34 +80,17 @@ class PriorCells:
         for cell in cells:
             if name == "target_sum" and _MAYBE_THOUSANDS.fullmatch(cell):
                 cause = f'target_sum is "{cell}", which may or may not have a thousands separator'
-                raise self.error(cause)
+                raise RefusalError(cause)
         numbers = self.numbers(name, optional=True)
         distinct = np.unique(numbers[~np.isnan(numbers)])
         if distinct.size > 1:
             raise self._disagreement(name, cells)
         return float(distinct[0]) if distinct.size else None
 
-    def _find_table(self, raw: bytes, expected: Sequence[str]) -> tuple[list[str], list[Row]]:
-        """Give the names of the columns and the rows below them, with whichever delimiter works."""
-        try:
-            text = decode(raw)
-        except RefusalError as error:
-            raise self.error(str(error)) from error
-        for delimiter in _DELIMITERS:
-            try:
-                rows = split_rows(text, delimiter)
-            except csv.Error:
-                continue
-            for k, (_, row) in enumerate(rows[:_MAX_TITLE_ROWS]):
-                header = [_column_name(cell) for cell in row]
-                if len(set(header) & set(expected)) > 1:
-                    return header, rows[k + 1 :]
-        raise self.error(f"it has no header with the columns {listing(expected)}")
-
     def _with_n_cells(self, row: Row, n_columns: int) -> list[str]:
         line, cells = row
         if "".join(cells[n_columns:]).strip():
-            raise self.error(f"line {line} has more cells than the header")
+            raise RefusalError(f"line {line} has more cells than the header")
         return cells + [""] * (n_columns - len(cells))
 
     def _require_whole_rows(self) -> None:
@@ -138,7 +99,7 @@ class PriorCells:
         for line, cell in zip(self.lines, self.columns["format_version"], strict=True):
             if not cell.strip():
                 cause = f"line {line} has no format_version, so it is cut short or not a gene"
-                raise self.error(cause)
+                raise RefusalError(cause)
 
     def _filled_cells(self, name: str) -> set[str]:
         return {cell.strip() for cell in self.columns.get(name, ())} - {""}
@@ -149,7 +110,23 @@ class PriorCells:
         return cells.pop() if cells else ""
 
     def _disagreement(self, name: str, cells: set[str]) -> RefusalError:
-        return self.error(f"its rows disagree on {name} ({listing(sorted(cells))})")
+        return RefusalError(f"its rows disagree on {name} ({listing(sorted(cells))})")
+
+
+def _find_table(text: str, expected: Sequence[str]) -> tuple[list[str], list[Row]]:
+    """Give the names of the columns and the rows below them, with whichever delimiter works."""
+
+    def is_header(cells: list[str]) -> bool:
+        return len(set(map(_column_name, cells)) & set(expected)) > 1
+
+    top = list(islice(lines_of(text), _MAX_LINES_ABOVE_HEADER))
+    for delimiter in _DELIMITERS:
+        if any(is_header(split_line(line, delimiter)) for line in top):
+            rows = split_rows(lines_of(text), delimiter)
+            for k, (_, cells) in enumerate(rows):
+                if is_header(cells):
+                    return list(map(_column_name, cells)), rows[k + 1 :]
+    raise RefusalError(f"it has no header with the columns {listing(expected)}")
 
 
 def _column_name(heading: str) -> str:

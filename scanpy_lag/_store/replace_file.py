@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 _IS_WINDOWS = os.name == "nt"
@@ -16,14 +16,24 @@ _MAX_NAME_LENGTH = 100
 def replacing(path: Path) -> Iterator[Path]:
     """Give a temporary path to write a file or folder to, and move that to `path` afterwards.
 
-    If the enclosed code fails, `path` stays as it was. What is replaced hands on its owner, group
-    and mode, as far as the system allows. Other hard links to it keep the old content.
+    If the enclosed code fails, `path` stays as it was, and an error of the system, such as a full
+    disk, names `path`. What is replaced hands on its owner, group and mode, as far as the system
+    allows. Other hard links to it keep the old content.
     """
     is_pipe_or_device = path.exists() and not (path.is_file() or path.is_dir())
-    if is_pipe_or_device:
-        yield path
-        return
-    path = path.resolve()  # replace the target of a symbolic link, not the link
+    # Resolving replaces the target of a symbolic link, and not the link.
+    writing = nullcontext(path) if is_pipe_or_device else _moved_into_place(path.resolve())
+    try:
+        with writing as new:
+            yield new
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
+
+
+@contextmanager
+def _moved_into_place(path: Path) -> Iterator[Path]:
     require_unprotected(path)
     workspace = _make_workspace(path)
     new = workspace / path.name

@@ -1,7 +1,10 @@
 """Reusing, saving and loading priors."""
 
 import csv
+import errno
+import gzip
 import io
+import json
 from pathlib import Path
 
 import anndata
@@ -10,6 +13,7 @@ import pandas as pd
 import pytest
 
 import scanpy_lag as sl
+from scanpy_lag._store import prior_table, text_file
 from tests import data, reference
 from tests.checks import close, refused
 
@@ -220,3 +224,93 @@ def test_steps_use_the_fit_of_format_1():
     again = sl.pp.pca(stored, 2, copy=True)
     close(again.var["lag_mu"], stored.var["lag_mu"], 0)
     close(again.obsm["X_pca"], stored.obsm["X_pca"][:, :2], 1e-3)
+
+
+def with_cell(version, column, change, path):
+    """Write a stored prior again, with a change to the first cell of one column."""
+    table = pd.read_csv(FIXTURES / f"format{version}.csv", dtype=str, keep_default_na=False)
+    if isinstance(change, dict):
+        description = json.loads(table.loc[0, column])
+        (description[0] if column == "covariates" else description).update(change)
+        change = json.dumps(description)
+    table.loc[0, column] = change
+    table.to_csv(path, index=False)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("version", "column", "change"),
+    [
+        *((2, "covariates", {"scale": each}) for each in (np.nan, np.inf, 10**400, 0, "nan", None)),
+        (2, "covariates", {"centre": [0.1] * 9}),
+        pytest.param(2, "covariates", "[" * 100_000, id="nested"),
+        (2, "covariates", "[[]]"),
+        (2, "covariates", ""),
+        (2, "factors", {"centre": [0] * 9}),
+        (2, "factors", {"variance": []}),
+        (2, "factors", {"mean_log_offset": "inf"}),
+        (2, "factors", "7"),
+        *((3, "batches", {"n_states": each}) for each in (-1, 0, np.nan, 10**400)),
+        (3, "batches", {"names": ["only"]}),
+        (2, "mu", "-1234567890123"),
+        (2, "sigma2", "1e300"),
+        (2, "plain_sigma2", "-1"),
+        (2, "tempered_mu", "nan"),
+        (2, "loading_1", "1e999"),
+        (2, "target_sum", "inf"),
+    ],
+)
+def test_a_damaged_cell_is_refused_by_its_name(tmp_path, version, column, change):
+    with pytest.raises(ValueError, match=rf"prior\.csv: (its )?{column}"):
+        sl.Prior.load(with_cell(version, column, change, tmp_path / "prior.csv"))
+
+
+def test_a_description_longer_than_csv_allows_by_default(tmp_path):
+    usual_limit = csv.field_size_limit()
+    path = with_cell(3, "batches", {"key": "k" * 2 * usual_limit}, tmp_path / "prior.csv")
+    assert sl.Prior.load(path).batch_effects.shape[1] > 1
+    assert csv.field_size_limit() == usual_limit
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "name", ["β", "IL-1β", "37°C", "Müller", "样本", "a+AGE-b", "coding:latin1 é"]
+)
+def test_the_letters_of_a_short_file(tmp_path, name, encoding):
+    sl.Prior(0, 1, var_names=[name]).save(path := tmp_path / "prior.csv")
+    path.write_bytes(path.read_bytes().decode().encode(encoding))
+    assert list(sl.Prior.load(path).var_names) == [name]
+
+
+@pytest.mark.parametrize(
+    ("raw", "cause"),
+    [
+        (gzip.compress(b"0" * 2**21), "line longer than the limit"),
+        (gzip.compress(b"0\n" * 2**21), "larger than the limit"),
+        (gzip.compress(b"gene,mu\n" * 99)[:-9], "cut short"),
+        ("gene,mu\nMüller,1".encode("cp1252"), "CSV UTF-8"),
+        (b'gene,mu\n"a,1\nb,2', "quotation mark on line 2"),
+    ],
+    ids=["long line", "large", "cut", "code page", "open quote"],
+)
+def test_files_that_are_no_table_within_the_limits(tmp_path, monkeypatch, raw, cause):
+    monkeypatch.setattr(text_file, "MAX_LINE_BYTES", 10**6)
+    monkeypatch.setattr(prior_table, "MAX_PRIOR_BYTES", 3 * 10**6)
+    (tmp_path / "prior.csv").write_bytes(raw)
+    with pytest.raises(ValueError, match=rf"prior\.csv.*{cause}"):
+        sl.Prior.load(tmp_path / "prior.csv")
+
+
+def test_a_full_disk_leaves_the_old_prior_and_nothing_else(tmp_path):
+    resource = pytest.importorskip("resource")
+    sl.Prior(0.25, 1).save(path := tmp_path / "prior.csv")
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, usual[1]))
+    try:
+        with pytest.raises(OSError, match="too large") as failure:
+            sl.Prior(np.zeros(5000), 1).save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert (failure.value.errno, failure.value.filename) == (errno.EFBIG, str(path))
+    assert sl.Prior.load(path).mu == 0.25
+    assert list(tmp_path.iterdir()) == [path]

@@ -1,7 +1,5 @@
 """Cut delimited text into rows and columns, however a spreadsheet, R or pandas has saved it."""
 
-import csv
-import gzip
 import io
 import re
 from collections import Counter
@@ -12,7 +10,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ..._messages import RefusalError
-from ..._store.prior_cells import decode, split_rows
+from ..._store import text_file
 from .cells import is_integer_column, is_number
 
 _DELIMITERS = "\t;,| "  # the first wins a tie
@@ -91,8 +89,7 @@ class TableText:
 
 def read_text(path: Path) -> str:
     """Read a text file, which is compressed if its name ends in .gz."""
-    raw = path.read_bytes()
-    return decode(gzip.decompress(raw) if path.suffix.lower() == ".gz" else raw)
+    return text_file.read_text(path, 10_000_000_000)
 
 
 def find_table(text: str) -> TableText:
@@ -168,8 +165,4 @@ def _n_blank_at_end(line: str, delimiter: str) -> int:
 
 def _split(line: str, delimiter: str) -> list[str]:
     """Give the cells of a line, without the empty ones at its end."""
-    try:
-        rows = split_rows(line.rstrip(f"{delimiter} "), delimiter)
-    except csv.Error:
-        return []
-    return [cell.strip() for cell in rows[0][1]] if rows else []
+    return [cell.strip() for cell in text_file.split_line(line.rstrip(f"{delimiter} "), delimiter)]
