@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .._input.covariates import encode, read_batches
+from .._input.levels import check_levels
 from .._messages import RefusalError, listing, warn
-from .._model.batches.doubts import doubtful_batches
 from .._model.batches.effects import StateBatchSums, fit_effects
-from .._model.batches.states import align, find_states
+from .._model.batches.states import align, find_states, sorted_batches
 from .._model.genes.variation import latent_variation
 from .._model.kernels.parallel import one_blas_thread
-from .._model.types import Block, Floats, Ints
+from .._model.types import Block, Floats, Ints, Mask
 from .._store.batch_effects import BatchEffects
 from .._store.fit_record import FitOptions
 from .._store.value_options import ValueOptions
@@ -72,6 +72,7 @@ def with_batches(model: Model, key: str) -> Model:
 def _measure_batches(model: Model, key: str) -> BatchEffects:
     """Find cell states that reach across the batches, and compare the batches within each."""
     names, batch = read_batches(model.adata, key)
+    check_levels(key, len(names), batch.size)
     sample = sample_batches(model, batch)
     level = _covariate_levels(sample.model)
     plain = FitOptions(ValueOptions(model.target_sum))
@@ -80,12 +81,22 @@ def _measure_batches(model: Model, key: str) -> BatchEffects:
     _, sigma2, variance = latent_variation(data, np.zeros(1, np.int64), plain.hyperprior)
 
     genes = _genes_for_states(sample, sigma2, variance[0])
-    state = _cell_states(sample, genes, key, names)
-    state = np.unique(state * (level.max() + 1) + level, return_inverse=True)[1]
+    state, is_sorted = _cell_states(sample, genes)
+    if is_sorted.any():
+        warn(
+            f'Some batches of adata.obs["{key}"] are left uncorrected: '
+            f"{listing(np.compress(is_sorted, names))}. They hold too few of the other batches' "
+            "cell types, as a sorted population does, to tell a batch effect from biology."
+        )
 
+    # A batch without cells in the sums gets no effect, and has no say in the average batch.
+    rows, share = np.flatnonzero(~is_sorted[sample.batch]), sample.share * ~is_sorted
+    state = np.unique((state * (level.max() + 1) + level)[rows], return_inverse=True)[1]
     shape = int(state.max()) + 1, len(names)
-    sums = StateBatchSums.of(sample.block, data.offset, state, sample.batch, shape)
-    fitted = fit_effects(sums, sigma2, sample.share, data.counts.n_jobs)
+    sums = StateBatchSums.of(
+        sample.block[rows], data.offset[rows], state, sample.batch[rows], shape
+    )
+    fitted = fit_effects(sums, sigma2, share / share.sum(), data.counts.n_jobs)
     return BatchEffects(fitted.effects, fitted.states, fitted.weight, key, names)
 
 
@@ -100,20 +111,16 @@ def _genes_for_states(sample: BatchSample, sigma2: Floats, variance: Floats) -> 
     return genes[variance[genes] > 0] if variance.any() else genes
 
 
-def _cell_states(sample: BatchSample, genes: Ints, key: str, names: tuple[str, ...]) -> Ints:
-    """Shift the batches onto each other in a PCA, and cluster the cells there."""
+def _cell_states(sample: BatchSample, genes: Ints) -> tuple[Ints, Mask]:
+    """Shift the batches onto each other in a PCA, and cluster the cells there.
+
+    Also tell which batches look like sorted populations, whose shifts cannot be trusted.
+    """
     batch, rng = sample.batch, np.random.default_rng(0)
     with one_blas_thread:
         scores = _rough_scores(sample.model.select(genes).take(np.arange(batch.size)), rng)
         shifts = align(scores, batch, rng)
-        state = find_states(scores - shifts[batch], rng)
-    if (doubtful := doubtful_batches(scores, shifts, state, batch)).size:
-        warn(
-            f'Some batches of adata.obs["{key}"] share too little with the others for their effect '
-            f"to be told from biology: {listing(np.take(names, doubtful))}. Their difference may "
-            "be removed in whole or in part. If it is one of cell types, omit batch_key."
-        )
-    return state
+        return find_states(scores - shifts[batch], rng), sorted_batches(scores, shifts, batch)
 
 
 def _rough_scores(model: Model, rng: np.random.Generator) -> Floats:

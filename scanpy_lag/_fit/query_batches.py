@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .._input.covariates import read_batches
-from .._messages import listing, warn
-from .._model.batches.effects import UNKNOWN, StateBatchSums, fit_effects
-from .._model.batches.query import likeliest_states, shrink_by_overlap
-from .._model.types import Floats
+from .._input.levels import check_levels
+from .._messages import RefusalError, listing, warn
+from .._model.batches.effects import UNKNOWN, UNMEASURED, StateBatchSums, fit_effects
+from .._model.batches.query import likeliest_states, overlap_with_states
+from .._model.types import Floats, Mask
 from .._store.batch_effects import BatchEffects
 from .._store.fit_record import FitOptions
 from .._store.named_prior import NamedPrior
@@ -19,8 +20,8 @@ from .model import Model
 
 #: How often the cells' states and a new batch's effects are updated in turn.
 _QUERY_ROUNDS = 3
-#: A new batch draws a warning if its overlap with the reference's states is below this. In public
-#: studies, most batches of one cell type are below 0.1, and most whole ones above 0.6.
+#: A batch is too narrow to be measured if its overlap with the reference's states is below this. In
+#: public studies, most batches of one cell type are below 0.1, and most whole ones above 0.6.
 _MIN_OVERLAP = 1 / 3
 # A known batch is checked on its most abundant genes, if it has so many cells. It does not fit if
 # the median gene's effect is off by this much, plus half of the median effect.
@@ -47,20 +48,16 @@ def _with_new_batches(known: BatchEffects, model: Model, sigma2: Floats, key: st
     new = [number for number, name in enumerate(names) if name not in known.names]
     if not new:
         return known
+    check_levels(key, len(new), batch.size)
     new_names = tuple(names[number] for number in new)
     sample = sample_batches(model, pd.Index(new).get_indexer(batch))
-    effects = _measure(sample, known, sigma2, _QUERY_ROUNDS)
-    rates, gene_weight = _rates_and_weights(known)
-    effects, overlap = shrink_by_overlap(
-        sample.block, sample.offset, sample.batch, rates, effects, gene_weight
-    )
-    if (narrow := np.flatnonzero(overlap < _MIN_OVERLAP)).size:
+    effects, is_narrow = _measure(sample, known, sigma2, _QUERY_ROUNDS)
+    if is_narrow.any():
+        effects[(effects > UNMEASURED) & is_narrow] = 0
         warn(
-            "Some new batches overlap too little with the reference's cell states for their effect "
-            f"to be told from biology: {listing(np.take(new_names, narrow))}. This happens if a "
-            "batch holds one cell type, or very few cells. Their effects were only partly removed, "
-            "and labels transferred to them may be wrong. Map all cells of a sample together, or "
-            "compare with a reference and a projection without batch_key."
+            f"Some new batches are left uncorrected: {listing(np.compress(is_narrow, new_names))}. "
+            "They hold too few of the reference's cell types to tell a batch effect from biology. "
+            "To correct them, map all cells of a sample together, and subset afterwards."
         )
     return replace(
         known, names=known.names + new_names, effects=np.hstack([known.effects, effects])
@@ -68,7 +65,7 @@ def _with_new_batches(known: BatchEffects, model: Model, sigma2: Floats, key: st
 
 
 def check_known_batches(model: Model, prior: NamedPrior, key: str | None) -> None:
-    """Warn of a batch that has the name of one of the prior's, but other effects."""
+    """Refuse a batch that has the name of one of the prior's, but other effects."""
     known = prior.batches
     if known is None or key not in (None, known.key):
         return
@@ -85,20 +82,25 @@ def check_known_batches(model: Model, prior: NamedPrior, key: str | None) -> Non
     abundant = Model(model.counts.select(genes), options, model.adata)
     known, sigma2 = known.select(rows[genes]), prior.parameters.sigma2[rows[genes]]
     sample = sample_batches(abundant, pd.Index(checked).get_indexer(batch))
-    measured = _measure(sample, known, sigma2, rounds=1)
+    measured, is_narrow = _measure(sample, known, sigma2, rounds=1)
     stored = known.effects[:, in_prior[checked]]
     misfit = np.median(np.abs(measured - stored), axis=0)
-    wrong = checked[misfit > _MISFIT + np.median(np.abs(stored), axis=0) / 2]
+    wrong = checked[~is_narrow & (misfit > _MISFIT + np.median(np.abs(stored), axis=0) / 2)]
     if wrong.size:
-        warn(
-            f'{listing(np.take(names, wrong))} in adata.obs["{known.key}"] got the effects of the '
-            "reference's batches of that name, which do not fit. If they are new, rename them."
+        msg = (
+            f"The reference has batches named {listing(np.take(names, wrong))}, but their effects "
+            f'do not fit the cells of that name in adata.obs["{known.key}"]. If these are new '
+            "batches, rename them, or copy the column and pass the copy's name as batch_key."
         )
+        raise RefusalError(msg)
 
 
-def _measure(sample: BatchSample, known: BatchEffects, sigma2: Floats, rounds: int) -> Floats:
-    """Give genes × batches of effects against the known states, before any shrinkage by overlap."""
-    rates, gene_weight = _rates_and_weights(known)
+def _measure(
+    sample: BatchSample, known: BatchEffects, sigma2: Floats, rounds: int
+) -> tuple[Floats, Mask]:
+    """Give genes × batches of effects against the known states, and which batches are narrow."""
+    rates = np.where(known.states > UNKNOWN, np.exp(known.states), 0)
+    gene_weight = known.weight * (rates[:, 0] > 0)  # both are 0 for an unknown gene
     block, offset, batch = sample.block, sample.offset, sample.batch
     n_batches, n_jobs = sample.share.size, sample.model.counts.matrix.n_jobs
     effects: Floats = np.zeros((sigma2.size, n_batches))
@@ -106,10 +108,5 @@ def _measure(sample: BatchSample, known: BatchEffects, sigma2: Floats, rounds: i
         state = likeliest_states(block, offset, batch, rates, effects, gene_weight)
         sums = StateBatchSums.of(block, offset, state, batch, (rates.shape[1], n_batches))
         effects = fit_effects(sums, sigma2, sample.share, n_jobs, known.states).effects
-    return effects
-
-
-def _rates_and_weights(known: BatchEffects) -> tuple[Floats, Floats]:
-    """Give genes × states of rates, and the genes' weights. Both are 0 for an unknown gene."""
-    rates = np.where(known.states > UNKNOWN, np.exp(known.states), 0)
-    return rates, known.weight * (rates[:, 0] > 0)
+    overlap = overlap_with_states(block, offset, batch, rates, effects, gene_weight)
+    return effects, overlap < _MIN_OVERLAP

@@ -16,6 +16,7 @@ from anndata import AnnData
 from .._messages import RefusalError, WrongTypeError, listing, some_cells
 from .._model.design import Design
 from .._model.types import Floats, Ints, Mask
+from .levels import check_levels
 from .source import obs_column
 
 #: The SD of the normal prior on effects, in natural logs per level or per SD of a numeric column.
@@ -116,6 +117,7 @@ def learn_covariate(
     """Describe one column of obs. With `as_labels`, numbers are taken for categories."""
     if as_labels or obs_column(adata, name, argument).dtype.kind not in "iuf":
         labels = read_complete_labels(adata, name, argument)
+        check_levels(name, len(labels.categories), len(labels))
         shares = np.bincount(labels.codes) / len(labels)
         return Covariate(name, levels=tuple(labels.categories), centre=tuple(shares[1:].tolist()))
     values = _read_numbers(adata, name)

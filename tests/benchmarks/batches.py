@@ -21,11 +21,11 @@ TUNING_SETS = [
 ]  # fmt: skip
 SCVI_SETS = ["kang_ifnb", "baron_species", "cellmix"]
 OTHER_SETS = ["marques_oligo", "primate_days", "zhao_glioblastoma", "worm_embryo", "paul15"]
-#: The shrinkage of a new batch's effects and its warning were chosen without these.
+#: The least overlap of a new batch was chosen without these.
 SETS_TO_CONFIRM_OVERLAP = [
     "kang_ifnb, types apart", "baron_species", "zhao_glioblastoma", "worm_embryo", "paul15",
 ]  # fmt: skip
-#: The warning for a sorted batch was chosen with the first of these in view, and not the others.
+#: The rule for a sorted batch was chosen with these in view.
 SORTED_SETS = ["marques_oligo", "paul15", "pbmc3k"]
 MIN_CELLS_OF_A_TYPE = 20
 
@@ -95,10 +95,10 @@ def integrated(name, pipeline):
 
 
 def with_warning(step, *arguments, **options):
-    """Run a step on a copy. Give its scores, and whether it warned of too little overlap."""
+    """Run a step on a copy. Give its scores, and whether it left a batch uncorrected."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         scores = step(*arguments, **options, copy=True).obsm["X_pca"]
-    return scores, any("too little" in str(each.message) for each in caught)
+    return scores, any("left uncorrected" in str(each.message) for each in caught)
 
 
 def mapped(name):

@@ -8,7 +8,7 @@ import pytest
 
 import scanpy_lag as sl
 from tests import data, metrics
-from tests.checks import close
+from tests.checks import close, refused
 from tests.speed import slow_except
 
 
@@ -51,7 +51,7 @@ def test_a_query_lands_where_it_would_without_its_effect(batched, known_key):
     assert ours < 0.6 * theirs
 
 
-def test_a_new_batch_under_a_known_name_draws_a_warning(batched, corrected):
+def test_a_new_batch_under_a_known_name_is_refused(batched, corrected):
     query = batched[batched.obs["batch"] == "b1"].copy()
     sl.pp.latent_log(query, "depth", prior=corrected)
     close(query.layers["lag"], corrected[query.obs_names].layers["lag"])
@@ -60,8 +60,8 @@ def test_a_new_batch_under_a_known_name_draws_a_warning(batched, corrected):
         partial(sl.pp.latent_log, prior=corrected),
         partial(sl.pp.pca, reference=corrected),
     ):
-        with pytest.warns(UserWarning, match='"b0".*do not fit'):
-            step(query.copy())
+        with refused(query, '"b0".*do not fit'):
+            step(query)
 
 
 def test_a_gene_that_the_reference_lacks_gets_no_effect(batched):

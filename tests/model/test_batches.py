@@ -146,10 +146,12 @@ def test_bad_batches(batched):
             step(batched, batch_key="batch")
 
 
-def test_a_batch_that_is_a_cell_type_draws_a_warning(adata):
+def test_a_batch_that_is_a_cell_type_stays_apart(adata):
     adata.obs["sorted"] = adata.obs["label"] == "type0"
-    with pytest.warns(UserWarning, match="too little.*biology"):
+    with pytest.warns(UserWarning, match='left uncorrected: "True"'):
         sl.pp.pca(adata, 5, batch_key="sorted")
+    alone = adata.obs["sorted"].to_numpy()
+    assert alone[metrics.neighbours(adata.obsm["X_pca"], 15)[alone]].mean() > 0.95
 
 
 def test_tests_do_not_read_corrected_values(batched, corrected):
@@ -212,6 +214,5 @@ def test_batches_of_cells_that_are_all_alike_are_laid_on_each_other():
     effect = np.outer(batch, rng.normal(0, 0.3, 300))
     adata = data.simulate(2000, np.geomspace(0.3, 5, 300), 0.3, effect=effect, seed=1)
     adata.obs["batch"], adata.obs["label"] = batch, "line"
-    with pytest.warns(UserWarning, match="too little"):
-        sl.pp.pca(adata, batch_key="batch")
+    sl.pp.pca(adata, batch_key="batch")
     assert quality(adata)["mixing"] > 80

@@ -1,20 +1,20 @@
-"""Batches that hold only some of the cell types: what is removed from them, and the warnings."""
+"""Batches that hold only some of the cell types: which of them are left uncorrected."""
 
 from functools import partial
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
 
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
-from scanpy_lag._model.batches.effects import UNMEASURED
-from scanpy_lag._model.batches.query import shrink_by_overlap
+from scanpy_lag._model.batches.query import overlap_with_states
 from tests import data
 from tests.checks import close
 
 N_GENES = 300
-TOO_LITTLE = "too little.*biology"
+TOO_LITTLE = "left uncorrected"
 
 
 def along_a_line(position, effect=0.0, *, batch, seed, depth=1500):
@@ -56,8 +56,7 @@ def test_a_later_stage_is_not_taken_for_a_batch_effect(reference):
     query = along_a_line(np.full(200, 1.15), effect, batch="new", seed=3)
     with pytest.warns(UserWarning, match=f'{TOO_LITTLE}: "new"'):
         found = new_effects(query, reference)[:, 0]
-    assert np.polyfit(slope, found, 1)[0] < 0.15 / 2
-    assert np.polyfit(effect[slope == 0], found[slope == 0], 1)[0] > 0.5
+    close(found, 0, 0)
 
 
 @pytest.mark.parametrize("step", ["latent_log", "pca"])
@@ -77,37 +76,32 @@ def test_ingest_warns_of_a_narrow_query(reference, log, ingest_runs):
     reference = sc.pp.neighbors(reference, copy=True)
     query = along_a_line(np.full(100, 0.3), batch="new", seed=3)
     sc.tl.ingest(query, reference, embedding_method="pca")
-    assert any("overlap too little" in line for line in log["warning"])
+    assert any(TOO_LITTLE in line for line in log["warning"])
 
 
-def overlap_of(adata, reference, effects=None):
+def overlap_of(adata, reference):
     rates = np.exp(np.asarray(reference.varm["lag_batch_model"])[:, 1:])
-    effects = np.zeros((N_GENES, 1)) if effects is None else effects
     offset, batch = adata.obs["depth"].to_numpy() / 1e6, np.zeros(adata.n_obs, int)
-    return shrink_by_overlap(adata.X, offset, batch, rates, effects, np.ones(N_GENES))
+    no_effects, weight = np.zeros((N_GENES, 1)), np.ones(N_GENES)
+    return overlap_with_states(adata.X, offset, batch, rates, no_effects, weight)
 
 
 @pytest.mark.parametrize("width", [0, 0.5, 1])
 def test_the_overlap_is_the_share_of_the_variance_that_a_batch_spans(reference, width):
     query = along_a_line(0.5 + width * np.linspace(-0.5, 0.5, 300), batch="new", seed=3)
-    close(overlap_of(query, reference).overlap, width**2, 0.15)
+    close(overlap_of(query, reference), width**2, 0.15)
 
 
 def test_noise_does_not_pass_for_overlap(reference):
     """Cells of a few counts are scattered over the states, though they are all alike."""
     query = along_a_line(np.full(600, 0.5), batch="new", seed=3, depth=5)
-    close(overlap_of(query, reference).overlap, 0, 0.06)
+    close(overlap_of(query, reference), 0, 0.06)
 
 
-def test_very_large_effects_and_unmeasured_genes_are_kept(reference):
-    effects = np.full((N_GENES, 1), 0.1)
-    steep = np.argsort(-reference.var["slope"].abs().to_numpy())[20:23]
-    effects[steep[:2], 0] = 6, UNMEASURED
-    query = along_a_line(np.full(100, 0.5), effects[:, 0], batch="new", seed=3)
-    large, unmeasured, small = overlap_of(query, reference, effects).effects[steep, 0]
-    assert large > 5
-    assert unmeasured == UNMEASURED
-    assert small < 0.03
+def test_a_narrow_batch_keeps_the_effects_of_its_name_even_if_they_do_not_fit(reference):
+    effect = np.random.default_rng(2).normal(0, 0.5, N_GENES)
+    query = along_a_line(np.full(100, 0.5), effect, batch="known", seed=3)
+    assert new_effects(query, reference).size == 0
 
 
 def a_stage_as_a_batch(position, stage):
@@ -116,11 +110,52 @@ def a_stage_as_a_batch(position, stage):
     return adata
 
 
-def test_a_sorted_stage_of_a_continuum_draws_a_warning():
+def test_a_sorted_stage_of_a_continuum_keeps_its_place():
     """Its shift onto the next stage is small, but it covers little of the other cells."""
     position = np.linspace(0, 1, 600)
+    adata = a_stage_as_a_batch(position, position > 5 / 6)
     with pytest.warns(UserWarning, match=f'{TOO_LITTLE}: "sorted"\\. '):
-        sl.pp.pca(a_stage_as_a_batch(position, position > 5 / 6), 5, batch_key="batch")
+        sl.pp.pca(adata, 5, batch_key="batch")
+    close(adata.varm["pca_batch_effects"], 0, 1e-3)
+
+
+def with_a_narrow_batch(size_of_its_effect):
+    """Two wide batches differ by an effect of SD 0.3, and a third holds one stage."""
+    effects = np.random.default_rng(2).normal(0, 1, (2, N_GENES)) * [[0.3], [size_of_its_effect]]
+    parts = [
+        along_a_line(np.linspace(0, 1, 250), -effects[0], batch="a", seed=1),
+        along_a_line(np.linspace(0, 1, 250), effects[0], batch="b", seed=2),
+        along_a_line(np.full(100, 0.5), effects[1], batch="narrow", seed=3),
+    ]
+    return ad.concat(parts), effects
+
+
+def test_the_wide_batches_are_corrected_beside_one_that_is_not():
+    adata, effects = with_a_narrow_batch(1.0)
+    with pytest.warns(UserWarning, match=f'{TOO_LITTLE}: "narrow"\\. '):
+        sl.pp.latent_log(adata, "depth", batch_key="batch")
+    _, wide, narrow = np.asarray(adata.varm["lag_batch_effects"]).T
+    close(np.polyfit(effects[0], wide, 1)[0], 1, 0.1)
+    close(narrow, 0, 0.02)
+
+
+def test_a_narrow_batch_is_corrected_if_its_shift_is_like_the_others():
+    adata, effects = with_a_narrow_batch(0.3)
+    sl.pp.latent_log(adata, "depth", batch_key="batch")
+    assert np.corrcoef(effects[1], np.asarray(adata.varm["lag_batch_effects"])[:, 2])[0, 1] > 0.7
+
+
+def test_a_study_of_one_cell_type_is_corrected_though_one_batch_varies_more():
+    effect = np.random.default_rng(2).normal(0, 0.5, N_GENES)
+    adata = ad.concat(
+        [
+            along_a_line(np.linspace(0.4, 0.6, 100), batch="a", seed=1),
+            along_a_line(np.full(300, 0.5), effect, batch="b", seed=2),
+        ]
+    )
+    sl.pp.latent_log(adata, "depth", batch_key="batch")
+    found = np.diff(np.asarray(adata.varm["lag_batch_effects"]))[:, 0]
+    close(np.polyfit(effect, found, 1)[0], 1, 0.15)
 
 
 def test_a_narrow_batch_that_needs_no_shift_draws_no_warning():

@@ -1,35 +1,21 @@
-"""Place the cells of a new batch in a reference's states, and judge the effects measured there.
+"""Place the cells of a new batch in a reference's states, and tell how many of those it spans.
 
 A new batch's effect is the log ratio of its counts to the rates of its cells' states. If the cells
-are all of one type, whatever sets that type apart from the nearest state is taken for an effect
-too. That error is large for a gene that differs between states, and it averages out in a batch that
-spans many states. So each gene's effect is multiplied by
+are all of one type, whatever sets that type apart from the nearest state would be taken for an
+effect too. That error averages out only in a batch that spans many states.
 
-    τ² / (τ² + (1 − overlap) × v),
-
-where v is the variance of the gene's log rate between states, and τ² is the expected square of a
-true effect. The overlap is the variance between the states of the batch's cells, as a share of the
-variance between all states: 0 for a batch within one state, and about 1 for one like the reference.
+A batch's *overlap* is the variance between the states of its cells, as a share of the variance
+between all states: 0 for a batch within one state, and about 1 for one like the reference.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from ..types import Block, Floats, Ints
-from .effects import UNMEASURED
 
 # A cell of any state may show this share of a gene's mean rate, as ambient RNA.
 _AMBIENT_SHARE = 0.05
 # The overlap is measured on the genes that differ most between states, as many as a usual PCA has.
 _N_MARKERS = 2000
-
-
-class ShrunkenEffects(NamedTuple):
-    #: Genes × batches, in natural logs.
-    effects: Floats
-    #: Each batch's overlap with the reference's states, from 0 to 1.
-    overlap: Floats
 
 
 def likeliest_states(
@@ -57,16 +43,15 @@ def likeliest_states(
     return state
 
 
-def shrink_by_overlap(
+def overlap_with_states(
     block: Block, offset: Floats, batch: Ints, rates: Floats, effects: Floats, weight: Floats
-) -> ShrunkenEffects:
-    """Apply the formula at the top to `effects`. The arguments are those of `likeliest_states`."""
+) -> Floats:
+    """Give each batch's overlap, from 0 to 1. The arguments are those of `likeliest_states`."""
     # A gene tells states apart as far as a typical cell has counts of it.
     typical_count = rates.mean(axis=1) * np.median(offset)
     importance = weight * typical_count / (1 + typical_count)
     profiles = _state_profiles(rates, importance)
-    between_states = profiles.var(axis=1)
-    markers = np.argsort(-importance * between_states, kind="stable")[:_N_MARKERS]
+    markers = np.argsort(-importance * profiles.var(axis=1), kind="stable")[:_N_MARKERS]
 
     # Noise scatters the cells of one type over several states, which would pass for overlap. Two
     # halves of the genes have independent noise, so only what both of them show is counted.
@@ -78,12 +63,7 @@ def shrink_by_overlap(
     overlap = np.zeros(effects.shape[1])
     for each in np.unique(batch):
         overlap[each] = _overlap(similarity, first[batch == each], second[batch == each])
-
-    measured = effects > UNMEASURED
-    true_square = _expected_squares(effects, markers, importance[:, None] * measured)
-    error_variance = np.outer(between_states, 1 - overlap)
-    kept_share = true_square / np.maximum(true_square + error_variance, 1e-30)
-    return ShrunkenEffects(np.where(measured, kept_share * effects, UNMEASURED), overlap)
+    return overlap
 
 
 def _with_ambient(rates: Floats) -> Floats:
@@ -108,14 +88,3 @@ def _overlap(similarity: Floats, first: Ints, second: Ints) -> float:
     covariance = similarity[first, second].mean() - first_shares @ similarity @ second_shares
     variance = np.trace(similarity) / n_states
     return float(np.clip(covariance / max(variance, 1e-30), 0, 1))
-
-
-def _expected_squares(effects: Floats, markers: Ints, importance: Floats) -> Floats:
-    """Give τ², halfway between a gene's own squared effect and the mean over the markers.
-
-    Its own part lets a very large effect stay, such as that of XIST between the sexes.
-    """
-    squares = effects**2
-    total = np.maximum(importance[markers].sum(axis=0), 1e-30)
-    mean_square = (importance[markers] * squares[markers]).sum(axis=0) / total
-    return (squares + mean_square) / 2

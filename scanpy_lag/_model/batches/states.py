@@ -5,7 +5,7 @@ In a small PCA, a batch moves all of its cells by about the same vector:
     scores(cell) = position(cell's type) + shift(cell's batch) + noise.
 
 `align` estimates the shifts from nearest neighbours in other batches, and `find_states` clusters
-the scores without them. doubts.py tells which shifts may be biology instead.
+the scores without them. `sorted_batches` tells which shifts may be biology instead.
 """
 
 import warnings
@@ -13,7 +13,7 @@ import warnings
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
-from ..types import Floats, Ints
+from ..types import Floats, Ints, Mask
 
 _MAX_STATES = 20
 _MIN_CELLS_PER_STATE = 20  # on average; a small data set gets fewer states
@@ -27,6 +27,15 @@ _MUTUAL_STEPS, _MAX_STEPS = 4, 50
 _MAX_PAIR_DISTANCE = 3.0
 # An alignment ends when a step is below this share of the distance between mutual neighbours.
 _TOLERANCE = 0.02
+
+# A batch is narrow if it shows less than this share of the other batches' variation. In public
+# studies, whole batches showed 0.35 or more, and most batches of one cell type under 0.2.
+_MIN_COVERAGE = 0.25
+# A squared shift is harmless up to this share of the cells' variance. In a batch of n cells, chance
+# adds up to _SAMPLING_ERROR / n to that share.
+_HARMLESS_SHIFT, _SAMPLING_ERROR = 0.02, 3.0
+# It is also a usual batch effect up to this many times the largest among the wide batches.
+_USUAL_SHIFT = 2.0
 
 
 def align(scores: Floats, batch: Ints, rng: np.random.Generator) -> Floats:
@@ -69,6 +78,38 @@ def _shift_onto(cells: Floats, others: Floats, shift: Floats) -> Floats:
         if step >= _MUTUAL_STEPS and move @ move <= _TOLERANCE**2 * typical:
             break
     return shift
+
+
+def sorted_batches(scores: Floats, shifts: Floats, batch: Ints) -> Mask:
+    """Tell which batches look like a sorted population that the other batches lack.
+
+    We can trust a shift that lays several cell types on their counterparts at once, but a narrow
+    batch could be laid on any type. So a batch is named if it is narrow, and its shift is larger
+    than those of the wide batches. If most cells are in narrow batches, the study itself is of one
+    cell type, and none is named.
+    """
+    sizes = np.bincount(batch, minlength=len(shifts))
+    is_narrow = _coverage(scores - shifts[batch], batch, sizes) < _MIN_COVERAGE
+    if sizes[is_narrow].sum() >= sizes[~is_narrow].sum():
+        return np.zeros(sizes.size, bool)
+    usual_shift = np.average(shifts[~is_narrow], axis=0, weights=sizes[~is_narrow])
+    squared_shift = ((shifts - usual_shift) ** 2).sum(axis=1)
+    harmless = (_HARMLESS_SHIFT + _SAMPLING_ERROR / np.maximum(sizes, 1)) * scores.var(axis=0).sum()
+    largest_trusted = squared_shift[~is_narrow].max()
+    return is_narrow & (sizes > 0) & (squared_shift > harmless + _USUAL_SHIFT * largest_trusted)
+
+
+def _coverage(aligned: Floats, batch: Ints, sizes: Ints) -> Floats:
+    """Give how much of the other batches' variation each batch shows: trace(A B) / trace(B B).
+
+    A is the covariance matrix of the batch's scores, and B is that within the other batches.
+    """
+    members = np.split(aligned[np.argsort(batch, kind="stable")], np.cumsum(sizes)[:-1])
+    centred = (each - each.sum(axis=0) / max(len(each), 1) for each in members)
+    squares = np.array([each.T @ each for each in centred])
+    own = squares / np.maximum(sizes - 1, 1)[:, None, None]
+    others = (squares.sum(axis=0) - squares) / np.maximum(batch.size - sizes, 1)[:, None, None]
+    return (own * others).sum(axis=(1, 2)) / np.maximum((others**2).sum(axis=(1, 2)), 1e-30)
 
 
 def find_states(scores: Floats, rng: np.random.Generator) -> Ints:
