@@ -14,9 +14,8 @@ import numpy as np
 
 from .._messages import RefusalError, listing, quoted
 from .._model.types import Floats
-from .text_file import Row, lines_of, split_line, split_rows
+from .text_file import DELIMITERS, Row, lines_of, split_line, split_rows
 
-_DELIMITERS = ",;\t|"
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 _MISSING = ("", "na", "nan")
 _MAX_LINES_ABOVE_HEADER = 100
@@ -120,7 +119,7 @@ def _find_table(text: str, expected: Sequence[str]) -> tuple[list[str], list[Row
         return len(set(map(_column_name, cells)) & set(expected)) > 1
 
     top = list(islice(lines_of(text), _MAX_LINES_ABOVE_HEADER))
-    for delimiter in _DELIMITERS:
+    for delimiter in DELIMITERS.removesuffix(" "):  # an empty cell needs a visible delimiter
         if any(is_header(split_line(line, delimiter)) for line in top):
             rows = split_rows(lines_of(text), delimiter)
             for k, (_, cells) in enumerate(rows):

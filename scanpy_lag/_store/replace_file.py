@@ -1,5 +1,6 @@
 """Write under a temporary name and then move, so that no failure leaves half a file."""
 
+import atexit
 import os
 import secrets
 import shutil
@@ -47,6 +48,10 @@ def _moved_into_place(path: Path) -> Iterator[Path]:
         if new.is_dir() and path.is_dir():
             path.rename(set_aside)  # a folder cannot be moved over one that has content
         new.replace(path)
+    except BaseException:
+        # zarr's threads go on writing after one of them has failed, and make their folders again.
+        atexit.register(shutil.rmtree, workspace, ignore_errors=True)
+        raise
     finally:
         if set_aside.exists() and not path.exists():
             set_aside.rename(path)

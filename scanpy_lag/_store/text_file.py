@@ -17,10 +17,14 @@ import charset_normalizer
 from .._matrix.memory import require_memory
 from .._messages import RefusalError
 
+#: What may separate the cells. Where two would do, the first is taken.
+DELIMITERS = "\t;,| "
 #: A million barcodes make a header of about 25 MB.
 MAX_LINE_BYTES = 100_000_000
 #: A longer row comes from a stray quotation mark, which would swallow the rows below it.
 _MAX_LINES_PER_ROW = 10
+#: The least memory that a cell and a row take once they are split and converted.
+_BYTES_PER_CELL, _BYTES_PER_ROW = 24, 200
 _BLOCK_BYTES = 2**20
 _GZIP_SIGNATURE = b"\x1f\x8b"
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n|\Z)")
@@ -44,6 +48,9 @@ def read_text(path: Path, max_bytes: int) -> str:
         require_memory(2 * size, f"The text of {path}", "Keep fewer rows or columns.")
         file.seek(0)
         raw = file.read()
+    n_cells = max(raw.count(each.encode()) for each in DELIMITERS)
+    n_bytes = _BYTES_PER_CELL * n_cells + _BYTES_PER_ROW * max(map(raw.count, b"\r\n"))
+    require_memory(size + n_bytes, f"The cells of {path}", "Keep fewer rows or columns.")
     # Other code pages are left out, because short files do not tell them apart: with cp1252
     # allowed, the "β" of a UTF-8 table can come back as "Î²". The threshold accepts any text,
     # however little it resembles prose.
