@@ -18,6 +18,7 @@ from .._messages import RefusalError
 from .._model.kernels.parallel import one_blas_thread
 from .._model.observations import Observations
 from .._model.pca.axes import Axes
+from .._model.pca.curvature import is_curved
 from .._model.pca.depth_model import DepthModel, fit_depth_model
 from .._model.pca.embedding import MIN_COMPONENTS, Effort, excess_drift, fit_embedding
 from .._model.types import Floats
@@ -62,7 +63,8 @@ def fit_pca(
     """Compute the PCA of all the fit's genes.
 
     With `correct`, the components do not follow depth. `regress` names numeric columns of obs to
-    take out of the axes and the scores. Less `effort` trades precision for speed.
+    take out of the axes and the scores. Less `effort` is for a PCA that only serves another step:
+    it trades precision for speed, and leaves the components unflattened.
     """
     data, value_options = fit.model.observations, fit.model.options.value_options
     if np.count_nonzero(data.offset) < 2:
@@ -71,7 +73,7 @@ def fit_pca(
             "reference."
         )
         raise RefusalError(msg)
-    regressed = _RegressedColumns(fit.model.adata, regress) if regress else None
+    numbers = read_numbers(fit.model.adata, regress) if regress else None
 
     parameters, depth_model = fit.prior.parameters, None
     with one_blas_thread:
@@ -86,7 +88,7 @@ def fit_pca(
             n_comps=n_comps,
             rng=rng,
             keep=_fits_in_memory(data),
-            regress=None if regressed is None else regressed.terms,
+            regress=None if numbers is None else _standardised(numbers)[0],
             effort=effort,
         )
         embedding, axes, scores = solve(depth_model)
@@ -96,7 +98,7 @@ def fit_pca(
                 drift = depth_model.drift + excess
                 embedding, axes, scores = solve(replace(depth_model, drift=drift))
 
-    regression = None if regressed is None else regressed.subtract_from(scores)
+    regression = None if numbers is None else _subtract_regression(scores, regress, numbers)
     prior = replace(fit.prior, parameters=parameters, factors=None)
     return Pca(PcaSpace(prior, value_options, embedding, regression), axes, scores)
 
@@ -112,26 +114,21 @@ def _fit_depth_model(fit: Fit, value_options: ValueOptions) -> DepthModel:
     return replace(depth_model, gene_weight=depth_model.gene_weight * model.batches.weight)
 
 
-class _RegressedColumns:
-    """Numeric columns of obs to regress out of a PCA.
+def _subtract_regression(scores: Floats, names: Sequence[str], numbers: Floats) -> ScoreRegression:
+    """Replace the scores by their residuals, and give what does the same to other cells."""
+    curved = np.array([is_curved(column, scores) for column in numbers.T])
+    scale = numbers.std(axis=0) * curved if curved.any() else None
+    regression = ScoreRegression(list(names), numbers.mean(axis=0), np.empty(0), scale)
+    terms, sd = _standardised(regression.terms(numbers))
+    coefficients = np.linalg.pinv(terms, _CONSTANT).astype(np.float32) @ scores
+    scores -= terms.astype(np.float32) @ coefficients
+    return regression._replace(coefficients=coefficients / sd[:, None])
 
-    Only a straight line is removed, as in scanpy. A square would follow the few deepest cells,
-    which are often a type of their own, and would pull them toward other types.
-    """
 
-    def __init__(self, adata: AnnData, names: Sequence[str]) -> None:
-        numbers = read_numbers(adata, names)
-        self._regression = ScoreRegression(list(names), numbers.mean(axis=0), np.empty(0))
-        terms = self._regression.terms(numbers)
-        self._sd = np.where(terms.std(axis=0) > _CONSTANT, terms.std(axis=0), np.inf)
-        #: Cells × columns, each with a mean of 0 and an SD of 1, or 0 throughout.
-        self.terms = terms / self._sd
-
-    def subtract_from(self, scores: Floats) -> ScoreRegression:
-        """Replace the scores by their residuals, and give what does the same to other cells."""
-        coefficients = np.linalg.pinv(self.terms, _CONSTANT).astype(np.float32) @ scores
-        scores -= self.terms.astype(np.float32) @ coefficients
-        return self._regression._replace(coefficients=coefficients / self._sd[:, None])
+def _standardised(columns: Floats) -> tuple[Floats, Floats]:
+    """Give the columns with a mean of 0 and an SD of 1, or 0 throughout, and their divisors."""
+    sd = np.where(columns.std(axis=0) > _CONSTANT, columns.std(axis=0), np.inf)
+    return (columns - columns.mean(axis=0)) / sd, sd
 
 
 def read_numbers(adata: AnnData, names: Sequence[str]) -> Floats:

@@ -8,7 +8,7 @@ from anndata import AnnData
 from .._fit.model import Model
 from .._fit.pca_space import read_numbers
 from .._fit.query_batches import with_batches_of
-from .._messages import listing, warn
+from .._messages import MissingKeyError, listing, warn
 from .._model.kernels.parallel import one_blas_thread
 from .._model.pca.embedding import embed
 from .._model.types import Floats, Ints
@@ -50,11 +50,12 @@ def project(query: Model, space: PcaSpace, batch_key: str | None = None) -> Proj
 
 
 def _subtract_regression(scores: Floats, regression: ScoreRegression, adata: AnnData) -> None:
-    if set(regression.columns) <= set(adata.obs.columns):
-        terms = regression.terms(read_numbers(adata, regression.columns))
-        scores -= np.nan_to_num(terms) @ regression.coefficients
-    else:
-        warn(
-            f"The reference's PCA has {listing(regression.columns)} regressed out, which "
-            "adata.obs lacks; it is projected as if it had their means."
+    missing = [name for name in regression.columns if name not in adata.obs.columns]
+    if missing:
+        msg = (
+            f"The reference's PCA has {listing(missing)} regressed out, which adata.obs lacks. Add "
+            "it as the reference has it. A cell with NaN there is placed as if it had the mean."
         )
+        raise MissingKeyError(msg)
+    terms = regression.terms(read_numbers(adata, regression.columns))
+    scores -= np.nan_to_num(terms) @ regression.coefficients

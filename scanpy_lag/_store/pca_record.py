@@ -29,7 +29,7 @@ class ScoreRegression(NamedTuple):
     centre: Floats
     #: Terms × components.
     coefficients: Floats
-    #: Only in a PCA of release 0.3 or 0.4, which had a term for each square too: the columns' SDs.
+    #: If there are terms for the squares too: each column's SD, or 0 if its square is left out.
     scale: Floats | None = None
 
     def terms(self, numbers: Floats) -> Floats:
@@ -43,8 +43,11 @@ class ScoreRegression(NamedTuple):
         return np.hstack([centred, standardised**2 - mean_square])
 
     def to_record(self) -> dict[str, Any]:
-        linear = {"columns": self.columns, "centre": self.centre, "coefficients": self.coefficients}
-        return {"regression": linear}
+        of_lines, of_squares = np.split(self.coefficients, [len(self.columns)])
+        linear = {"columns": self.columns, "centre": self.centre, "coefficients": of_lines}
+        if self.scale is None:
+            return {"regression": linear}
+        return {"regression": linear, "squares": {"scale": self.scale, "coefficients": of_squares}}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "ScoreRegression":
@@ -88,7 +91,8 @@ def store_space(space: PcaSpace) -> dict[str, Any]:
         depth_model = vars(embedding.depth)
         record["depth"] = {name: value for name, value in depth_model.items() if name != "prior"}
     if space.regression is not None:
-        record |= {"format_version": 2, **space.regression.to_record()}
+        record |= space.regression.to_record()
+        record["format_version"] = 3 if "squares" in record else 2
     if prior.batches is not None:
         arrays = {"effects": prior.batches.effects, "model": prior.batches.model}
         record |= {"format_version": 3, "batches": prior.batches.constants() | arrays}

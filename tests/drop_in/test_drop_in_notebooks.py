@@ -285,10 +285,13 @@ def test_a_programme_that_is_regressed_out_no_longer_splits_the_types():
     sc.pp.regress_out(adata, "z")
     sc.pp.pca(adata, 20)
     assert np.abs(np.corrcoef(z, adata.obsm["X_pca"].T)[0, 1:]).max() < 0.02
-    assert np.abs(np.corrcoef(z**2, adata.obsm["X_pca"].T)[0, 1:]).max() > 0.1  # a line alone
-    assert adata.uns["pca"]["lag"]["format_version"] == 2
+    assert np.abs(np.corrcoef(z**2, adata.obsm["X_pca"].T)[0, 1:]).max() < 0.02
+    assert adata.uns["pca"]["lag"]["format_version"] == 3
     query = sc.AnnData(adata.layers["counts"], adata.obs[["z"]], adata.var[[]])
     close(sc.pp.pca(query, reference=adata, copy=True).obsm["X_pca"], adata.obsm["X_pca"], 1e-3)
+    del query.obs["z"]
+    with pytest.raises(ValueError, match='"z" regressed out'):
+        sc.pp.pca(query, reference=adata)
     sc.pp.neighbors(adata)
     sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
     assert adjusted_rand_score(kind, adata.obs["leiden"]) > 0.98
