@@ -16,7 +16,7 @@ from .._input.arguments import positive_integer
 from .._input.covariates import Covariate, encode, learn_covariate
 from .._input.scanpy_arguments import Rule, check_scanpy_arguments
 from .._messages import require_choice
-from .._model.genes.groups import group_totals
+from .._model.genes import selection
 from .._model.genes.variation import latent_variation
 from .._model.types import Floats, Ints
 from .._store.commit import Changes, commit, merged
@@ -24,8 +24,6 @@ from .._store.commit import Changes, commit, merged
 Ranking = Literal["variance", "shared"]
 
 N_TOP_GENES = 2000
-_SHARED_COMPONENTS = 30
-_SAMPLED_CELLS = 10_000  # a cell type of 0.2% still has 20
 _IGNORED = ("span", "n_bins", "check_values", "filter_unexpressed_genes")
 _NO_CUT_OFFS = Rule((None,), "It ranks genes, and takes as many as n_top_genes.")
 _RULES = {
@@ -39,8 +37,10 @@ class Variation(NamedTuple):
 
     mean_count: Floats
     sigma2: Floats
-    #: Batches × genes: the variance of the latent logs, by which genes are ranked.
+    #: Batches × genes: the variance of the latent logs.
     variance: Floats
+    #: Batches × genes: what genes are ranked by. It is 0 for a gene that does not vary.
+    merit: Floats
 
 
 def check_selection(
@@ -72,7 +72,10 @@ def select_variable_genes(
         batches = learn_covariate(adata, batch_key, "batch_key", as_labels=True)
     step, fit_fields = renew_stored_fit(step) if inplace else (step, {})
     if rank_by == "shared":
-        variation = _shared_variation(step, batches)
+        variation = _shared_variation(step, batches, n_top_genes)
+        if scanpy_columns is None:  # so σ² is reported, also of the genes that were no candidates
+            prior = fit_genes(step.model, reuse=step.prior).prior
+            variation = variation._replace(sigma2=prior.parameters.sigma2)
     else:
         variation = _total_variation(step.model, batches)
 
@@ -89,7 +92,7 @@ def select_variable_genes(
 
 def _columns(variation: Variation, n_top_genes: int, *, with_batches: bool) -> dict[str, Any]:
     """Give the columns of var, under scanpy's names."""
-    rank, n_batches = _rank(variation.variance, n_top_genes)
+    rank, n_batches = _rank(variation.merit, n_top_genes)
     selected = (rank < n_top_genes) & (variation.mean_count > 0)
     columns = {
         "highly_variable": selected,
@@ -115,39 +118,37 @@ def _total_variation(model: Model, batches: Covariate | None) -> Variation:
     # The batch is the design's last covariate, and each of its levels has a column of its own.
     column_of_batch = data.design.columns[:, -1 if batches else 0]
     _, batch = np.unique(column_of_batch, return_inverse=True)
-    return Variation(*latent_variation(data, batch, options.hyperprior))
+    mean_count, sigma2, variance = latent_variation(data, batch, options.hyperprior)
+    return Variation(mean_count, sigma2, variance, merit=variance)
 
 
-def _shared_variation(step: StepInput, batches: Covariate | None) -> Variation:
-    """Measure only the variance that the leading components of all genes explain."""
-    matrix = step.counts.matrix
-    n_cells, n_genes = matrix.shape
+def _shared_variation(step: StepInput, batches: Covariate | None, n_top_genes: int) -> Variation:
+    """Measure the variance that leading components explain. It is 0 but for the candidates."""
+    n_cells, n_genes = step.counts.matrix.shape
     if min(n_cells, n_genes) < 3:
         return _total_variation(step.model, batches)
-    mean_count = group_totals(matrix, np.zeros(n_cells, np.int64), 1)[0, 0] / n_cells
-    fit = fit_genes(step.model, reuse=step.prior)
-    sample, rows = fit.sample(_SAMPLED_CELLS)
-    n_comps = min(_SHARED_COMPONENTS, rows.size - 1, n_genes - 1)
-    pca = fit_pca(sample, n_comps, np.random.default_rng(0), effort="rough")
-    loadings, scores = pca.axes.loadings[:, :n_comps], pca.scores[:, :n_comps]
+    genes, mean_count = selection.find_candidates(step.model.observations, n_top_genes)
+    rows = np.sort(np.random.default_rng(0).permutation(n_cells)[: selection.SAMPLED_CELLS])
+    candidates = step.select(genes)
+    fit = fit_genes(candidates.model.take(rows), reuse=candidates.prior)
+    n_comps = min(selection.N_COMPONENTS, rows.size - 1, genes.size - 1)
+    pca = fit_pca(fit, n_comps, np.random.default_rng(0), effort="rough")
 
+    loadings, sigma2 = np.zeros((n_genes, n_comps)), np.zeros(n_genes)
+    loadings[genes], sigma2[genes] = pca.axes.loadings[:, :n_comps], fit.prior.parameters.sigma2
+    loadings[mean_count == 0] = 0
+    scores = pca.scores[:, :n_comps]
     _, batch = encode(step.model.adata, () if batches is None else (batches,))
     batch = np.zeros(n_cells, np.int64) if batch is None else batch
-    variance = [
-        _explained_variance(loadings, scores[batch[rows] == level]) for level in np.unique(batch)
-    ]
-    return Variation(mean_count, fit.prior.parameters.sigma2, np.where(mean_count > 0, variance, 0))
+    of_batches = (scores[batch[rows] == level] for level in np.unique(batch))
+    variance = np.array([selection.shared_variance(loadings, each) for each in of_batches])
+    merit = selection.merit(variance, selection.shared_variance(loadings, scores), sigma2)
+    return Variation(mean_count, sigma2, variance, merit)
 
 
-def _explained_variance(loadings: Floats, scores: Floats) -> Floats:
-    """Give the variance of each gene in `scores @ loadings.T`, without making that matrix."""
-    centred = scores - scores.sum(axis=0) / max(len(scores), 1)
-    return ((loadings @ (centred.T @ centred)) * loadings).sum(axis=1) / max(len(scores) - 1, 1)
-
-
-def _rank(variance: Floats, n_top_genes: int) -> tuple[Floats, Ints]:
+def _rank(merit: Floats, n_top_genes: int) -> tuple[Floats, Ints]:
     """Combine the batches' rankings; also count the batches that select each gene."""
-    within = np.argsort(np.argsort(-variance, axis=1, kind="stable"), axis=1)
-    n_batches = ((within < n_top_genes) & (variance > 0)).sum(axis=0)
-    order = np.lexsort((-variance.mean(axis=0), np.median(within, axis=0), -n_batches))
+    within = selection.ranks(merit)
+    n_batches = ((within < n_top_genes) & (merit > 0)).sum(axis=0)
+    order = np.lexsort((-merit.mean(axis=0), np.median(within, axis=0), -n_batches))
     return np.argsort(order).astype(float), n_batches

@@ -48,8 +48,10 @@ def highly_variable_genes(
     layer
         Work on the counts behind this layer, and not those behind `X`.
     rank_by
-        ``"variance"``, or ``"shared"`` for only the part of it that 30 principal components of all
-        genes explain, on at most 10,000 cells. That gives a better PCA: see :doc:`/benchmarks`.
+        ``"variance"``, or ``"shared"`` for only the part of it that 30 principal components
+        explain. That is measured on at most 10,000 cells, for the 4,000 or more genes that exceed
+        Poisson noise most. Those with a very large σ² are selected too, since they mark rare
+        types. It gives a better PCA: see :doc:`/benchmarks`.
     **scanpy_arguments
         `flavor="lag"`, `span`, `n_bins` and `check_values` change nothing. scanpy 1.13's `use`,
         `batch` and `out` are obeyed.

@@ -54,7 +54,7 @@ def test_pbmc3k_markers(public):
 
 @pytest.mark.parametrize("batch_key", [None, "batch"])
 def test_shared_variance_passes_over_genes_that_vary_alone(monkeypatch, batch_key):
-    monkeypatch.setattr("scanpy_lag._steps.variable_genes._SAMPLED_CELLS", 1500)
+    monkeypatch.setattr("scanpy_lag._model.genes.selection.SAMPLED_CELLS", 1500)
     gene, batch = np.arange(600), np.arange(2000) % 2
     effect = np.outer(np.random.default_rng(1).normal(0, 0.8, 2000), gene < 40)
     effect += np.outer(batch, gene >= 560) * 2.5 * (batch_key is not None)
@@ -64,5 +64,20 @@ def test_shared_variance_passes_over_genes_that_vary_alone(monkeypatch, batch_ke
     adata.obs["batch"] = batch
     sl.pp.latent_log(adata, "depth")
     for rank_by, n_found in (("variance", 0), ("shared", 40)):
-        sl.pp.highly_variable_genes(adata, 40, rank_by=rank_by, batch_key=batch_key)
+        sl.pp.highly_variable_genes(adata, 60, rank_by=rank_by, batch_key=batch_key)
         assert adata.var["highly_variable"].iloc[:40].sum() == n_found
+        assert not adata.var["highly_variable"].iloc[560:].any()
+
+
+def test_the_marker_of_a_few_cells_is_a_candidate_and_is_selected(monkeypatch):
+    monkeypatch.setattr("scanpy_lag._model.genes.selection._FEWEST_CANDIDATES", 200)
+    gene, cell = np.arange(600), np.arange(1000)
+    effect = np.outer(np.random.default_rng(1).normal(0, 0.8, 1000), gene < 150)
+    effect += 8 * np.outer(cell < 4, gene == 599)
+    adata = data.simulate(1000, np.where(gene == 599, 0.01, 3.0), 0.02, effect=effect)
+    found = sl.pp.highly_variable_genes(adata, 50, rank_by="shared", inplace=False)
+    assert found["highly_variable"].iloc[599]
+    assert found["highly_variable"].iloc[:150].sum() == 49
+    assert found["lag_variance"].rank(ascending=False).iloc[599] > 50
+    assert (found["lag_variance"] > 0).sum() == 200
+    assert (found["dispersions"] > 0).all()
