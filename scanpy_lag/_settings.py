@@ -19,7 +19,7 @@ class Settings:
         self.progress = True
         #: Refuse a result that does not seem to fit in memory.
         self.check_memory = True
-        #: Say once if an argument hands a step back to scanpy, or if a resolution may need halving.
+        #: Say once if an argument hands a step back to scanpy.
         self.notes = True
         self._n_jobs: int | None = None
 

@@ -1,76 +1,99 @@
-"""Leiden and Louvain, at the resolution that suits a graph of our PCA."""
+"""Leiden and Louvain on a graph of our PCA, such that rare types keep their clusters.
 
-from numbers import Real
+scanpy's function runs on a stand-in for the object, whose graph has the edge weights of
+`_model/shared_neighbours.py`. The user's graph is never changed.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from scanpy import logging
+from scipy import sparse
 
+from .._input.source import column
+from .._model.shared_neighbours import equivalent_resolution, weigh_by_shared_neighbours
+from .._store.records import in_memory
 from .calls import tables
 from .calls.call import Call, replaces
-from .calls.fallback import note_once
-from .graph_origin import find_graph, is_of_our_pca
+from .graph_origin import connectivities_of, find_graph, is_of_our_pca
 
-#: Our PCA scales down the components that are mostly noise, and modularity then finds more
-#: clusters. At this resolution it finds about as many as scanpy's pipeline does at 1.
-RESOLUTION = 0.5
-#: With any of these arguments, the resolution is on another scale, or the graph is unknown.
-_OTHER_SCALES = ("partition_type", "adjacency", "resolution_parameter")
+#: With any of these arguments, the user has chosen the graph or its weights.
+_OWN_WEIGHTS = ("adjacency", "weights", "node_weights")
+#: The `partition_type` that is modularity with a resolution, and scanpy's default.
+_MODULARITY = "RBConfigurationVertexPartition"
 
 
 @replaces(sc.tl.leiden, tables.LEIDEN)
 def leiden(call: Call) -> Any:  # noqa: ANN401
-    """Run scanpy's Leiden. On a graph of this package's PCA, `resolution` defaults to 0.5.
+    """Run scanpy's Leiden. On a graph of this package's PCA, weight edges by shared neighbours.
 
-    That gives about as many clusters as 1 does after scanpy's PCA. A resolution that you give is
-    obeyed, and a note says once that half of it would keep the number of clusters.
+    That keeps rare types from merging into their neighbours. A `resolution` gives about as many
+    clusters as it does after scanpy's pipeline. The graph in `obsp` stays as it is.
     """
-    return _cluster(call)
+    return _cluster(call, call.obeyed.get("resolution", 1), call.obeyed.get("use_weights", True))
 
 
 if hasattr(sc.tl, "louvain"):
 
     @replaces(sc.tl.louvain, tables.LOUVAIN)
     def louvain(call: Call) -> Any:  # noqa: ANN401
-        """Run scanpy's Louvain, with the default `resolution` that ``leiden`` has."""
-        return _cluster(call)
+        """Run scanpy's Louvain, with the edge weights and the scale of ``leiden``."""
+        if call.obeyed.get("flavor", "vtraag") != "vtraag":  # the others have no resolution
+            return call.in_scanpy()
+        return _cluster(call, call.obeyed.get("resolution"), call.obeyed.get("use_weights", False))
 
 
-def _cluster(call: Call) -> Any:  # noqa: ANN401
-    if not (_optimises_modularity(call) and _clusters_our_pca(call)):
+def _cluster(call: Call, resolution: float | None, use_weights: bool) -> Any:  # noqa: ANN401
+    """`resolution` and `use_weights` are the call's, or else the defaults of scanpy's function."""
+    options = {**(call.obeyed.get("partition_kwargs") or {}), **call.obeyed}
+    graph = find_graph(call.adata, options) if isinstance(call.adata, AnnData) else {}
+    if not (_optimises_modularity(options) and is_of_our_pca(call.adata, graph)):
         return call.in_scanpy()
-    if "resolution" in call.obeyed:
-        _note_finer_clusters(call.table.name, call.obeyed["resolution"])
-        return call.in_scanpy()
-    logging.info(
-        f"scanpy_lag: {call.table.name} uses resolution={RESOLUTION}, which on this package's PCA "
-        "is like 1 on scanpy's."
+    weights = connectivities_of(call.adata, graph)
+    if weights is None:
+        return call.in_scanpy()  # which raises the error
+
+    logging.info(f"scanpy_lag: {call.table.name} weights the edges by their shared neighbours.")
+    weights = sparse.csr_matrix(in_memory(weights))
+    weights = weigh_by_shared_neighbours(weights, use_weights=use_weights)
+    stand_in = _stand_in(call.adata, graph, weights, options.get("restrict_to"))
+    copy = call.make_copy()
+    # As in scanpy, the library's own argument counts only if there is no `resolution`.
+    asked = options.get("resolution_parameter", 1) if resolution is None else resolution
+    returned = call.in_scanpy(
+        adata=stand_in, resolution=equivalent_resolution(asked), use_weights=True
     )
-    return call.in_scanpy(resolution=RESOLUTION)
+    for key, record in stand_in.uns.items():
+        if record is not graph:  # so it is the record of the new clusters
+            record["params"]["resolution"] = resolution
+            call.adata.obs[key], call.adata.uns[key] = stand_in.obs[key].array, record
+    return returned if copy is None else copy
 
 
-def _note_finer_clusters(name: str, resolution: object) -> None:
-    """We never change a resolution that is given, since the user may have halved it already."""
-    if isinstance(resolution, Real):
-        given = float(resolution)
-        note_once(
-            "resolution",
-            f"{name} uses your resolution={given:g}, which gives more clusters on this package's "
-            "PCA than on scanpy's. If it was chosen for plain scanpy, halve it to keep about as "
-            f"many clusters: resolution={given * RESOLUTION:g}.",
-        )
-
-
-def _optimises_modularity(call: Call) -> bool:
-    given = call.obeyed
-    if any(given.get(name) is not None for name in _OTHER_SCALES):
+def _optimises_modularity(options: Mapping[str, Any]) -> bool:
+    """Tell whether the call optimises scanpy's own objective, whose resolution we can convert."""
+    if any(options.get(name) is not None for name in _OWN_WEIGHTS):
         return False
-    if call.table is tables.LOUVAIN and given.get("flavor") == "igraph":  # which has no resolution
+    partition_type = options.get("partition_type")
+    if partition_type is not None and getattr(partition_type, "__name__", None) != _MODULARITY:
         return False
-    return str(given.get("objective_function", "modularity")).lower() == "modularity"
+    return str(options.get("objective_function", "modularity")).lower() == "modularity"
 
 
-def _clusters_our_pca(call: Call) -> bool:
-    adata = call.adata
-    return isinstance(adata, AnnData) and is_of_our_pca(adata, find_graph(adata, call.obeyed))
+def _stand_in(
+    adata: AnnData,
+    graph: Mapping[str, Any],
+    weights: sparse.csr_matrix,
+    restrict_to: tuple[str, Any] | None,
+) -> AnnData:
+    """Make an object with all that scanpy's function reads, and `weights` in the graph's place."""
+    obs = pd.DataFrame(index=np.arange(adata.n_obs).astype(str))
+    if restrict_to is not None:
+        obs[restrict_to[0]] = column(adata.obs, restrict_to[0]).array
+    records = {key: record for key, record in adata.uns.items() if record is graph}
+    key = graph.get("connectivities_key", "connectivities")
+    return AnnData(obs=obs, uns=records, obsp={key: weights})

@@ -79,7 +79,7 @@ def find_graph(adata: AnnData, arguments: Mapping[str, Any]) -> Mapping[str, Any
 def _is_damped(adata: AnnData, representation: str) -> bool:
     origin, error = attempt(lambda: embedding_origin(adata, representation))
     if error is not None:
-        report_fallback("the default resolution", error)
+        report_fallback("the weighting of edges for clusters", error)
         return False
     return origin.damped
 

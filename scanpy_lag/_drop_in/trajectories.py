@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 import scanpy as sc
 from anndata import AnnData
+from scanpy import logging
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._input.newer_names import preset_key
-from .._messages import warn, warnings_as_log
-from .._store.commit import commit
+from .._store.commit import Changes, commit, merged
 from .._store.fingerprints.results import fingerprint_of, is_part_of
 from .._store.records import in_memory
 from .calls import tables
 from .calls.call import Call, replaces
-from .calls.fallback import attempt, note_once, report_fallback
+from .calls.fallback import attempt, report_fallback
 from .graph_origin import connectivities_of, find_graph, is_of_our_pca, representation_of
 from .repeated_pca import pca_without_corrections
 
@@ -41,41 +41,39 @@ def diffmap(call: Call) -> Any:  # noqa: ANN401
 
     The graph itself stays as it is. The joined one is kept in ``obsp["lag_joined"]`` for `dpt`.
     """
-    if not _is_of_our_pca_and_in_pieces(call):
+    joined = _joined_graph(call)
+    if joined is None:
         return call.in_scanpy()
     map_key = call.obeyed.get("key_added", preset_key("diffmap")) or "X_diffmap"
-    return _on_a_new_joined_graph(call, map_key if call.obeyed.get("inplace", True) else None)
+    return _run_on(call, joined, writes=map_key if call.obeyed.get("inplace", True) else None)
 
 
 @replaces(sc.tl.paga, tables.PAGA)
 def paga(call: Call) -> Any:  # noqa: ANN401
     """Compute scanpy's PAGA. If a graph of this package's PCA is in pieces, join them."""
-    if call.obeyed.get("use_rna_velocity") or not _is_of_our_pca_and_in_pieces(call):
-        return call.in_scanpy()
-    return _on_a_new_joined_graph(call, None)
+    joined = None if call.obeyed.get("use_rna_velocity") else _joined_graph(call)
+    return call.in_scanpy() if joined is None else _run_on(call, joined)
 
 
 @replaces(sc.tl.dpt, tables.DPT)
 def dpt(call: Call) -> Any:  # noqa: ANN401
-    """Compute scanpy's pseudotime, across the pieces of a graph if `diffmap` has joined them."""
+    """Compute scanpy's pseudotime. If a graph of this package's PCA is in pieces, join them."""
     if not _is_in_pieces(call):
         return call.in_scanpy()
     adata = call.adata
     map_keys = [call.obeyed["diffmap_key"]] if "diffmap_key" in call.obeyed else _DEFAULT_MAP_KEYS
     map_key = next((key for key in map_keys if key in adata.obsm), None)
-    if map_key is not None and _is_map_of_the_joined_graph(adata, map_key):
-        return _run_on(call, adata.obsp[_JOINED], None)
-    if not is_of_our_pca(adata, find_graph(adata, call.obeyed)):
+    is_joined = map_key is not None and _is_map_of_the_joined_graph(adata, map_key)
+    joined = adata.obsp[_JOINED] if is_joined else _joined_graph(call)
+    if joined is None:
         return call.in_scanpy()
+    _warn_of_pieces(joined)
+    if is_joined:
+        return _run_on(call, joined)
     if map_key is None:  # scanpy's dpt then computes the map itself
-        return _on_a_new_joined_graph(call, preset_key("diffmap") or "X_diffmap")
-    with warnings_as_log():
-        warn(
-            f'The graph is in pieces, and adata.obsm["{map_key}"] was computed without joining '
-            "them, so some cells get an infinite pseudotime. Run tl.diffmap of scanpy_lag.scanpy "
-            "again."
-        )
-    return call.in_scanpy()
+        return _run_on(call, joined, writes=preset_key("diffmap") or "X_diffmap")
+    logging.info(f'scanpy_lag: tl.dpt uses a map of the joined graph, not obsm["{map_key}"].')
+    return _run_on(call, joined, fields=_map_of(joined, map_key, adata.obsm[map_key].shape[1]))
 
 
 def _is_in_pieces(call: Call) -> bool:
@@ -86,10 +84,6 @@ def _is_in_pieces(call: Call) -> bool:
     return sparse.issparse(weights) and connected_components(weights)[0] > 1
 
 
-def _is_of_our_pca_and_in_pieces(call: Call) -> bool:
-    return _is_in_pieces(call) and is_of_our_pca(call.adata, find_graph(call.adata, call.obeyed))
-
-
 def _is_map_of_the_joined_graph(adata: AnnData, map_key: str) -> bool:
     if _JOINED not in adata.obsp or _JOINED not in adata.uns:
         return False
@@ -97,18 +91,19 @@ def _is_map_of_the_joined_graph(adata: AnnData, map_key: str) -> bool:
     return is_part_of(fingerprint_of(np.asarray(adata.obsm[map_key])), noted)
 
 
-def _on_a_new_joined_graph(call: Call, map_key: str | None) -> Any:  # noqa: ANN401
-    joined, error = attempt(lambda: _join(call.adata, find_graph(call.adata, call.obeyed)))
-    if error is not None:
+def _joined_graph(call: Call) -> sparse.csr_matrix | None:
+    """Join the call's graph. Give None unless it is a graph of our PCA, and in pieces."""
+    if not _is_in_pieces(call):
+        return None
+    graph = find_graph(call.adata, call.obeyed)
+    if not is_of_our_pca(call.adata, graph):
+        return None
+    joined, error = attempt(lambda: _join(call.adata, graph))
+    if error is None:
+        logging.info(f"scanpy_lag: {call.table.name} joins the graph's pieces by a wider graph.")
+    else:
         report_fallback(f"{call.table.name}, whose graph is in pieces,", error)
-        return call.in_scanpy()
-    note_once(
-        "joined graph",
-        "The graph of this package's PCA is in pieces, so diffmap, dpt and paga join them by a "
-        "wider graph. The order of cells is least sure across the gaps. If the pieces are batches, "
-        "give pp.pca a batch_key instead.",
-    )
-    return _run_on(call, joined, map_key)
+    return joined
 
 
 def _join(adata: AnnData, graph: Mapping[str, Any]) -> sparse.csr_matrix:
@@ -118,39 +113,72 @@ def _join(adata: AnnData, graph: Mapping[str, Any]) -> sparse.csr_matrix:
     wider = AnnData(scores[:, : params.get("n_pcs") or None])
     sc.pp.neighbors(
         wider,
-        n_neighbors=min(_WIDER * int(params["n_neighbors"]), adata.n_obs - 1),
+        n_neighbors=_n_wider_neighbours(adata, params),
         n_pcs=0,  # which makes scanpy read X
         **{name: params[name] for name in ("method", "metric", "metric_kwds") if name in params},
     )
-    joined = sparse.csr_matrix((connectivities_of(adata, graph) + wider.obsp["connectivities"]) / 2)
+    mean = (connectivities_of(adata, graph) + wider.obsp["connectivities"]) / 2
+    return sparse.csr_matrix(mean, dtype=np.float32)
+
+
+def _n_wider_neighbours(adata: AnnData, params: Mapping[str, Any]) -> int:
+    return min(_WIDER * int(params["n_neighbors"]), adata.n_obs - 1)
+
+
+def _warn_of_pieces(joined: sparse.csr_matrix) -> None:
     n_pieces, piece = connected_components(joined)
     if n_pieces > 1:
-        warn(
-            f"Even a graph with {_WIDER} times the neighbours has {n_pieces} pieces, the largest "
-            f"of {np.bincount(piece).max():,} cells. Cells outside the root's piece will get an "
-            "infinite pseudotime. If the pieces are batches, give pp.pca a batch_key. If they are "
-            "other lineages, leave them out."
+        logging.warning(
+            f"scanpy_lag: The cells form {n_pieces} groups that no path connects, the largest of "
+            f"{np.bincount(piece).max():,} cells. As in scanpy, cells outside the root's group "
+            "have an infinite pseudotime. If the groups are batches, give pp.pca a batch_key."
         )
-    return joined.astype(np.float32)
 
 
-def _run_on(call: Call, joined: sparse.csr_matrix, map_key: str | None) -> Any:  # noqa: ANN401
-    """Run scanpy's function with `joined` in the place of the graph, and then put that back.
+def _map_of(joined: sparse.csr_matrix, map_key: str, n_comps: int) -> Changes:
+    """Compute the joined graph's diffusion map, as the fields that scanpy reads for `map_key`."""
+    cells = AnnData(obsp={"connectivities": joined}, shape=(joined.shape[0], 0))
+    cells.uns["neighbors"] = {"connectivities_key": "connectivities", "distances_key": "distances"}
+    neighbors = sc.Neighbors(cells)
+    neighbors.compute_transitions()
+    neighbors.compute_eigen(n_comps=n_comps)
+    values = neighbors.eigen_values
+    uns = {"diffmap_evals": values} if map_key == "X_diffmap" else {map_key: {"evals": values}}
+    return {"obsm": {map_key: neighbors.eigen_basis}, "uns": uns}
 
-    `map_key` names the diffusion map that the function writes, if any.
+
+def _run_on(
+    call: Call,
+    joined: sparse.csr_matrix,
+    *,
+    fields: Changes | None = None,
+    writes: str | None = None,
+) -> Any:  # noqa: ANN401
+    """Run scanpy's function with `joined` and any `fields` in the object, and then take them out.
+
+    `writes` names the diffusion map that the function stores, if any.
     """
     copy = call.make_copy()
     adata = call.adata
-    graph = find_graph(adata, call.obeyed)
-    # PAGA reads the distances, though only to count the edges.
-    keys = [graph.get(f"{name}_key", name) for name in ("connectivities", "distances")]
-    users_own = {key: adata.obsp[key].copy() for key in keys if key in adata.obsp}
-    commit(adata, {"obsp": dict.fromkeys(users_own, joined)})
+    commit(adata, {})  # which makes a view own its data
+    ours = merged(_as_the_graph(adata, find_graph(adata, call.obeyed), joined), fields or {})
+    users_own = {name: {key: getattr(adata, name).get(key) for key in ours[name]} for name in ours}
+    commit(adata, ours)
     try:
         result = call.in_scanpy()
     finally:
-        commit(adata, {"obsp": users_own})
-    if map_key is not None:
-        note = {"fingerprint": fingerprint_of(adata.obsm[map_key])}
+        commit(adata, users_own)
+    if writes is not None:
+        note = {"fingerprint": fingerprint_of(adata.obsm[writes])}
         commit(adata, {"obsp": {_JOINED: joined}, "uns": {_JOINED: note}})
     return result if copy is None else copy
+
+
+def _as_the_graph(adata: AnnData, graph: Mapping[str, Any], joined: sparse.csr_matrix) -> Changes:
+    """List the fields that put `joined` in the place of a graph."""
+    # PAGA counts edges, in the distances too. Its first model divides by the number of neighbours.
+    keys = [graph.get(f"{name}_key", name) for name in ("connectivities", "distances")]
+    params = dict(in_memory(graph["params"]))
+    params["n_neighbors"] = _n_wider_neighbours(adata, params)
+    records = {key: {**graph, "params": params} for key, each in adata.uns.items() if each is graph}
+    return {"obsp": dict.fromkeys(keys, joined), "uns": records}

@@ -13,6 +13,7 @@ things quickly, or builds on them.
     fit/              from those points to the gene's prior
     values/           from counts and a prior to latent logs and their errors
     pca/              depth-aware PCA
+    shared_neighbours.py   the edge weights with which a graph of that PCA is clustered
     genes/            variable genes, marker genes and correlations
     samples/          the test across samples
     batches/          batch effects

@@ -170,16 +170,17 @@ def test_combat_notes_its_batch(cells):
     assert cells.uns["lag_corrections"]["0"]["keys"] == ["label"]
 
 
-@pytest.mark.parametrize(
-    ("use", "expected"), [("obsm.X_pca", 0.5), ("obsm.X_scvi", 1), ("layers.counts", 1), ("X", 1)]
-)
+@pytest.mark.parametrize("use", ["obsm.X_pca", "obsm.X_scvi", "layers.counts", "X"])
 @pytest.mark.parametrize("out", ["obsp.graph", {"connectivities": "obsp.graph"}])
-def test_the_resolution_follows_the_graph_that_is_used(cells, use, expected, out):
+def test_the_edge_weights_follow_the_graph_that_is_used(cells, use, out, log):
     sc.pp.neighbors(cells)
     cells.obsm["X_scvi"] = np.random.default_rng(0).normal(size=(cells.n_obs, 10))
     sc.pp.neighbors(cells, use=use, out=out)
     sc.tl.leiden(cells, use="obsp.graph", out="obs.clusters", **QUICK)
-    assert cells.uns["clusters"]["params"]["resolution"] == expected
+    assert cells.uns["clusters"]["params"]["resolution"] == 1
+    assert any("shared neighbours" in line for line in log["info"]) == (use == "obsm.X_pca")
+    returned = sc.tl.leiden(cells, use="obsp.graph", out=True, **QUICK)
+    assert list(returned) == list(cells.obs["clusters"])
 
 
 @pytest.mark.parametrize("use", ["obsm.X_scvi", "layers.counts"])
@@ -190,7 +191,7 @@ def test_a_graph_of_something_else_needs_no_pca(cells, use):
 
 
 def test_pseudotime_on_a_named_graph_in_pieces(cells):
-    sc.pp.neighbors(cells, out="obsp.graph")
+    sc.pp.neighbors(cells, 4, out="obsp.graph")
     assert connected_components(cells.obsp["graph"])[0] > 1
     with untouched(cells):
         returned = sc.tl.diffmap(cells, use="obsp.graph", out=True)

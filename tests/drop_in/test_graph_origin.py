@@ -11,6 +11,7 @@ import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
 from tests import data
 from tests.checks import STORES, close, round_trip
+from tests.drop_in.clustering import is_reweighted
 
 
 @pytest.fixture(scope="module")
@@ -36,14 +37,9 @@ def of_any_release(request, analysed):
     return analysed
 
 
-def resolution(adata):
-    sc.tl.leiden(adata, flavor="igraph", n_iterations=1)
-    return adata.uns["leiden"]["params"]["resolution"]
-
-
-def resolution_of_new_graph(adata, module=sc, **options):
+def new_graph_is_reweighted(adata, module=sc, **options):
     module.pp.neighbors(adata, **options)
-    return resolution(adata)
+    return is_reweighted(adata)
 
 
 def some_cells_shuffled(adata):
@@ -61,31 +57,31 @@ def test_our_pca_is_known_after_subsetting_and_saving(of_any_release, kind, tmp_
     adata.obs_names = [f"renamed{k}" for k in range(adata.n_obs)]
     adata.obsm["X_pca"] = adata.obsm["X_pca"][:, :5].astype(float)
     adata = round_trip(adata, tmp_path, kind)
-    assert resolution_of_new_graph(adata) == 0.5
-    assert resolution(round_trip(some_cells_shuffled(adata), tmp_path, kind)) == 0.5
+    assert new_graph_is_reweighted(adata)
+    assert is_reweighted(round_trip(some_cells_shuffled(adata), tmp_path, kind))
 
 
 def test_our_pca_is_known_without_its_counts(of_any_release):
     adata = of_any_release[:, :100].copy()
     del adata.layers["counts"]
     adata.X = np.random.default_rng(0).normal(size=adata.shape)
-    assert resolution_of_new_graph(adata) == 0.5
+    assert new_graph_is_reweighted(adata)
 
 
 def test_our_pca_is_known_under_another_key_and_with_other_signs(analysed):
     analysed.obsm["mine"] = -analysed.obsm["X_pca"]
-    assert resolution_of_new_graph(analysed, use_rep="mine") == 0.5
+    assert new_graph_is_reweighted(analysed, use_rep="mine")
     analysed.obsm["X_pca"] *= -1
     with pytest.warns(UserWarning, match="cannot be compared"):
         sl.pp.pca(analysed.copy(), reference=analysed)
 
 
 @pytest.mark.parametrize("module", [sc, scanpy])
-def test_another_embedding_keeps_scanpys_resolution(of_any_release, module):
-    assert resolution_of_new_graph(of_any_release) == 0.5
+def test_another_embedding_keeps_scanpys_weights(of_any_release, module):
+    assert new_graph_is_reweighted(of_any_release)
     of_any_release.obsm["X_pca"] = of_any_release.obsm["scanpys"]
-    assert resolution(of_any_release) == 0.5  # the graph is still that of our PCA
-    assert resolution_of_new_graph(of_any_release, module) == 1
+    assert is_reweighted(of_any_release)  # the graph is still that of our PCA
+    assert not new_graph_is_reweighted(of_any_release, module)
 
 
 @pytest.mark.parametrize(
@@ -98,25 +94,25 @@ def test_another_embedding_keeps_scanpys_resolution(of_any_release, module):
 )
 def test_an_edited_pca_is_another_embedding(analysed, edit):
     analysed.obsm["X_pca"] = edit(analysed.obsm["X_pca"])
-    assert resolution_of_new_graph(analysed) == 1
+    assert not new_graph_is_reweighted(analysed)
 
 
 @pytest.mark.parametrize("options", [{}, {"n_pcs": 4, "metric": "cosine"}])
 def test_scanpys_graph_is_judged_by_its_distances(analysed, options):
     ours = analysed.obsm["X_pca"]
     scanpy.pp.neighbors(analysed, **options)
-    assert resolution(some_cells_shuffled(analysed)) == 0.5
+    assert is_reweighted(some_cells_shuffled(analysed))
     analysed.obsm["X_pca"] = analysed.obsm["scanpys"]
     scanpy.pp.neighbors(analysed, **options)
     analysed.obsm["X_pca"] = ours
-    assert resolution(analysed) == 1
+    assert not is_reweighted(analysed)
 
 
 def test_a_wrong_note_of_release_0_3_on_a_graph(analysed):
     analysed.obsm["X_pca"] = analysed.obsm["scanpys"]
     scanpy.pp.neighbors(analysed)
     analysed.uns["neighbors"]["params"]["of_lag_pca"] = True
-    assert resolution(analysed) == 1
+    assert not is_reweighted(analysed)
 
 
 @pytest.mark.parametrize("weighted", [True, False])
@@ -124,19 +120,19 @@ def test_a_graph_whose_weights_were_replaced(analysed, weighted):
     sc.pp.neighbors(analysed)
     other = scanpy.pp.neighbors(analysed, use_rep="scanpys", copy=True).obsp["connectivities"]
     analysed.obsp["connectivities"] = other if weighted else sparse.csr_matrix(other > 0, dtype="f")
-    assert resolution(analysed) == 1
+    assert not is_reweighted(analysed)
 
 
 def test_harmonys_result(analysed, tmp_path):
     harmony(analysed)
     adata = round_trip(some_cells_shuffled(analysed), tmp_path, "h5ad")
-    assert resolution_of_new_graph(adata, use_rep="X_pca_harmony") == 0.5
+    assert new_graph_is_reweighted(adata, use_rep="X_pca_harmony")
     adata.obsm["X_pca"] = adata.obsm["X_pca_harmony"]
-    assert resolution_of_new_graph(adata) == 0.5
+    assert new_graph_is_reweighted(adata)
     with warnings.catch_warnings(action="error", category=UserWarning):
         sl.pp.pca(adata.copy(), reference=adata)
     adata.obsm["X_pca_harmony"] = adata.obsm["scanpys"]
-    assert resolution_of_new_graph(adata, use_rep="X_pca_harmony") == 1
+    assert not new_graph_is_reweighted(adata, use_rep="X_pca_harmony")
 
 
 def test_harmonys_result_is_not_in_the_axes_of_a_later_pca(analysed):
@@ -151,8 +147,8 @@ def test_a_result_of_harmony_from_release_0_3(of_any_release):
     adata = of_any_release
     adata.obsm["X_pca"] = adata.obsm["X_pca_harmony"] = adata.obsm["X_pca"][:, ::-1].copy()
     adata.uns["lag_harmony"] = {"X_pca_harmony": {"backend": "scanpy_lag"}}
-    assert resolution_of_new_graph(adata, use_rep="X_pca_harmony") == 0.5
-    assert resolution_of_new_graph(adata) == 0.5
+    assert new_graph_is_reweighted(adata, use_rep="X_pca_harmony")
+    assert new_graph_is_reweighted(adata)
     with pytest.warns(UserWarning, match="cannot be compared"):
         sl.pp.pca(adata.copy(), reference=adata)
 
@@ -172,7 +168,7 @@ def test_a_projection_is_known_as_our_pca(analysed):
     )
     query = sc.AnnData(counts.astype("float32"), var=analysed.var[[]])
     sl.pp.pca(query, reference=analysed)
-    assert resolution_of_new_graph(query) == 0.5
+    assert new_graph_is_reweighted(query)
 
 
 def test_the_plot_does_not_call_another_embedding_ours(of_any_release):

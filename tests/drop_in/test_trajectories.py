@@ -9,14 +9,15 @@ from scipy.stats import spearmanr
 import scanpy_lag.scanpy as sc
 from tests import data
 from tests.checks import close, import_or_skip, round_trip
+from tests.drop_in.clustering import is_reweighted
 
 pytestmark = pytest.mark.filterwarnings("ignore:Transition matrix has many")
 
 
-def continuum(position, effect=0.0):
+def continuum(position, effect=0.0, slope=1.5):
     """Sample cells whose log rates change in proportion to their position, which ascends."""
     genes, rng = np.random.default_rng(0), np.random.default_rng(1)
-    log_rate = genes.normal(7, 1, 1000) + np.outer(position - 0.5, genes.normal(0, 1, 1000))
+    log_rate = genes.normal(7, 1, 1000) + np.outer(position - 0.5, genes.normal(0, slope, 1000))
     adata = data.from_log_rates(log_rate + effect, np.full(position.size, 1000.0), rng)
     adata.obs["position"], adata.uns["iroot"] = position, 0
     sc.pp.normalize_total(adata)
@@ -57,9 +58,10 @@ def test_the_pieces_are_joined_and_the_graph_of_the_clusters_stays(time_points, 
     assert_in_order(time_points)
     for key in ("connectivities", "distances"):
         close(time_points.obsp[key], before.obsp[key], 0)
-    assert ["in pieces" in line for line in log["warning"]] == [True]
-    sc.tl.leiden(time_points, flavor="igraph", n_iterations=2)
-    assert time_points.uns["leiden"]["params"]["resolution"] == 0.5
+    assert time_points.uns["neighbors"]["params"] == before.uns["neighbors"]["params"]
+    assert any("joins the graph's pieces" in line for line in log["info"])
+    assert not log["warning"]
+    assert is_reweighted(time_points)
 
 
 @pytest.mark.filterwarnings("ignore:.*densif", "ignore::numba.core.errors.NumbaWarning")
@@ -99,12 +101,15 @@ def test_after_saving_and_a_graph_of_the_diffusion_map(time_points, tmp_path):
     assert_in_order(adata)
 
 
-def test_a_map_of_the_pieces_is_not_taken_for_one_of_the_joined_graph(time_points, log):
-    sc.tl.diffmap(time_points)
-    expected = pseudotime(time_points, scanpy)
+def test_a_map_of_the_pieces_is_neither_used_nor_changed(time_points, log):
+    expected = pseudotime(time_points)
+    scanpy.tl.diffmap(time_points)
+    before = time_points.copy()
     sc.tl.dpt(time_points)
-    np.testing.assert_array_equal(time_points.obs["dpt_pseudotime"], expected)
-    assert "Run tl.diffmap" in log["warning"][-1]
+    close(time_points.obs["dpt_pseudotime"], expected, 1e-3)
+    close(time_points.obsm["X_diffmap"], before.obsm["X_diffmap"], 0)
+    close(time_points.uns["diffmap_evals"], before.uns["diffmap_evals"], 0)
+    assert not log["warning"]
 
 
 def test_a_failed_call_puts_the_graph_back(time_points):
@@ -118,6 +123,12 @@ def test_paga_links_each_time_point_to_the_next(time_points):
     sc.tl.paga(time_points, "day")
     tree = time_points.uns["paga"]["connectivities_tree"].toarray()
     np.testing.assert_array_equal(np.triu(tree + tree.T) > 0, np.eye(6, k=1))
+
+
+def test_pagas_first_model_gives_a_share_of_the_edges(time_points):
+    sc.tl.paga(time_points, "day", model="v1.0")
+    # Each cell's neighbours are a fixed number, of which only a part are in another group.
+    assert 0.1 < time_points.uns["paga"]["connectivities"].max() < 0.7
 
 
 @pytest.mark.parametrize("graph", ["in one piece", "of scanpy's PCA"])
@@ -136,7 +147,7 @@ def test_any_other_graph_gives_scanpys_result(time_points, graph):
 def test_batches_that_lie_far_apart_stay_apart_and_the_remedy_works(log):
     batch = np.arange(400) % 2
     effect = np.outer(batch, np.random.default_rng(2).normal(0, 0.8, 1000))
-    adata = continuum(np.linspace(0, 1, 400), effect)
+    adata = continuum(np.linspace(0, 1, 400), effect, slope=1)
     adata.obs["batch"] = batch.astype(str)
     sc.pp.neighbors(adata)
     assert np.isinf(pseudotime(adata)[batch == 1]).all()

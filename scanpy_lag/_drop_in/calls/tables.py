@@ -204,7 +204,7 @@ COMBAT = Table(
 
 # scanpy works on our PCA, or on a graph of it.
 
-_RESOLUTION = "the resolution that suits this package's PCA"
+_RESOLUTION = "the edge weights and the resolution that suit this package's PCA"
 _WHOLE_GRAPH = "a graph that is not in pieces"
 _START_OF_HARMONY = "Harmony's start from this package's PCA without the batches"
 
@@ -224,25 +224,26 @@ LEIDEN = Table(
     "tl.leiden",
     _RESOLUTION,
     obeyed=(
-        "resolution", "neighbors_key", "obsp", "adjacency", "partition_type",
-        "resolution_parameter", "objective_function",  # those of leidenalg and igraph
+        "resolution", "neighbors_key", "obsp", "adjacency", "partition_type", "use_weights",
+        "restrict_to", "copy",
+        # Those of leidenalg and igraph.
+        "resolution_parameter", "objective_function", "weights", "node_weights",
     ),
     newer={"use": newer_names.graph},
     ignored=(
-        "restrict_to", "random_state", "rng", "key_added", "out", "directed", "use_weights",
-        "n_iterations", "flavor", "n_jobs", "copy",
+        "random_state", "rng", "key_added", "out", "directed", "n_iterations", "flavor", "n_jobs",
     ),
     passes_on_others=True,
 )
 LOUVAIN = Table(
     "tl.louvain",
     _RESOLUTION,
-    obeyed=("resolution", "neighbors_key", "obsp", "adjacency", "partition_type", "flavor"),
-    newer={"use": newer_names.graph},
-    ignored=(
-        "restrict_to", "random_state", "key_added", "out", "directed", "use_weights",
-        "partition_kwargs", "copy",
+    obeyed=(
+        "resolution", "neighbors_key", "obsp", "adjacency", "partition_type", "use_weights",
+        "restrict_to", "copy", "partition_kwargs", "flavor",
     ),
+    newer={"use": newer_names.graph},
+    ignored=("random_state", "key_added", "out", "directed"),
     formerly_positional=(
         "random_state", "restrict_to", "key_added", "adjacency", "flavor", "directed",
         "use_weights", "partition_type", "partition_kwargs", "neighbors_key", "obsp", "copy",
