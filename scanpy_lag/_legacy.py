@@ -31,7 +31,7 @@ MOVED: dict[str, dict[str, str]] = {
         "Cells": "_model.compress.depth_basis.CellCoordinates",
         "Strata": "_model.compress.depth_basis.Strata",
     },
-    "_model.tied": {"Tied": "_model.values.log1p_values.Log1pValues"},
+    "_model.tied": {"Tied": "_store.migrations.log1p_forms.DenseForm"},
     "_model.transform": {"Transform": "_model.values.latent_logs.LatentLogs"},
     "_model.uncertainty": {"ErrorBars": "_model.values.uncertainty.ErrorBars"},
     # Release 0.2
@@ -47,13 +47,20 @@ MOVED: dict[str, dict[str, str]] = {
         "_run": "_matrix.dask_matrix._run",
         "_to_csr": "_matrix.dask_matrix._to_csr",
     },
-    "_model.values.tied": {"Tied": "_model.values.log1p_values.Log1pValues"},
+    "_model.values.tied": {"Tied": "_store.migrations.log1p_forms.DenseForm"},
     # Release 0.4
     "_drop_in.filter_markers": {"filter_rank_genes_groups": "scanpy.tl.filter_rank_genes_groups"},
     "_counts.invert": {"_Inverse": "_counts.recover.invert._Inverse"},
     "_counts.written_values": {
         "LatentLogsWritten": "_counts.recover.written_values.LatentLogsWritten",
         "Log1pWritten": "_counts.recover.written_values.Log1pWritten",
+    },
+    # Releases 0.4 and 0.5
+    "_model.values.log1p_values": {"Log1pValues": "_store.migrations.log1p_forms.DenseForm"},
+    "_model.values.sparse_log1p": {"SparseLog1p": "_store.migrations.log1p_forms.SparseForm"},
+    "_matrix.elementwise": {
+        "Elementwise": "_store.migrations.log1p_forms.SparseFormTask",
+        "_chunk": "_store.migrations.log1p_forms.chunk_of_sparse_form",
     },
 }
 

@@ -16,7 +16,7 @@ from ._input.covariates import term_scales
 from ._messages import RefusalError, WrongTypeError
 from ._model.parameters import Parameters
 from ._model.types import Floats, Mask
-from ._store.fit_fields import read_reference_prior
+from ._store.fit_fields import read_prior
 from ._store.named_prior import NamedPrior
 from ._store.prior_table import from_table, to_table
 from ._store.replace_file import replacing
@@ -81,7 +81,7 @@ class Prior:
 
     @classmethod
     def from_anndata(cls, adata: AnnData, key: str = "lag") -> Self:
-        """Take the prior that ``pp.latent_log`` or ``pp.log1p`` stored.
+        """Take the prior that ``pp.latent_log`` stored.
 
         Parameters
         ----------
@@ -91,7 +91,7 @@ class Prior:
         key
             The `key_added` of that call.
         """
-        return wrap(cls, read_reference_prior(adata, key))
+        return wrap(cls, read_prior(adata, key))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the prior as one CSV table, described in :doc:`/formats`."""

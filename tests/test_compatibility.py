@@ -1,4 +1,4 @@
-"""scanpy on the layer without factors and after the dense log1p, as docs/compatibility.md says.
+"""scanpy on the layer without factors, as docs/compatibility.md says.
 
 Each row of that page's table has a test that is named after its first function.
 """
@@ -20,25 +20,19 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeW
 GENES = ["gene1", "gene3", "gene8"]
 
 
-def swap(adata):
-    adata = adata.copy()
-    sc.pp.normalize_total(adata)
-    sl.pp.log1p(adata)
-    return adata
+@pytest.fixture(params=["layer", "lazy layer"])
+def either(request, adata):
+    """An object, the `layer` to pass to scanpy, and the values that it should see."""
+    sl.pp.latent_log(adata, lazy="lazy" in request.param)
+    return adata, "lag", data.dense(adata.layers["lag"]).copy()
 
 
 @pytest.fixture
 def swapped(fitted):
-    return swap(fitted)
-
-
-@pytest.fixture(params=["layer", "lazy layer", "swap"])
-def either(request, adata):
-    """An object, the `layer` to pass to scanpy, and the values that it should see."""
-    if request.param == "swap":
-        return (adata := swap(adata)), None, adata.X.copy()
-    sl.pp.latent_log(adata, lazy="lazy" in request.param)
-    return adata, "lag", data.dense(adata.layers["lag"]).copy()
+    """The layer is in X, for the functions that take no layer."""
+    swapped = fitted.copy()
+    swapped.layers["counts"], swapped.X = fitted.X, fitted.layers["lag"].copy()
+    return swapped
 
 
 @pytest.fixture
@@ -71,12 +65,10 @@ def test_filter_genes(fitted, swapped):
     assert sc.pp.filter_genes(swapped, min_cells=20, inplace=False)[0].all()
 
 
-def test_highly_variable_genes(fitted, swapped):
+def test_highly_variable_genes(fitted):
     best = sl.pp.highly_variable_genes(fitted, 100, inplace=False)["highly_variable"]
     on_layer = sc.pp.highly_variable_genes(fitted, layer="lag", inplace=False)["highly_variable"]
-    on_swap = sc.pp.highly_variable_genes(swapped, inplace=False)["highly_variable"]
     assert (best & on_layer).sum() < 5
-    assert (best & on_swap).sum() > 0.6 * on_swap.sum() > 20
 
 
 def test_scale(either):
@@ -109,16 +101,11 @@ def test_combat(fitted, swapped):
 
 
 def test_pca(null):
-    plain, ours, swapped = (
+    plain, ours = (
         metrics.mixing(each.obsm["X_pca"], null.obs["side"])
-        for each in (
-            sc.pp.pca(null, 30, layer="lag", copy=True),
-            sl.pp.pca(null, 30, copy=True),
-            sc.pp.pca(swap(null), 30, copy=True),
-        )
+        for each in (sc.pp.pca(null, 30, layer="lag", copy=True), sl.pp.pca(null, 30, copy=True))
     )
     assert plain < 0.7 * ours
-    assert plain < swapped
 
 
 @pytest.mark.slow
@@ -152,9 +139,6 @@ def test_rank_genes_groups(null):
     sl.pp.latent_log(null, target_sum=1e3)
     sc.tl.rank_genes_groups(null, "label", layer="lag")
     assert sc.get.rank_genes_groups_df(null, None)["logfoldchanges"].isna().any()
-    table = metrics.side_table(swap(null), pts=True)
-    assert np.isfinite(table["logfoldchanges"]).all()
-    close(table["pct_nz_group"], 1, 0)
 
 
 def test_rank_genes_groups_dotplot(fitted):
@@ -180,16 +164,6 @@ def test_neighbors_of_few_genes(fitted):
 
     close(graph(), graph(use_rep="X"), 0)
     assert (graph() != graph(use_rep="X_pca")).nnz
-
-
-def test_rank_genes_groups_after_the_dense_log1p(adata):
-    changes = []
-    for each in (swap(adata), data.log_normalised(adata, None)):
-        sc.tl.rank_genes_groups(each, "label", groups=["type0"], n_genes=30)
-        changes.append(sc.get.rank_genes_groups_df(each, None)["logfoldchanges"].median())
-    assert changes[0] < 0.8 * changes[1]
-    apart = sc.concat({"a": swap(adata[:150]), "b": swap(adata[150:])}, label="side")
-    assert metrics.discoveries(apart, method="wilcoxon") > 0.6 * adata.n_vars
 
 
 def test_filter_rank_genes_groups(swapped):

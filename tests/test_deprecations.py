@@ -64,5 +64,5 @@ def test_our_own_functions(fitted):
     sl.pl.dotplot(fitted, ["gene1", "gene3"], "label", dendrogram=True, show=False)
     sl.pl.depth_dependence(fitted, 3, show=False)
     scanpy.pp.normalize_total(fitted)
-    sl.pp.log1p(fitted, sparse=True)
+    sl.pp.log1p(fitted)
     assert "log1p" in fitted.uns

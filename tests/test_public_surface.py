@@ -16,10 +16,17 @@ import scanpy_lag as sl
 from tests.drop_in.test_modules import REPLACED
 from tests.fixtures.write_surface import command_line, parameters, pickles, public_objects
 
-SURFACES = [
-    json.loads(path.read_text())
+SURFACES = {
+    path.stem.removeprefix("surface_"): json.loads(path.read_text())
     for path in sorted((Path(__file__).parent / "fixtures").glob("surface_*.json"))
-]
+}
+#: The calls that we broke on purpose. docs/upgrading.md has the step for each.
+BROKEN = {
+    ("0.5", "scanpy_lag.pp.log1p"): [
+        "the default of sparse was False, and is True",
+        "prior is gone",
+    ],
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 VARIABLE = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
@@ -57,10 +64,14 @@ def broken_uses(name, kind, default, now):
 
 
 @pytest.mark.parametrize(
-    ("name", "frozen"),
-    [pytest.param(*each, id=each[0]) for surface in SURFACES for each in surface["names"].items()],
+    ("release", "name", "frozen"),
+    [
+        pytest.param(release, *each, id=f"{release}-{each[0]}")
+        for release, surface in SURFACES.items()
+        for each in surface["names"].items()
+    ],
 )
-def test_a_public_name_is_still_there_and_takes_the_same_calls(name, frozen):
+def test_a_public_name_is_still_there_and_takes_the_same_calls(release, name, frozen):
     thing = public_objects()[name]
     if not frozen:
         return  # a module, a property or a setting, which only has to exist
@@ -69,7 +80,9 @@ def test_a_public_name_is_still_there_and_takes_the_same_calls(name, frozen):
         original = pkgutil.resolve_name(name.removeprefix("scanpy_lag."))
         assert inspect.signature(thing) == inspect.signature(original)
     else:
-        assert broken_calls(frozen["parameters"], parameters(thing)) == []
+        assert broken_calls(frozen["parameters"], parameters(thing)) == BROKEN.get(
+            (release, name), []
+        )
 
 
 @pytest.mark.parametrize("name", ["check_memory", "n_jobs", "notes", "progress"])
@@ -79,7 +92,7 @@ def test_a_setting_can_still_be_set(name):
     assert getattr(settings, name) == 1
 
 
-@pytest.mark.parametrize("surface", SURFACES)
+@pytest.mark.parametrize("surface", SURFACES.values())
 def test_the_command_line_takes_the_same_flags(surface):
     flags = command_line()
     for flag, frozen in surface["flags"].items():

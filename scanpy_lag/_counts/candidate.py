@@ -45,6 +45,8 @@ class CountsCandidate:
     divisor: Floats | None = None
     logged: bool = False
     removed: Removed = Removed()  # noqa: RUF009 (it is a tuple)
+    #: If the step's matrix is just the counts, divided and perhaps logged: what undoes that log.
+    log: RowScaling | None = None
     #: If the step's matrix holds values that this package wrote: the key of their fit. It is
     #: not among `fit_keys` if a later fit has replaced that one.
     written_by: str | None = None
@@ -88,4 +90,5 @@ def undone(
         unsure=unsure,
         divisor=scaling.factor,
         logged=scaling.log_base is not None,
+        log=RowScaling(log_base=scaling.log_base, damping=scaling.damping),
     )

@@ -26,12 +26,12 @@ from .._model.types import Floats
 from .._store.log1p_record import read_divisor
 from .advice.joined_values import warn_of_mixed_priors
 from .candidate import CountsCandidate, as_it_is
-from .recover.from_values import possible_log_bases, read_as_counts, undo_normalising
+from .recover.from_values import logs_to_try, read_as_counts, undo_normalising
 from .recover.invert import invert, invert_scaled
 from .recover.written_values import possible_writers
 from .search import Search
 from .summary import FEW_ROWS
-from .verify.genes import by_genes, by_ranks, by_written_values
+from .verify.genes import by_damped_logs, by_genes, by_ranks, by_written_values
 from .verify.rows import by_rows
 
 Case = Callable[[Search], CountsCandidate | None]
@@ -66,9 +66,9 @@ def normalised_from_kept_counts(search: Search) -> CountsCandidate | None:
     """Each row is that of a layer of counts, divided by one number and perhaps logged."""
     if not search.summary.sample.summary.plausible:
         return None
-    bases = possible_log_bases(search.summary)
+    logs = logs_to_try(search.summary, search.hints)
     for kept in search.kept.in_layers():
-        if found := by_rows(search.summary, kept, bases):
+        if found := by_rows(search.summary, kept, logs):
             return found
     return None
 
@@ -124,7 +124,7 @@ def kept_counts_stand_in(search: Search) -> CountsCandidate | None:
         return None
     compare = search.hints.compare_with_stored_fit
     of_stored_fit = [kept for kept in usable if compare(kept) == "same"]
-    return replace((of_stored_fit or usable)[0], reproduces=False)
+    return replace((of_stored_fit or usable)[0], reproduces=False, log=None)
 
 
 #: Which counts lie behind a matrix. The first case that applies wins.
@@ -185,7 +185,9 @@ def _counts_behind_x(search: Search) -> Iterator[CountsCandidate]:
 
 def _verify_scaled(counts: CountsCandidate, search: Search) -> CountsCandidate | None:
     """Tell what the matrix was scaled from: scanpy's logs of these counts, or our own values."""
-    summary, genes = search.summary, search.genes
+    summary, genes, hints = search.summary, search.genes, search.hints
+    if found := by_damped_logs(summary, counts, hints.size_factor, hints.damping, genes):
+        return found
     if found := by_genes(summary, counts, _possible_divisors(counts, search), genes):
         return found
     for written in possible_writers(summary):

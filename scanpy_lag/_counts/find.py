@@ -5,10 +5,11 @@ from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scanpy import logging
 
 from .._input.depth import OWN_UNIT, Depth, read_depth
 from .._input.source import Source
-from .._messages import RefusalError, option, require_choice, some_cells, warn
+from .._messages import RefusalError, option, require_choice, some_cells
 from .._model.row_scaling import RowScaling
 from .._model.types import Floats, Ints
 from .._store.fingerprints.cells import make_spot_checks
@@ -54,7 +55,7 @@ def find_counts(
     )
 
     found = choose_counts(search)
-    _warn_of_unsure_cells(found, source)
+    _log_unsure_cells(found, source)
     if not policy.may_guess:
         _refuse_binary_values(found)
     if values == "rates":
@@ -77,9 +78,9 @@ def find_counts(
     )
 
 
-def _warn_of_unsure_cells(found: CountsCandidate, source: Source) -> None:
+def _log_unsure_cells(found: CountsCandidate, source: Source) -> None:
     if found.unsure is not None:
-        warn(
+        logging.info(
             "Counts were recovered from normalised values, but "
             f"{some_cells(found.unsure, source.obs_names)} have too few genes to be sure of "
             "their scale, and were given the smallest counts that fit. Pass the raw counts, or "

@@ -6,7 +6,7 @@ from typing import Self
 from .._input.depth import Depth, usual_depths
 from .._input.source import Source
 from .._model.types import Floats
-from .._store.corrections import read_size_factor
+from .._store.corrections import read_damping, read_log_base, read_size_factor
 from .._store.fingerprints.cells import Comparison, compare_spot_checks
 from .._store.fit_fields import CellFields, read_cell_fields
 from .._store.fit_record import FitRecord, read_record
@@ -22,6 +22,9 @@ class Hints:
     cells: CellFields | None
     #: What the import noted that each row was divided by.
     size_factor: Floats | None
+    #: What was noted of the log: its base, and the damping of each row if the log is ours.
+    log_base: float | None
+    damping: Floats | None
     #: The `depth_key` of this call.
     user_depth: Depth | None
     #: The columns that often hold library sizes, such as obs["total_counts"].
@@ -37,6 +40,8 @@ class Hints:
             record=None if adata is None else read_record(adata, key),
             cells=None if adata is None else read_cell_fields(adata, key),
             size_factor=read_size_factor(adata),
+            log_base=read_log_base(adata),
+            damping=read_damping(adata),
             user_depth=user_depth,
             depth_columns=usual_depths(source),
             n_jobs=n_jobs,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from anndata import AnnData
+from scanpy import logging
 from scipy import sparse
 
 from .._input.source import find_source
@@ -65,7 +66,7 @@ def keep_counts(
             f'adata.layers["{preferred}"] is taken, so the counts are kept in '
             f'adata.layers["{name}"].'
         )
-    _warn_of_estimates(counts, f'adata.layers["{name}"]')
+    _log_estimates(counts, f'adata.layers["{name}"]')
     return CountsLayer(name, {name: as_matrix(origin)})
 
 
@@ -94,12 +95,12 @@ def _holds(other: Matrix, origin: CountsCandidate, checksums: Callable[[], Float
     return np.allclose(row_checksums(matrix), checksums(), rtol=1e-6, atol=0)
 
 
-def _warn_of_estimates(counts: Counts, where: str) -> None:
+def _log_estimates(counts: Counts, where: str) -> None:
     if counts.origin.doubt is not None:
-        warn(
+        logging.info(
             f"The counts in {where} are estimates, computed from the normalised values in "
             f"{counts.source.name}. {counts.origin.doubt} To keep the true counts, copy them "
-            f"to {where} before normalising."
+            'to adata.layers["counts"] before normalising.'
         )
 
 
@@ -111,7 +112,9 @@ def _layer_with_raw(origin: CountsCandidate) -> str | None:
 def _possible_names(origin: CountsCandidate, preferred: str) -> Iterator[str]:
     if layer := _layer_with_raw(origin):
         yield layer
-    if origin.unsure is None:  # a guess must not pass for the user's raw counts
+    if (
+        origin.unsure is None and origin.doubt is None
+    ):  # a guess must not pass for the user's raw counts
         yield preferred
     yield from _numbered(f"lag_{preferred}")
 

@@ -10,7 +10,7 @@ from .._fit.step_input import renew_stored_fit, step_input_of
 from .._input.source import find_source
 from .._messages import RefusalError
 from .._store.commit import Changes, merged
-from .._store.corrections import CORRECTIONS, SIZE_FACTOR
+from .._store.corrections import CORRECTIONS, DAMPING, SIZE_FACTOR
 
 
 def counts_only(adata: AnnData) -> Changes:
@@ -34,5 +34,5 @@ def counts_and_fit(adata: AnnData) -> Changes:
     step = step_input_of(counts, policies.IMPORT_LOG1P, "lag")
     _, fit_fields = renew_stored_fit(step, counts_kept_in=kept.name)
     divisor = np.ones(adata.n_obs) if counts.origin.divisor is None else counts.origin.divisor
-    notes: Changes = {"obs": {SIZE_FACTOR: divisor}, "uns": {CORRECTIONS: None}}
+    notes: Changes = {"obs": {SIZE_FACTOR: divisor, DAMPING: None}, "uns": {CORRECTIONS: None}}
     return merged(merged(fit_fields, {"layers": kept.new_layers}), notes)

@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 import scanpy as sc
 from anndata import AnnData
+from scanpy import logging
 
+from .._counts import policies
+from .._counts.find import find_counts
 from .._input.covariates import as_names
 from .._input.newer_names import X
+from .._input.source import find_source
 from .._matrix.open import is_dask
 from .._messages import RefusalError
+from .._steps.log1p import has_our_log
 from .._store.commit import Changes, commit
 from .._store.corrections import SIZE_FACTOR, Correction, note_correction
 from . import kept_fields
@@ -32,7 +37,20 @@ def log1p(call: Call) -> Any:  # noqa: ANN401
     If `X` holds counts, raw or normalised, this also writes ``var["lag_mu"]``,
     ``var["lag_sigma2"]`` and ``obs["lag_depth"]``, and keeps the counts in ``layers["counts"]``.
     """
+    if _is_logged_by_us(call):
+        logging.info("The matrix was already logged by scanpy_lag, and stays as it is.")
+        return call.adata.copy() if call.obeyed.get("copy") else None
     return _transform(call, kept_fields.counts_and_fit, report=True)
+
+
+def _is_logged_by_us(call: Call) -> bool:
+    adata, given = call.adata, call.obeyed
+    is_in_place = given.get("inplace", True) and not {"obsm", "written_to"} & given.keys()
+    if not (isinstance(adata, AnnData) and is_in_place and "log1p" in adata.uns):
+        return False
+    source = find_source(adata, given.get("layer"))
+    counts, _ = attempt(lambda: find_counts(source, policies.IMPORT_TRANSFORM))
+    return counts is not None and has_our_log(counts, given.get("base"))
 
 
 @replaces(sc.pp.scale, tables.SCALE)

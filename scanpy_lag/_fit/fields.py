@@ -7,7 +7,6 @@ from .._matrix.types import Matrix
 from .._store.commit import Changes, merged
 from .._store.fit_fields import CellFields, fit_changes
 from .._store.fit_record import FitRecord
-from .._store.log1p_record import Log1pRecord
 from .fit import Fit
 
 
@@ -18,7 +17,6 @@ def fields_of(
     layer: Matrix | None = None,
     errors: Matrix | None = None,
     counts_kept_in: str | None = None,
-    log1p: Log1pRecord | None = None,
 ) -> Changes:
     """List the fields to write. Nothing is changed until they are passed to `commit`.
 
@@ -39,7 +37,6 @@ def fields_of(
         reads=scaling.amplification is not None,
         made_by_latent_log=layer is not None,
         depth_given=counts.depth_given,
-        log1p=log1p,
     )
     prior = replace(
         fit.prior,

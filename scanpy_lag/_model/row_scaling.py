@@ -2,10 +2,10 @@
 
 For a stored value y in row i,
 
-    count = round((log_base ** y - 1) * factor[i]) / amplification[i],
+    count = round((expm1(z) + damping[i] * z) * factor[i]) / amplification[i],
 
-where each step is skipped unless its field of `RowScaling` is set. The rows are copied first, so
-the user's matrix is never changed.
+where z = y ln(log_base). Each step is skipped unless its field of `RowScaling` is set. The rows are
+copied first, so the user's matrix is never changed.
 """
 
 import math
@@ -32,17 +32,22 @@ class RowScaling:
     log_base: float | None = None
     #: What to divide each row by in the end: its reads per molecule.
     amplification: Floats | None = None
+    #: The damping of that log1p, if it is ours (`values/damped_log1p.py`): of all rows, or of each.
+    damping: Floats | float = 0.0
 
     def __getitem__(self, rows: slice | Ints) -> "RowScaling":
-        factor, amplification = (
-            None if each is None else each[rows] for each in (self.factor, self.amplification)
-        )
-        return replace(self, factor=factor, amplification=amplification)
+        of_rows = {name: each[rows] for name, each in vars(self).items() if np.ndim(each)}
+        return replace(self, **of_rows)
+
+    @property
+    def is_damped(self) -> bool:
+        return bool(np.any(self.damping))
 
     def of_each_row(self, values: Floats) -> Floats:
         """Turn one stored value of each row into its count, without dividing by amplification."""
         if self.log_base is not None:
-            values = np.expm1(values * math.log(self.log_base))
+            logs = values * math.log(self.log_base)
+            values = np.expm1(logs) + self.damping * logs
         if self.factor is None:
             return values
         return np.rint(values * self.factor) if self.whole else values * self.factor
@@ -55,7 +60,8 @@ class RowScaling:
         if genes is not None:
             block = _select(block, genes)
         if self.log_base is not None:
-            _undo_log1p(block.data, math.log(self.log_base))
+            damping = np.full(block.shape[0], self.damping)
+            _undo_log1p(block.indptr, block.data, math.log(self.log_base), damping)
         if self.factor is not None:
             n_new_zeros = _rescale(block.indptr, block.data, self.factor, self.whole)
             if n_new_zeros:
@@ -156,11 +162,13 @@ def _keep_columns(indptr: Ints, indices: Ints, data: Floats, position: Ints) -> 
 
 
 @strict_kernel
-def _undo_log1p(data: Floats, log_base: float) -> None:
-    """Replace y by exp(y * log_base) - 1 in place. NaN stays NaN, to be refused later."""
-    for at in range(data.size):
-        value = data[at]
-        data[at] = exp(value * log_base) - 1.0 if value == value else value
+def _undo_log1p(indptr: Ints, data: Floats, log_of_base: float, damping: Floats) -> None:
+    """Undo the log of each row in place. NaN stays NaN, to be refused later."""
+    for row in range(damping.size):
+        values, b = data[indptr[row] : indptr[row + 1]], damping[row]
+        for i in range(values.size):
+            z = values[i] * log_of_base
+            values[i] = exp(z) - 1.0 + b * z if z == z else z
 
 
 @strict_kernel

@@ -4,6 +4,8 @@ They help later steps to trace X back to its counts. X may have changed again si
 says what to try: `_counts/` verifies it against the matrix before using it.
 """
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,8 @@ from .records import in_memory
 
 #: The column of obs with what each row of counts was divided by.
 SIZE_FACTOR = "lag_size_factor"
+#: The column of obs with the damping of our log. It is in obs so that it survives a join.
+DAMPING = "lag_damping"
 #: The entry of uns that lists the calls of `regress_out` and `combat` since log1p.
 CORRECTIONS = "lag_corrections"
 
@@ -47,3 +51,17 @@ def read_size_factor(adata: AnnData | None) -> Floats | None:
         return None
     values = column(adata.obs, SIZE_FACTOR).to_numpy(float, na_value=np.nan)
     return values if np.isfinite(values).all() and values.any() else None
+
+
+def read_damping(adata: AnnData | None) -> Floats | None:
+    """Give the noted damping of each cell. One without any may have had scanpy's log, or 0."""
+    if adata is None or DAMPING not in adata.obs.columns:
+        return None
+    return column(adata.obs, DAMPING).to_numpy(float, na_value=0.0)
+
+
+def read_log_base(adata: AnnData | None) -> float | None:
+    """Give the base that `sc.pp.log1p` has noted, if it was given one."""
+    note = None if adata is None else adata.uns.get("log1p")
+    base = note.get("base") if isinstance(note, Mapping) else None
+    return float(base) if isinstance(base, Real) and float(base) > 1 else None

@@ -81,7 +81,7 @@ def fit_changes(
         "obsm": {"factors": factors},
         "varm": _gene_matrices(prior),
     }
-    if values is not None or record.log1p is not None:  # a fit that is only a cache has no values
+    if values is not None:  # a fit that is only a cache has no values
         mu = prior.layer_parameters.mu
         fields["obs"]["prior_check"] = make_prior_checks(adata.var_names, mu, adata.n_obs, reused)
     changes: Changes = {"layers": {key: values, f"{key}_sd": sd}}
@@ -197,17 +197,6 @@ def read_prior(
         factors=factors,
         batches=batches,
     )
-
-
-def read_reference_prior(adata: AnnData, key: str) -> NamedPrior:
-    """Read the stored prior with the depth and scale of its cells, to apply it to other data."""
-    prior, log1p = read_prior(adata, key), require_record(adata, key).log1p
-    if log1p is not None:
-        return replace(prior, typical_depth=log1p.typical_depth, normalised_to=log1p.normalised_to)
-    cells = read_cell_fields(adata, key)
-    if cells is None or not cells.depth.any():
-        return prior
-    return replace(prior, typical_depth=float(np.median(cells.library_size[cells.depth > 0])))
 
 
 def require_record(adata: AnnData, key: str) -> FitRecord:

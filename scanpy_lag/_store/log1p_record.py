@@ -1,7 +1,7 @@
 """What `sl.pp.log1p` stores, and how the counts come back from it.
 
-Each gene has one rising function, from `_model/values/`. With `sparse=True` it is `SparseLog1p`,
-and for the dense form `Log1pValues`:
+Each gene has one rising function, from `_model/values/`. With `sparse=True` it is `SparseForm`,
+and for the dense form `DenseForm`:
 
     value = function(count / divisor),    so    count = inverse(value) × divisor.
 
@@ -31,8 +31,7 @@ from .._input.arguments import log_scale
 from .._input.source import column
 from .._model.parameters import Parameters
 from .._model.types import Floats
-from .._model.values.log1p_values import Log1pValues
-from .._model.values.sparse_log1p import SparseLog1p
+from .migrations.log1p_forms import DenseForm, SparseForm
 
 Log1pForm = Literal["dense", "sparse"]
 #: The unit of the prior that `sl.pp.log1p` stores: its rates are counts per this many.
@@ -71,20 +70,13 @@ class Log1pRecord:
     #: The layer that the values were written to, or None for X.
     layer: str | None
 
-    @property
-    def normalised_to(self) -> float | None:
-        """The total that the cells were normalised to, or None if they were not."""
-        return self.typical_depth / self.typical_divisor if self.normalised else None
-
-    def transform(
-        self, prior: Parameters, dtype: type[np.floating] = np.float32
-    ) -> Log1pValues | SparseLog1p:
+    def transform(self, prior: Parameters) -> DenseForm | SparseForm:
         """Give the genes' functions, which have the methods `forward`, `inverse` and `select`."""
         log_offset = float(np.log(self.typical_depth / LOG1P_TARGET_SUM))
         scale = log_scale(self.base)
         if self.form == "sparse":
-            return SparseLog1p.of_prior(prior, log_offset, self.typical_divisor, scale)
-        return Log1pValues(prior, log_offset, self.typical_divisor, scale, dtype)
+            return SparseForm.of_prior(prior, log_offset, self.typical_divisor, scale)
+        return DenseForm(prior, log_offset, self.typical_divisor, scale)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the entries to store. Those that do not apply are left out."""

@@ -1,6 +1,7 @@
 """A prior with what it takes to apply it elsewhere: gene names, unit, method and covariates."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -51,10 +52,8 @@ class NamedPrior:
     #: With factors, `parameters` is still the prior without them, which PCA and the tests use.
     factors: FactorPrior | None = None
     batches: BatchEffects | None = None
-    #: For `sl.pp.log1p(prior=...)`: the median depth of the reference's cells, if it is known.
-    typical_depth: float | None = None
-    #: The total that those cells were normalised to, if `sl.pp.log1p` then transformed them.
-    normalised_to: float | None = None
+    #: Numbers that a loaded table had and that nothing reads, by column. They are saved again.
+    unread: Mapping[str, float] | None = None
     #: Tells genes of one name apart, in any object that has the same list of genes.
     in_source: GenePositions | None = None
 

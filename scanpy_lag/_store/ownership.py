@@ -47,24 +47,6 @@ def claim(adata: AnnData, key: str, fields: Changes) -> Changes:
     return changes
 
 
-def keeping_the_last_layer(adata: AnnData, key: str, changes: Changes) -> Changes:
-    """Take the deletions out of what `claim` gave, for a new fit that has the last one's prior.
-
-    The layer of `latent_log` and its error bars then stay, as parts of the new fit.
-    """
-    kept: Changes = {attribute: {} for attribute in changes}
-    of_last_fit, spared = fields_of_fit(adata, key), []
-    for attribute, entries in changes.items():
-        for name, value in entries.items():
-            if value is None and (attribute, name) in of_last_fit:
-                spared.append(f"{attribute}/{name}")
-            else:
-                kept[attribute][name] = value
-    record = kept["uns"][key]
-    record |= {"asked": True, "written": [*record["written"], *spared]}
-    return kept
-
-
 def require_free(adata: AnnData, fields: Iterable[Field]) -> None:
     """Refuse to store another result over a fit, unless that fit is only a cache."""
     for key in fit_keys(adata):

@@ -16,6 +16,7 @@ from .._model.fit.prior import Method
 from .._model.parameters import Parameters
 from .batch_effects import BatchEffects
 from .factor_prior import FactorPrior, from_columns, numbered, stacked
+from .migrations import RETIRED_PRIOR_COLUMNS
 from .named_prior import NamedPrior
 from .prior_cells import LARGEST, PriorCells
 from .records import require_known_format
@@ -60,7 +61,7 @@ def to_table(prior: NamedPrior) -> str:
         "mu_se": fitted.mu_se,
         **numbered("beta", fitted.beta / term_scales(prior.covariates)),
         **_optional_columns(prior),
-        **_scale_columns(prior),
+        **(prior.unread or {}),
         "method": prior.method or "",
         "target_sum": "" if prior.target_sum is None else f"{prior.target_sum:.17g}",
         "format_version": _oldest_format_for(prior),
@@ -116,8 +117,7 @@ def _read_prior(table: PriorCells) -> NamedPrior:
         read_profile,
         factors,
         _read_batches(table),
-        typical_depth=_read_scale(table, "typical_depth"),
-        normalised_to=_read_scale(table, "normalised_to"),
+        unread=_read_retired(table),
     )
 
 
@@ -138,18 +138,14 @@ def _optional_columns(prior: NamedPrior) -> dict[str, Any]:
     return columns
 
 
-def _scale_columns(prior: NamedPrior) -> dict[str, float]:
-    """Give the columns that only `sl.pp.log1p` reads. Earlier releases ignore them."""
-    columns = {"typical_depth": prior.typical_depth, "normalised_to": prior.normalised_to}
-    return {name: value for name, value in columns.items() if value is not None}
-
-
-def _read_scale(table: PriorCells, name: str) -> float | None:
-    """Read one of those columns. Rows differ only if the user has joined the tables of two fits."""
-    if name not in table.columns:
-        return None
-    numbers = table.numbers(name, optional=True)
-    return float(np.median(numbers[numbers > 0])) if (numbers > 0).any() else None
+def _read_retired(table: PriorCells) -> dict[str, float]:
+    """Read the columns that have one number for the whole table, and no meaning any more."""
+    found = {}
+    for name in RETIRED_PRIOR_COLUMNS:
+        numbers = table.numbers(name, optional=True) if name in table.columns else np.empty(0)
+        if (numbers > 0).any():
+            found[name] = float(np.median(numbers[numbers > 0]))
+    return found
 
 
 def _oldest_format_for(prior: NamedPrior) -> int:

@@ -26,8 +26,8 @@ def prior(
     Parameters
     ----------
     adata
-        After :func:`~scanpy_lag.pp.latent_log` or :func:`~scanpy_lag.pp.log1p`. Genes are marked
-        if ``var["highly_variable"]`` exists.
+        After :func:`~scanpy_lag.pp.latent_log`. Genes are marked if ``var["highly_variable"]``
+        exists.
     n_labels
         How many genes to name: by ``var["highly_variable_rank"]``, or else by an estimate of it.
     gene_symbols

@@ -3,9 +3,11 @@ from typing import get_args
 
 from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
+from scanpy import logging
 
 from .._counts import policies
 from .._counts.advice.warnings import advise_on_latent_log
+from .._counts.counts import Counts
 from .._counts.depths.molecules import estimate_molecules
 from .._counts.find import ValueKind, find_counts
 from .._fit.batches import with_batches
@@ -22,11 +24,13 @@ from .._input.covariates import as_names, read_batches
 from .._input.source import Source, find_source, like_input
 from .._matrix.dense import plan_dense
 from .._matrix.open import open_matrix
+from .._matrix.stored_values import logged
 from .._matrix.types import Matrix
 from .._messages import RefusalError, WrongTypeError, require_choice
 from .._model.fit.prior import DEFAULT_HYPERPRIOR, Method
 from .._prior import Prior, unwrap
-from .._store.commit import commit
+from .._steps.log1p import choose_log, layer_for_counts, notes_on_log
+from .._store.commit import commit, merged
 from .._store.corrections import SIZE_FACTOR
 from .._store.fit_record import FitOptions
 from .._store.named_prior import NamedPrior
@@ -56,17 +60,19 @@ def latent_log(
     n_factors: int | None = None,
     batch_key: str | None = None,
 ) -> AnnData | Matrix | None:
-    """Compute the log of the latent rate behind each count.
+    """Take the place of :func:`scanpy.pp.log1p`, and add the log of the rate behind each count.
 
     Each gene's log rate is taken to be normal across cells, and each count a Poisson sample of
-    rate × depth. The result is the posterior mode of the log rate. The input is never changed.
+    rate × depth. The posterior modes of the log rates go to a new layer.
+
+    If `X` holds normalised counts that are not yet logged, it is logged too, as by :func:`log1p`.
+    Carry on with scanpy on `X`, which keeps its zeros. An `X` of raw counts, of logged values or of
+    rates is left as it is, and so is one in a backed file.
 
     .. warning::
 
-       Some scanpy functions assume ``log1p``, and go silently wrong on the new layer:
-       ``sc.tl.rank_genes_groups``, the dot sizes of ``sc.pl.dotplot`` and, unless you pass
-       `n_factors`, ``sc.pp.highly_variable_genes`` and ``sc.pp.pca``. Use this package's functions
-       of the same names. :doc:`/compatibility` has the full table.
+       The layer has no zeros, so it is for plots and for a gene's level in a cell. Run scanpy's
+       tests, filters and PCA on `X`. :doc:`/compatibility` has the full table.
 
     Parameters
     ----------
@@ -78,8 +84,7 @@ def latent_log(
         row's sum, what normalised rows were divided by, or an earlier call's depths if genes were
         dropped since. Later steps keep to it while the counts are the same.
     layer
-        Read this layer instead of `X`. If `X` was scaled after the ``log1p`` of
-        ``scanpy_lag.scanpy``, the counts which that kept are read.
+        Read this layer instead of `X`, and log it if it holds normalised counts.
     key_added
         The name of the new layer, and the prefix of the other fields.
     output
@@ -95,7 +100,7 @@ def latent_log(
         A duplicate gene name that both sides have is refused, unless their genes are identical.
         So is an overlap below a tenth, which usually means symbols against Ensembl ids.
     base
-        The base of the layer's logarithm. The prior is always in natural logs.
+        The base of the logarithms. The prior is always in natural logs.
     dtype
         ``"float32"``, or the slower ``"float64"``.
     n_jobs
@@ -136,12 +141,14 @@ def latent_log(
 
     ``layers["lag"]``
         The latent logs. An empty cell gets the prior mean.
+    ``X``, ``uns["log1p"]``, ``layers["counts"]``, …
+        For normalised counts: what :func:`log1p` writes.
     ``var["lag_mu"]``, ``var["lag_sigma2"]``, ``var["lag_converged"]``, ``var["lag_mu_bias"]``
         The prior, whether its fit converged, and the estimated upward bias of mu (0 under ICM).
     ``obs["lag_depth"]``, ``obs["lag_spot_check"]``, ``obs["lag_prior_check"]``, ``uns["lag"]``
         The depths used, marks by which later steps know the counts and the prior, and the options.
     ``obs["lag_factor"]``
-        For normalised input and rates: what turns each row into counts.
+        For logged input and rates: what turns each row into counts.
     ``obs["lag_reads_per_molecule"]``, ``var["lag_read_profile"]``
         For reads: what the counts and depths were divided by, and what that was estimated from.
     ``var["lag_from_prior"]``
@@ -209,12 +216,33 @@ def latent_log(
         return like_input(adata, latent_logs)
     errors = error_bars(fit, precision, lazy=lazy) if uncertainty else None
 
-    # 5. Store them.
-    return commit(adata, fields_of(fit, key_added, layer=latent_logs, errors=errors), copy=copy)
+    # 5. Store them, with the logs of the input if it was waiting for them.
+    if not _should_log(counts):
+        return commit(adata, fields_of(fit, key_added, layer=latent_logs, errors=errors), copy=copy)
+    log, kept = choose_log(source, counts, base), layer_for_counts(counts, layer, in_file=False)
+    changes = fields_of(fit, key_added, layer=latent_logs, errors=errors, counts_kept_in=kept.name)
+    changes = merged(changes, notes_on_log(counts, log, layer))
+    changes = merged(changes, {"layers": kept.new_layers, "uns": {"log1p": {"base": base}}})
+    logs = logged(source.matrix, log, matrix.n_jobs)
+    logging.info(f'Logged {source.name}, and kept its counts in adata.layers["{kept.name}"].')
+    if layer is None:
+        return commit(adata, changes, x=logs, copy=copy)
+    return commit(adata, merged(changes, {"layers": {layer: logs}}), copy=copy)
+
+
+def _should_log(counts: Counts) -> bool:
+    """Tell whether the input is normalised counts that are not yet logged, and can be written."""
+    origin, source = counts.origin, counts.source
+    if origin.divisor is None or origin.log is None or origin.logged:
+        return False
+    if source.layer is None and source.adata.isbacked:  # type: ignore[union-attr]
+        logging.warning("adata.X is in a file, so it was not logged. sl.pp.log1p can do that.")
+        return False
+    return True
 
 
 def _policy_for(source: Source) -> policies.Policy:
-    """Refuse a scaled X, unless `scanpy_lag.scanpy` has logged it and so has kept its counts."""
+    """Refuse a scaled X, unless this package has logged it and so has kept its counts."""
     adata = source.adata
     if adata is not None and source.layer is None and SIZE_FACTOR in adata.obs.columns:
         return policies.TRANSFORM_AFTER_THE_IMPORT

@@ -7,32 +7,22 @@ from scanpy import logging
 from scipy.sparse import issparse
 
 from .._counts import policies
-from .._counts.advice.refusals import refuse_logging_twice
-from .._counts.advice.warnings import advise_on_log1p
+from .._counts.advice.refusals import UnknownCountsError, refuse_logging_twice
 from .._counts.counts import Counts
 from .._counts.find import find_counts
 from .._counts.keep_counts import keep_counts_in_obsm
-from .._fit.genes import fit_genes
-from .._fit.model import Model
 from .._input.arguments import log_scale, positive_integer
 from .._input.newer_names import Place, X, layer_or_obsm, place_of
 from .._input.source import Source, find_source, like_input, require_anndata
-from .._matrix.dense import plan_dense
-from .._matrix.open import is_dask, open_matrix
+from .._matrix.stored_values import logged
 from .._matrix.types import Matrix, Sparse
 from .._messages import RefusalError, require_key
-from .._prior import Prior, unwrap
-from .._steps.log1p import Log1pResult, choose_scale, log1p_fields, plain_prior
+from .._model.values.damped_log1p import DampedLog1p
+from .._settings import settings
+from .._steps.log1p import choose_log, has_our_log, layer_for_counts, logs_for_a_file, notes_on_log
 from .._store.backed import replace_x, require_writable
 from .._store.commit import Changes, commit, merged
-from .._store.fit_record import FitOptions
-from .._store.log1p_record import LOG1P_TARGET_SUM, Log1pRecord
-
-_CAVEAT = (
-    "sl.pp.log1p makes the values dense and never 0: scanpy's fold changes shrink, and its dot "
-    "plots and cut-offs go wrong. To keep zeros at zero, call sl.pp.log1p(adata, sparse=True) "
-    "instead, or use `import scanpy_lag.scanpy as sc` with sc.pp.log1p."
-)
+from .._store.fit_record import fit_keys
 
 
 def log1p(
@@ -46,26 +36,18 @@ def log1p(
     chunk_size: int | None = None,
     layer: str | None = None,
     obsm: str | None = None,
-    sparse: bool = False,
-    prior: Prior | AnnData | None = None,
+    sparse: bool = True,
 ) -> AnnData | Matrix | None:
-    """Take the place of :func:`scanpy.pp.log1p`, with values that depend less on depth.
+    """Log normalised counts as :func:`latent_log` does, but without its dense layer.
 
-    Pass ``sparse=True`` to carry on with plain scanpy. Zeros then stay zero, and small counts are
-    damped by an amount that suits each gene. Detection rates and Wilcoxon's test are those after
-    scanpy's ``log1p``, while its PCA and t-test follow depth much less.
+    It takes the place of :func:`scanpy.pp.log1p`, and fits nothing. Zeros stay zero, and small
+    counts are damped, so that PCA and the t-test follow depth much less. Detection rates and
+    Wilcoxon's test are those after scanpy's ``log1p``. :doc:`/model` has the formula.
 
-    By default, each value becomes log1p of its latent abundance, in a dense matrix. A gene's zeros
-    then all get one small positive value. :doc:`/model` has the formulas of both forms.
-
-    .. warning::
-
-       Much of scanpy goes silently wrong on the dense form. Fold changes shrink, cut-offs on means
-       and dispersions change their meaning, and every gene counts as detected in every cell. See
-       :doc:`/compatibility`.
-
-       In either form, each gene's function is fitted to the data. Transform samples together, or
-       give them all one `prior`, before you compare them.
+    The function depends only on what the rows add up to. So samples can be logged apart and then
+    joined, if you normalise them all with one `target_sum`. Values whose counts are not known, such
+    as TPM, are logged exactly as scanpy logs them. A matrix that this package has logged already is
+    left as it is.
 
     Parameters
     ----------
@@ -85,38 +67,30 @@ def log1p(
     copy
         Return a changed copy, and leave `data` alone.
     chunked
-        Accepted as in scanpy. The work is always done in blocks of rows.
+        Accepted as in scanpy. The work is always done in blocks.
     chunk_size
-        The rows in a block of counts. The default is about a million non-zeros' worth.
+        Accepted as in scanpy.
     layer
         Transform this layer instead of `X`. If it has other counts than the rest of the object,
-        they go to ``layers[f"{layer}_counts"]`` and their prior under ``f"lag_{layer}"``.
+        they go to ``layers[f"{layer}_counts"]``.
     obsm
         Transform this entry of `obsm` instead of `X`. Its counts are kept in
-        ``obsm[f"{obsm}_counts"]``, or under a numbered key if that holds something else. No prior
-        is stored.
+        ``obsm[f"{obsm}_counts"]``, or under a numbered key if that holds something else.
     sparse
-        Keep zeros at zero, and the matrix in its format: CSR, CSC, dense, or Dask chunks of these.
-    prior
-        Use this prior instead of fitting one: a :class:`~scanpy_lag.Prior`, or an AnnData that
-        ``log1p`` or :func:`latent_log` has run on. Samples that are transformed apart with one
-        prior can be joined. Those that were normalised to their own median depths are put on the
-        scale of the reference. That is the total to which the reference was normalised before this
-        function; else your own `target_sum`, if it has one significant digit; else the
-        reference's median depth. For a prior without a depth, 2,500 is assumed.
+        It must be True: the matrix always keeps its format. For values without zeros, use the layer
+        of :func:`latent_log`.
 
     Returns
     -------
     The values, for a matrix. As in scanpy, a matrix of floats is also overwritten unless `copy` is
-    set, if it has the format of the result. Otherwise None, or the copy, with these fields:
+    set. Otherwise None, or the copy, with these fields:
 
     ``X``, ``uns["log1p"]``
         As scanpy writes them.
     ``layers["counts"]``
         The counts. If it holds something else already, they go to ``layers["lag_counts"]``.
-        If they could only be estimated from normalised values, a warning says so.
-    ``var["lag_mu"]``, ``obs["lag_depth"]``, ``uns["lag"]``, …
-        The prior, as :func:`latent_log` stores it.
+    ``obs["lag_size_factor"]``, ``obs["lag_damping"]``
+        What each cell's counts were divided by, and the damping of their log.
 
     Examples
     --------
@@ -124,68 +98,79 @@ def log1p(
     >>> import scanpy_lag as sl
     >>> adata = sl.datasets.pbmc700()
     >>> sc.pp.normalize_total(adata)
-    >>> sl.pp.log1p(adata, sparse=True)
+    >>> sl.pp.log1p(adata)
     >>> adata.X.format, adata.X.nnz == adata.layers["counts"].nnz
     ('csr', True)
     """
-    # 1. Check the arguments, and that the result has room, before any work is done.
-    log_scale(base)
-    chunk_size = None if chunk_size is None else positive_integer(chunk_size, "chunk_size")
+    _check_options(base, chunk_size, sparse=sparse)
     place, destination = _places(data, use, out, layer=layer, obsm=obsm)
-    layer, obsm = (None, place.key) if place.attribute == "obsm" else (place.key, None)
-    key_in_reference = "lag" if layer is None else f"lag_{layer}"
-    reused = None if prior is None else plain_prior(unwrap(prior, key_in_reference))
-    source = _named_matrix(data, layer, obsm)
-    dtype = np.float64 if getattr(source.matrix, "dtype", None) == np.float64 else np.float32
-    matrix = open_matrix(source.matrix, source.name)
+    source = _named_matrix(data, place)
     in_file = _writes_to_a_file(data, place, destination, copy=copy)
-    stays_sparse = sparse and hasattr(source.matrix, "format")
     if in_file:
         require_writable(data)
-    elif not stays_sparse:
-        plan_dense(matrix, dtype, lazy=False)
 
-    # 2. Find the counts and depths.
-    counts = _find_unlogged_counts(source, chunk_size)
+    counts = _find_counts_if_known(source)
+    if counts is not None and destination == place and has_our_log(counts, base):
+        logging.info(f"{source.name} was already logged by scanpy_lag, and stays as it is.")
+        return commit(data, {}, copy=copy) if isinstance(data, AnnData) else data
+    refuse_logging_twice(source, logged=counts is not None and counts.origin.logged)
+    log = choose_log(source, counts, base)
 
-    # 3. Fit the genes, which gives each its function.
-    fit = fit_genes(Model(counts, FitOptions(), source.adata), reuse=reused)
-    scale = choose_scale(counts, reused)
-    record = Log1pRecord(
-        form="sparse" if sparse else "dense",
-        base=None if base is None else float(base),
-        typical_depth=scale.typical_depth,
-        typical_divisor=scale.typical_divisor,
-        normalised=counts.origin.divisor is not None,
-        layer=destination.key if destination is not None and obsm is None else None,
-    )
-    result = Log1pResult(counts, record.transform(fit.prior.parameters, dtype), scale, dtype)
-    if not sparse:
-        logging.warning(_CAVEAT)
-
-    # 4. Compute the values, and store them.
-    scanpy_uns: Changes = {"uns": {"log1p": {"base": base}}}
-    if in_file:  # block by block, so that they are never all in memory
-        changes = merged(log1p_fields(fit, record, scale.divisor, in_file=True), scanpy_uns)
-        replace_x(data, result.for_a_file(), changes)
-        return None
-    values = result.as_matrix(lazy=is_dask(source.matrix))
     if not isinstance(data, AnnData):
-        return _return_matrix(data, values, copy=copy)
+        return _return_matrix(data, logged(source.matrix, log, settings.n_jobs), copy=copy)
     if destination is None:
-        return values
-    if obsm is not None:
-        entries = {str(destination.key): like_input(data.obsm[obsm], values)}
-        if destination == place:
-            entries |= keep_counts_in_obsm(data, obsm, counts)
-        changes = {"obsm": entries}
-    else:
-        changes = log1p_fields(fit, record, scale.divisor, in_file=False)
-    if record.layer is not None:
-        changes = merged(changes, {"layers": {record.layer: values}})
+        return logged(source.matrix, log, settings.n_jobs)
+    changes = _fields_beside_the_logs(data, counts, log, place, destination, in_file=in_file)
+    if in_file:
+        replace_x(data, logs_for_a_file(source, log), changes)
+        return None
+    values = logged(source.matrix, log, settings.n_jobs)
+    if destination == X:
+        return commit(data, changes, x=values, copy=copy)
+    values = like_input(getattr(data, place.attribute).get(place.key), values)
+    new_matrix = {destination.attribute: {str(destination.key): values}}
+    return commit(data, merged(changes, new_matrix), copy=copy)
+
+
+def _check_options(base: float | None, chunk_size: int | None, *, sparse: bool) -> None:
+    log_scale(base)
+    if chunk_size is not None:
+        positive_integer(chunk_size, "chunk_size")
+    if not sparse:
+        msg = (
+            "sparse=False is not possible: sl.pp.log1p keeps zeros at zero. For dense values, call "
+            'sl.pp.latent_log, which writes them to adata.layers["lag"].'
+        )
+        raise RefusalError(msg)
+
+
+def _fields_beside_the_logs(
+    adata: AnnData,
+    counts: Counts | None,
+    log: DampedLog1p,
+    place: Place,
+    destination: Place,
+    *,
+    in_file: bool,
+) -> Changes:
+    """List scanpy's note in `uns`, the kept counts, and our own notes."""
+    if place.attribute == "obsm":
+        if counts is None or destination != place:
+            return {}
+        return {"obsm": keep_counts_in_obsm(adata, str(place.key), counts)}
+    changes: Changes = {"layers": {}, "uns": {}}
     if destination in (place, X):  # otherwise both X and the input stay as they are
-        changes = merged(changes, scanpy_uns)
-    return commit(data, changes, x=values if destination == X else None, copy=copy)
+        changes["uns"]["log1p"] = {"base": log.base}
+    if counts is None:
+        return changes
+    kept = layer_for_counts(counts, destination.key, in_file=in_file)
+    if destination != place and destination.key in (kept.name, *fit_keys(adata)):
+        msg = (
+            f'out names adata.layers["{destination.key}"], which is for counts or a fit. Change it.'
+        )
+        raise RefusalError(msg)
+    changes["layers"] = kept.new_layers
+    return merged(changes, notes_on_log(counts, log, destination.key))
 
 
 def _places(
@@ -222,13 +207,12 @@ def _writes_to_a_file(
     return True
 
 
-def _find_unlogged_counts(source: Source, chunk_size: int | None) -> Counts:
-    counts = find_counts(source, policies.LOG1P, target_sum=LOG1P_TARGET_SUM)
-    refuse_logging_twice(source, logged=counts.origin.logged)
-    advise_on_log1p(counts)
-    if chunk_size is None:
-        return counts
-    return replace(counts, matrix=counts.matrix.in_blocks_of(chunk_size))
+def _find_counts_if_known(source: Source) -> Counts | None:
+    try:
+        return find_counts(source, policies.LOG1P)
+    except UnknownCountsError:
+        logging.info(f"The counts behind {source.name} are not known, so it gets scanpy's log1p.")
+        return None
 
 
 def _return_matrix(data: Matrix, values: Matrix, *, copy: bool) -> Matrix:
@@ -248,9 +232,10 @@ def _return_matrix(data: Matrix, values: Matrix, *, copy: bool) -> Matrix:
     return like_input(data, values)
 
 
-def _named_matrix(data: AnnData | Matrix, layer: str | None, obsm: str | None) -> Source:
-    if obsm is None:
-        return find_source(data, layer)
+def _named_matrix(data: AnnData | Matrix, place: Place) -> Source:
+    if place.attribute != "obsm":
+        return find_source(data, place.key)
+    obsm = place.key
     require_anndata(data)
     adata = cast("AnnData", data)
     require_key(obsm, adata.obsm, "adata.obsm", "obsm")

@@ -30,8 +30,7 @@ def layer_into_x(adata, n_factors):
 
 VALUES = {
     "log1p": partial(log1p, target_sum=1e4),
-    "sparse log1p": partial(log1p, target_sum=1e4, log=partial(sl.pp.log1p, sparse=True)),
-    "dense log1p": partial(log1p, target_sum=1e4, log=sl.pp.log1p),
+    "our X": partial(log1p, target_sum=1e4, log=sl.pp.log1p),
     "default layer": partial(layer_into_x, n_factors=None),
     "30 factors": partial(layer_into_x, n_factors=30),
 }

@@ -37,7 +37,7 @@ class Way:
 
     def log1p(self, adata):
         if self.sparse_log1p:
-            sl.pp.log1p(adata, sparse=True)
+            sl.pp.log1p(adata)
         else:
             self.sc.pp.log1p(adata)
 

@@ -1,4 +1,4 @@
-"""Our values in plain scanpy, against its own log1p: the sparse log1p, and the layers."""
+"""The one replaced line, and the layers, against log1p in plain scanpy."""
 
 from functools import partial
 
@@ -9,17 +9,17 @@ import scanpy as sc
 import scanpy_lag as sl
 from tests import data, metrics
 from tests.benchmarks import speed
-from tests.benchmarks.common import cached, seconds, show, start
+from tests.benchmarks.common import cached, purity_by_type, seconds, show, start
 from tests.benchmarks.neighbours import labelled, usable
 
-#: The constants of the sparse log1p were chosen on these sets, and not on the others.
+#: The constants of our log were chosen on these sets, and the others were held out.
 CHOSEN_ON = ["pbmc3k", "zheng_facs", "kang_ifnb", "worm_embryo", "paul15", "rnamix_celseq2"]
 HELD_OUT = [
     "cite_teaseq", "worm_neuron", "mix_celseq2_3cl", "spatial_mob", "visium_dlpfc", "starmap_mpfc",
     "baron_human", "marques_oligo",
 ]  # fmt: skip
 MAX_CELLS, N_GENES, N_COMPS, N_MARKERS = 2000, 2000, 30, 200
-LOGS = {"log1p": sc.pp.log1p, "sparse": partial(sl.pp.log1p, sparse=True)}
+LOGS = {"log1p": sc.pp.log1p, "ours": sl.pp.log1p}
 #: The target sum of each of scanpy's tutorials. The legacy one also scales.
 TUTORIALS = {"tutorial": None, "legacy": 1e4}
 LAYERS = {"default layer": None, "30 factors": 30}
@@ -42,15 +42,10 @@ def logged(counts, tutorial, log):
     return adata
 
 
-def scores(adata, *, scale=False, genes_from=None):
-    """Run scanpy's variable genes and PCA. `genes_from` chooses the genes on other values."""
-    chosen_on = adata if genes_from is None else genes_from
-    genes = sc.pp.highly_variable_genes(chosen_on, n_top_genes=N_GENES, inplace=False)
-    return pca_of_genes(adata, genes["highly_variable"], scale=scale)
-
-
-def pca_of_genes(adata, is_chosen, *, scale):
-    values = data.dense(adata.X[:, is_chosen.to_numpy()])
+def scores(adata, *, scale=False):
+    """Run scanpy's variable genes and PCA."""
+    genes = sc.pp.highly_variable_genes(adata, n_top_genes=N_GENES, inplace=False)
+    values = data.dense(adata.X[:, genes["highly_variable"].to_numpy()])
     return sc.pp.pca(sc.pp.scale(values, max_value=10) if scale else values, N_COMPS)
 
 
@@ -61,35 +56,25 @@ def markers(adata):
 
 
 def after_log1p(name, tutorial):
-    """Measure scanpy's log1p and our sparse one."""
+    """Measure scanpy's log1p and ours, whose X is that of `latent_log`."""
     even, uneven = (
         {log: logged(each, tutorial, log) for log in LOGS} for each in even_and_uneven(name)
     )
-    found, scale = {}, tutorial == "legacy"
+    found, by_type, scale = {}, {}, tutorial == "legacy"
     for log in LOGS:
-        found[f"purity, {log}"] = metrics.purity(
-            scores(even[log], scale=scale), even[log].obs["label"]
-        )
+        even_scores, labels = scores(even[log], scale=scale), even[log].obs["label"]
+        found[f"purity, {log}"] = metrics.purity(even_scores, labels)
+        by_type[log] = pd.Series(purity_by_type(even_scores, labels))
         found[f"mixing, {log}"] = metrics.mixing(
             scores(uneven[log], scale=scale), uneven[log].obs["side"]
         )
         found[f"false markers, {log}"] = metrics.discoveries(uneven[log], method="t-test")
+    gain = by_type["ours"] - by_type["log1p"]
+    found["worst type"], found["its name"] = gain.min(), gain.idxmin()
     theirs, ours = (markers(even[log]) for log in LOGS)
     top = theirs["scores"].nlargest(N_MARKERS).index
     found["fold changes"] = (ours["logfoldchanges"][top] / theirs["logfoldchanges"][top]).median()
     return found
-
-
-def genes_or_values(name, tutorial):
-    """Give the purity when only the choice of genes, or only the values, are the sparse log1p's."""
-    counts, _ = even_and_uneven(name)
-    theirs, ours = (logged(counts, tutorial, log) for log in LOGS)
-    return {
-        part: metrics.purity(
-            scores(values, scale=tutorial == "legacy", genes_from=genes), counts.obs["label"]
-        )
-        for part, values, genes in (("genes only", theirs, ours), ("values only", ours, theirs))
-    }
 
 
 def on_layer(name, layer):
@@ -106,14 +91,15 @@ def on_layer(name, layer):
 
 def table_of(measure, sets, out):
     cases = [(name, tutorial) for name in sets for tutorial in TUTORIALS]
-    return pd.DataFrame({case: cached(out, measure, *case) for case in cases}).T
+    return pd.DataFrame({case: cached(out, measure, *case) for case in cases}).T.infer_objects()
 
 
 def report_log1p(title, sets, out):
     table = table_of(after_log1p, sets, out)
     for metric in ("purity", "mixing"):
-        table[f"{metric} gain"] = table[f"{metric}, sparse"] - table[f"{metric}, log1p"]
+        table[f"{metric} gain"] = table[f"{metric}, ours"] - table[f"{metric}, log1p"]
     show(title, table.round(2))
+    table = table.drop(columns="its name")
     show(
         "Means",
         pd.concat([table.groupby(level=1).mean(), table.mean().to_frame("both").T]).round(2),
@@ -126,12 +112,6 @@ def chosen(out):
 
 def held_out(out):
     report_log1p("Other sets", HELD_OUT, out)
-
-
-def causes(out):
-    table = table_of(genes_or_values, CHOSEN_ON, out)
-    gain = table.sub(table_of(after_log1p, CHOSEN_ON, out)["purity, log1p"], axis=0)
-    show("The gain in purity from one part alone", gain.round(1))
 
 
 def layers(out):
@@ -149,12 +129,14 @@ def layers(out):
 def time(_):
     ours, theirs = (
         seconds(partial(speed.log1p, log=LOGS[log]), speed.tiled().copy, repeats=3)
-        for log in ("sparse", "log1p")
+        for log in ("ours", "log1p")
     )
-    speed.report("normalize_total + sparse log1p, 54,000 cells", ours, "scanpy's", theirs)
+    speed.report("normalize_total + sl.pp.log1p, 54,000 cells", ours, "scanpy's", theirs)
+    with_layer = seconds(partial(speed.log1p, log=sl.pp.latent_log), speed.tiled().copy, repeats=3)
+    speed.report("normalize_total + latent_log", with_layer, "scanpy's", theirs)
 
 
-PARTS = {part.__name__: part for part in (chosen, held_out, causes, layers, time)}
+PARTS = {part.__name__: part for part in (chosen, held_out, layers, time)}
 
 if __name__ == "__main__":
     options = start(__doc__, parts=(list(PARTS), "which figures to measure"))

@@ -86,8 +86,8 @@ def fold_changes(adata, groupby="label", module=sl, **options):
     return table.set_index("names")["logfoldchanges"].sort_index()
 
 
-def sparse_logged(adata, **options):
+def our_logs(adata, **options):
     adata = adata.copy()
     scanpy.pp.normalize_total(adata, target_sum=1e4)
-    sl.pp.log1p(adata, sparse=True, **options)
+    sl.pp.log1p(adata, **options)
     return adata

@@ -12,7 +12,7 @@ import scanpy
 import scanpy_lag as sl
 from tests import data
 from tests.checks import close, untouched
-from tests.counts.advice import advice, layer, messages, run, scores, sparse_logged
+from tests.counts.advice import advice, layer, our_logs, run, scores
 from tests.speed import slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*densif", "ignore:Variable names are not unique")
@@ -29,17 +29,17 @@ def scaled(adata):
 
 @pytest.mark.parametrize(
     "transform",
-    slow_except([sparse_logged, data.log_normalised, scaled], sparse_logged, data.log_normalised),
+    [data.log_normalised, scaled],
 )
 def test_log1p_of_transformed_values_advises_to_restore_the_counts(adata, transform):
     given = transform(adata)
     given.layers["counts"] = adata.X.copy()
     with untouched(given), pytest.raises(ValueError, match="holds counts") as refusal:
-        sl.pp.log1p(given, sparse=True)
+        sl.pp.log1p(given)
     assert "layer=" not in str(refusal.value)
     code = advice(r"set (.*copy\(\)), normalise", sl.pp.log1p, given)
-    result = sparse_logged(run(code, given))
-    close(result.X, sparse_logged(adata).X)
+    result = our_logs(run(code, given))
+    close(result.X, our_logs(adata).X)
     close(result.layers["counts"], adata.X, 0)
 
 
@@ -50,7 +50,7 @@ def test_log1p_is_sent_to_raw_only_if_that_is_not_logged(adata):
     close(layer(logged), layer(adata))
     logged.raw = adata
     code = advice(r"start from (\S+), normalise", sl.pp.log1p, logged)
-    close(sparse_logged(run(f"adata = {code}", logged)).X, sparse_logged(adata).X)
+    close(our_logs(run(f"adata = {code}", logged)).X, our_logs(adata).X)
 
 
 def test_the_layer_that_is_named_has_the_counts_of_x(adata, expected):
@@ -143,7 +143,7 @@ def test_give_latent_log_the_library_sizes_of_rounded_values(adata, expected, st
     advice("latent_log (with )?the library sizes as depth_key", sl.pp.pca, given, 3)
     sl.pp.latent_log(given, data.row_sums(adata.X))
     close(given.layers["lag"], expected, 0.02)
-    close(scores(given), scores(adata), 0.02)
+    close(scores(given, layer="lag"), scores(adata), 0.02)
 
 
 def test_model_molecules_if_the_counts_look_amplified(adata):
@@ -168,14 +168,6 @@ def test_move_other_features_to_an_object_of_their_own(adata, expected):
     both.var["feature_types"] = ["Gene Expression"] * 400 + ["Antibody Capture"] * 20
     advice("Move them to an AnnData of their own", sl.pp.latent_log, both)
     close(layer(both[:, :400].copy()), expected)
-
-
-def test_filter_empty_barcodes_before_log1p(adata):
-    empty = data.thin(adata, 0.01, np.random.default_rng(0))
-    droplets = anndata.concat([adata, empty, empty], index_unique="-")
-    advice("Call sc.pp.filter_cells first", sl.pp.log1p, droplets, sparse=True)
-    scanpy.pp.filter_cells(droplets, min_counts=data.row_sums(adata.X).min())
-    close(sparse_logged(droplets).X, sparse_logged(adata).X)
 
 
 # Depths
@@ -204,38 +196,6 @@ def test_give_a_panel_with_a_dominant_feature_equal_depths():
 # Priors and joins
 
 
-def joined(adata, **options):
-    return anndata.concat([sparse_logged(part, **options) for part in (adata[:150], adata[150:])])
-
-
-def test_a_join_is_named_by_every_step_and_never_called_imputation(adata):
-    apart, expected = joined(adata), scores(adata)
-    steps = [
-        lambda: sl.pp.pca(apart, 3),
-        lambda: sl.pp.highly_variable_genes(apart, 400),
-        lambda: (sl.pp.latent_log(apart, layer="counts"), sl.pp.pca(apart, 3, mask_var=None)),
-    ]
-    for step in steps:
-        with messages() as said:
-            step()
-        (message,) = said
-        assert "adata.X was joined from samples" in message
-        close(apart.obsm["X_pca"], expected, 1e-3)
-
-
-def test_transform_joined_samples_in_one_call_or_with_one_prior(adata):
-    apart, together = joined(adata), sparse_logged(adata)
-    advice("put the joined counts back into X.*same prior=", sl.pp.pca, apart, 3)
-    close(joined(adata, prior=together).X, together.X)
-    with pytest.warns(UserWarning, match="joined"):
-        sl.pp.pca(apart, 3)
-    apart.X = apart.layers["counts"].copy()
-    mended = sparse_logged(apart)
-    close(mended.X, together.X)
-    mended.X = np.random.default_rng(0).normal(size=mended.shape)
-    advice("^adata.X has been corrected, imputed or replaced", sl.pp.pca, mended, 3)
-
-
 def test_run_latent_log_on_a_joined_object(adata, expected):
     apart = anndata.concat(
         [sl.pp.latent_log(each, copy=True) for each in (adata[:150], adata[150:])]
@@ -244,19 +204,6 @@ def test_run_latent_log_on_a_joined_object(adata, expected):
     sl.pp.latent_log(apart)
     close(apart.layers["lag"], expected)
     close(scores(apart), scores(adata), 1e-3)
-
-
-def test_normalise_as_the_reference_was(adata):
-    reference = sparse_logged(adata)
-    advice("Call sc.pp.normalize_total first", sl.pp.log1p, adata, sparse=True, prior=reference)
-    close(sparse_logged(adata, prior=reference).X, reference.X)
-
-
-def test_give_latent_log_another_key_to_keep_its_layer(adata):
-    first = sl.pp.latent_log(adata, covariates="label", copy=True)
-    advice("give latent_log another key_added", sl.pp.log1p, first, sparse=True)
-    sl.pp.latent_log(adata, covariates="label", key_added="mine")
-    close(sparse_logged(adata).layers["mine"], first.layers["lag"], 0)
 
 
 def test_run_latent_log_again_after_the_counts_have_changed(fitted):
@@ -289,12 +236,12 @@ def test_turn_numbered_runs_into_categories(adata):
 def test_the_ways_around_a_file_that_is_only_read(adata, expected, container):
     backed = container(adata)
     with pytest.raises(ValueError, match=r'backed="r\+", or pass copy=True, or call .*lazy=True'):
-        sl.pp.log1p(backed, sparse=True)
-    in_memory = sl.pp.log1p(adata, sparse=True, copy=True).X
+        sl.pp.log1p(backed)
+    in_memory = sl.pp.log1p(adata, copy=True).X
     writable = container(adata, mode="r+")
-    sl.pp.log1p(writable, sparse=True)
+    sl.pp.log1p(writable)
     close(writable.X[:], in_memory)
-    close(sl.pp.log1p(backed, sparse=True, copy=True).X, in_memory)
+    close(sl.pp.log1p(backed, copy=True).X, in_memory)
     with pytest.raises(ValueError, match=r"Call adata.to_memory\(\)"):
         sl.pp.latent_log(backed[:100])
     close(layer(backed[:100].to_memory()), layer(adata[:100].copy()))

@@ -188,7 +188,7 @@ def test_counts_clipped_at_two_are_not_pairs(adata):
 class TestEntrances:
     @pytest.mark.parametrize(
         "first",
-        slow_except([sl.pp.latent_log, sl.pp.log1p, sl.pp.highly_variable_genes], sl.pp.latent_log),
+        slow_except([sl.pp.latent_log, sl.pp.highly_variable_genes], sl.pp.latent_log),
     )
     def test_only_the_first_call_warns(self, adata, spoil, cause, first):
         adata = spoil(adata)
@@ -268,27 +268,6 @@ def test_a_join_draws_no_warning_once_the_layer_is_gone(adata, log):
     del joined.layers["lag"]
     with warns_once(None):
         sl.pp.pca(joined, 3)
-
-
-@pytest.mark.parametrize("merge", slow_except([None, "same", "first"], None))
-@pytest.mark.parametrize("keeps_zeros", [pytest.param(False, marks=pytest.mark.slow), True])
-def test_joined_values_of_our_log1p(adata, log, keeps_zeros, merge):
-    def joined(prior):
-        parts = halves(adata)
-        for part in parts:
-            scanpy.pp.normalize_total(part, target_sum=1e4)
-            sl.pp.log1p(part, sparse=keeps_zeros, prior=prior)
-        return anndata.concat(parts, merge=merge, uns_merge=merge)
-
-    apart = joined(prior=None)
-    with warns_once(FITTED_APART):
-        sl.pp.pca(apart.copy(), 3)
-    sc.tl.rank_genes_groups(apart.copy(), "label")
-    assert FITTED_APART in " ".join(log["warning"])
-    with warns_once(None):
-        sl.pp.pca(joined(prior=sl.pp.latent_log(adata, copy=True)), 3)
-        apart.X = apart.layers["counts"]
-        sl.pp.pca(data.log_normalised(apart), 3)
 
 
 # Ordinary data

@@ -9,7 +9,7 @@ import scanpy
 import scanpy_lag as sl
 from tests import data
 from tests.checks import close
-from tests.counts.advice import Advice, advice, each_of, layer, scores, sparse_logged, with_obs
+from tests.counts.advice import Advice, advice, each_of, layer, our_logs, scores, with_obs
 from tests.speed import slow_except
 
 
@@ -269,34 +269,16 @@ def test_map_all_cells_of_a_sample_together(batched, corrected):
     assert np.abs(found - own[is_narrow]).mean() < 0.1 * own.std()
 
 
-def test_take_a_prior_anew_if_it_lacks_the_depth(cells, log):
-    reference = sparse_logged(cells)
-    var = reference.var
-    sparse_logged(cells, prior=sl.Prior(var["lag_mu"], var["lag_sigma2"]))
-    assert "anew with sl.Prior.from_anndata(reference)" in log["warning"][-1]
-    found = sparse_logged(cells[:40], prior=sl.Prior.from_anndata(reference))
-    close(found.X, reference.X[:40])
-
-
-def test_give_the_depths_of_cells_with_few_genes(cells):
+def test_give_the_depths_of_cells_with_few_genes(cells, log):
     counts = data.dense(cells.X)
     counts[0] = np.where(np.arange(cells.n_vars) < 2, [2, 4] * 75, 0)
     logged = data.log_normalised(anndata.AnnData(counts))
-    advice("give the library sizes as depth_key", layer, logged)
+    layer(logged)
+    assert "give the library sizes as depth_key" in " ".join(log["info"])
     close(layer(logged, counts.sum(axis=1)), sl.pp.latent_log(counts))
 
 
-def test_copy_fractional_counts_before_normalising(cells):
-    given = with_obs(data.ambient_corrected(cells), total_counts=data.row_sums(cells.X))
-    name = advice(r'copy them to adata.layers\["(\w+)"\]', sparse_logged, given)
-    given.layers[name] = given.X.copy()
-    logged = sparse_logged(given)
-    close(logged.layers["counts"], given.X, 0)
-    close(logged.obs["lag_depth"], data.row_sums(given.X), 0.01)
-
-
 TRANSFORMS = {
-    "ours": sparse_logged,
     "scanpy": data.log_normalised,
     "base 2": lambda adata: data.log_normalised(adata, base=2),
     "scaled": lambda adata: scanpy.pp.scale(data.log_normalised(adata), copy=True),
@@ -305,7 +287,7 @@ TRANSFORMS = {
 
 @pytest.mark.filterwarnings("ignore:.*densif")
 @pytest.mark.parametrize("join", slow_except(["inner", "outer"], "inner"))
-@pytest.mark.parametrize("other", ["ours", "base 2", "scaled"])
+@pytest.mark.parametrize("other", ["base 2", "scaled"])
 def test_transform_in_one_call_what_was_joined_after_different_transforms(cells, other, join):
     cells = cells.copy()
     cells.layers["counts"] = cells.X.copy()
@@ -315,8 +297,8 @@ def test_transform_in_one_call_what_was_joined_after_different_transforms(cells,
         close(scores(joined), scores(cells), 1e-3)
     assert "imputed" not in " ".join(str(each.message) for each in said)
     joined.X = joined.layers["counts"].copy()
-    mended = sparse_logged(joined)
-    close(mended.X, sparse_logged(cells).X)
+    mended = our_logs(joined)
+    close(mended.X, our_logs(cells).X)
     close(scores(mended), scores(cells), 1e-3)
 
 

@@ -7,7 +7,7 @@ import pytest
 import scanpy_lag as sl
 from tests import data
 from tests.checks import close
-from tests.counts.advice import advice, fold_changes, layer, sparse_logged
+from tests.counts.advice import advice, fold_changes, layer, our_logs
 
 
 @pytest.mark.parametrize("fault", ["count", "depth", "covariate"])
@@ -56,15 +56,8 @@ def test_use_the_row_sums_of_counts_that_were_corrected_for_depth(adata):
     assert abs(np.corrcoef(layer(even).mean(axis=1), np.log(library))[0, 1]) < 0.3
 
 
-def test_give_a_single_feature_its_library_sizes(adata, expected):
-    gene = int(np.argmax(adata.X.sum(axis=0)))
-    single = adata[:, [gene]].copy()
-    advice("sl.pp.latent_log with depth_key", sl.pp.log1p, single, sparse=True)
-    close(layer(single, data.row_sums(adata.X)), expected[:, [gene]], 1e-3)
-
-
 def test_pass_use_raw_to_test_all_genes(adata):
-    part = sparse_logged(adata)
+    part = our_logs(adata)
     part.raw = part
     part = part[:, ::3].copy()
     sl.pp.latent_log(part)
@@ -75,7 +68,7 @@ def test_pass_use_raw_to_test_all_genes(adata):
 def test_keep_dropped_genes_in_raw_for_a_test_across_samples(adata, log):
     adata.obs["donor"] = pd.Categorical(np.resize(list("abcdef"), adata.n_obs))
     adata.obs["side"] = pd.Categorical(np.resize(["x", "y"], adata.n_obs))
-    whole, options = sparse_logged(adata), {"sample_key": "donor", "use_raw": False}
+    whole, options = our_logs(adata), {"sample_key": "donor", "use_raw": False}
     part = whole[:, ::3].copy()
     fold_changes(part, "side", **options)
     assert any("keep them in adata.raw" in line for line in log["info"])

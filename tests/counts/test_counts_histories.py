@@ -68,17 +68,20 @@ class Notebook(RuleBasedStateMachine):
     def normalise_again(self, module, target_sum):
         self.normalise(module, target_sum)
 
-    @rule(sparse=st.sampled_from([True, True, False]), target_sum=st.sampled_from([None, 1e4]))
-    def our_log1p(self, sparse, target_sum):
+    @rule(
+        log1p=st.sampled_from([sl.pp.log1p, sl.pp.latent_log]),
+        target_sum=st.sampled_from([None, 1e4]),
+    )
+    def our_log1p(self, log1p, target_sum):
         self.reset()
         scanpy.pp.normalize_total(self.adata, target_sum=target_sum)
-        sl.pp.log1p(self.adata, sparse=sparse)
+        log1p(self.adata)
         self.depth, self.holds_our_values = self.counts.sum(axis=1), True
 
-    @initialize(start_with=st.sampled_from(["scanpy's log1p", "the sparse log1p", "that and raw"]))
+    @initialize(start_with=st.sampled_from(["scanpy's log1p", "our log1p", "that and raw"]))
     def begin(self, start_with):
         if start_with != "scanpy's log1p":
-            self.our_log1p(True, 1e4)
+            self.our_log1p(sl.pp.latent_log, 1e4)
         if start_with == "that and raw":
             self.set_raw()
             self.drop_genes(4)

@@ -17,7 +17,7 @@ def test_normalised_counts_are_recovered(adata, expected, target_sum, dtype, log
     sc.pp.normalize_total(adata, target_sum=target_sum)
     sl.pp.latent_log(adata)
     close(adata.layers["lag"], expected, 1e-6)
-    assert "recovered" in log["warning"][0]
+    assert "recovered" in log["info"][0]
 
 
 @pytest.mark.parametrize("depth_key", [None, "library"])
@@ -34,8 +34,7 @@ def test_a_depth_column_gives_the_count_of_a_cell_with_one_gene(adata):
     counts[0] = 0
     counts[0, 0] = 3
     adata.X = counts / counts.sum(axis=1, keepdims=True)
-    with pytest.warns(UserWarning, match="cell0.*too few genes"):
-        sl.pp.latent_log(adata)
+    assert "counts" not in sl.pp.latent_log(adata, copy=True).layers  # as they are a guess
     adata.obs["total_counts"] = counts.sum(axis=1)
     sl.pp.latent_log(adata)
     close(adata.layers["lag"], sl.pp.latent_log(counts), 1e-6)
@@ -44,7 +43,6 @@ def test_a_depth_column_gives_the_count_of_a_cell_with_one_gene(adata):
 @pytest.mark.parametrize(
     "name", ["bulk_pasilla", "microbiome_globalpatterns", "spatial_mob", "worm_neuron"]
 )
-@pytest.mark.filterwarnings("ignore:.*too few genes")
 def test_recovery_on_public_data(public, name):
     adata = public(name)
     depth = data.row_sums(adata.X)
@@ -92,15 +90,12 @@ TRANSFORMS = {
     "scaled": lambda adata: (normalise_and_log(adata), sc.pp.scale(adata)),
     "scaled, not centred": lambda adata: sc.pp.scale(adata, zero_center=False),
     "twice logged": lambda adata: (normalise_and_log(adata), sc.pp.log1p(adata)),
-    "our log1p": sl.pp.log1p,
 }
 
 
 @pytest.mark.filterwarnings("ignore:.*densif")
 @pytest.mark.parametrize("function", [sl.pp.latent_log, sl.pp.log1p])
-@pytest.mark.parametrize(
-    "transform", slow_except(TRANSFORMS, "log1p", "twice logged", "scaled", "our log1p")
-)
+@pytest.mark.parametrize("transform", slow_except(TRANSFORMS, "log1p", "twice logged", "scaled"))
 def test_transformed_values_are_recovered_or_refused(adata, expected, transform, function):
     adata.layers["umis"] = adata.X.copy()
     TRANSFORMS[transform](adata)

@@ -11,7 +11,6 @@ from tests import data
 from tests.checks import close
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*densif")
-both_forms = pytest.mark.parametrize("sparse", [True, False])
 
 
 @pytest.fixture
@@ -23,7 +22,7 @@ def cleaned(adata):
 
 
 def estimates_in(log):
-    return [line for line in log["warning"] if "are estimates" in line]
+    return [line for line in log["info"] if "are estimates" in line]
 
 
 @pytest.mark.containers("dense", "csr", "csc", "dask")
@@ -61,41 +60,41 @@ def test_the_import_says_if_it_keeps_estimates(cleaned, step, log):
     assert len(estimates_in(log)) == 1
 
 
-@both_forms
-@pytest.mark.parametrize("after_a_fit", [False, True])
-def test_our_log1p_warns_if_it_keeps_estimates(cleaned, sparse, after_a_fit):
+@pytest.mark.parametrize("function", [sl.pp.log1p, sl.pp.latent_log])
+def test_estimates_do_not_pass_for_the_counts_and_get_scanpys_log(cleaned, function, log):
     scanpy.pp.normalize_total(cleaned, target_sum=1e4)
-    if after_a_fit:  # whose spot checks agree with the estimates, as it made the same
-        sl.pp.latent_log(cleaned, key_added="lag")
-        del cleaned.layers["lag"]
-    with pytest.warns(UserWarning, match="are estimates.*ambient RNA"):
-        sl.pp.log1p(cleaned, sparse=sparse)
+    expected = cleaned.X.log1p()
+    function(cleaned)
+    close(cleaned.X, expected, 0)
+    assert ("counts" in cleaned.layers, "lag_counts" in cleaned.layers) == (False, True)
+    assert "ambient RNA" in estimates_in(log)[0]
 
 
-@pytest.mark.parametrize("known_from", ["layer", "fit"])
+@pytest.mark.parametrize("known_from", ["layer", "fit", "row sums"])
 def test_counts_that_can_be_verified_draw_no_warning(cleaned, known_from):
     given = cleaned.X.copy()
     if known_from == "layer":  # as the warning advises
         cleaned.layers["counts"] = cleaned.X.copy()
+    elif known_from == "row sums":
+        cleaned.obs["total_counts"] = data.row_sums(cleaned.X)
     else:
         sl.pp.latent_log(cleaned, values="counts")
     scanpy.pp.normalize_total(cleaned, target_sum=1e4)
-    sl.pp.log1p(cleaned, sparse=True)
+    sl.pp.log1p(cleaned)
     close(cleaned.layers["counts"], given, 1e-3)
 
 
-def test_large_counts_from_rounded_values_are_estimates(adata):
+def test_large_counts_from_rounded_values_are_estimates(adata, log):
     adata.X.data[adata.X.indptr[:-1]] = 5001
     adata.obs["total_counts"] = data.row_sums(adata.X)
     scanpy.pp.normalize_total(adata, target_sum=1e4)
     adata.X = data.dense(adata.X).astype(np.float16)
-    with pytest.warns(UserWarning, match="are estimates.*only approximate"):
-        sl.pp.log1p(adata, sparse=True)
+    sl.pp.log1p(adata)
+    assert "only approximate" in estimates_in(log)[0]
 
 
-@both_forms
 @pytest.mark.parametrize("taken_by", ["other counts", "another shape", "text"])
-def test_the_counts_of_obsm_when_their_key_is_taken(adata, sparse, taken_by):
+def test_the_counts_of_obsm_when_their_key_is_taken(adata, taken_by):
     counts = data.dense(adata.X)
     other = {
         "other counts": 2 * counts,
@@ -104,10 +103,10 @@ def test_the_counts_of_obsm_when_their_key_is_taken(adata, sparse, taken_by):
     }[taken_by]
     adata.obsm["p"], adata.obsm["p_counts"] = counts.copy(), other.copy()
     with pytest.warns(UserWarning, match='kept in adata.obsm."p_counts_2"'):
-        sl.pp.log1p(adata, obsm="p", sparse=sparse)
+        sl.pp.log1p(adata, obsm="p")
     np.testing.assert_array_equal(adata.obsm["p_counts"], other)
     close(adata.obsm["p_counts_2"], counts, 0)
 
     adata.obsm["p"] = counts.copy()  # the same counts are not kept twice
-    sl.pp.log1p(adata, obsm="p", sparse=sparse)
+    sl.pp.log1p(adata, obsm="p")
     assert set(adata.obsm) == {"p", "p_counts", "p_counts_2"}

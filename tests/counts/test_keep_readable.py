@@ -15,7 +15,7 @@ from scanpy_lag._fit.find_step_input import find_step_input
 from scanpy_lag._fit.genes import fit_genes
 from tests import data
 from tests.checks import close, round_trip
-from tests.counts.advice import fold_changes, sparse_logged
+from tests.counts.advice import fold_changes, our_logs
 from tests.speed import slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -41,8 +41,7 @@ def latent_logs_in_x(adata, **options):
 
 
 WRITERS = {
-    "sparse": lambda adata: logged(adata, sparse=True),
-    "dense": lambda adata: logged(adata, base=2),
+    "logs": logged,
     "latent logs": lambda adata: latent_logs_in_x(adata, covariates="label", output="lag"),
 }
 
@@ -75,7 +74,7 @@ def on_restored_counts(*steps):
 
 def log1p_of_a_layer(adata):
     adata.layers["again"] = adata.layers["counts"].copy()
-    sl.pp.log1p(adata, layer="again", sparse=True)
+    sl.pp.log1p(adata, layer="again")
 
 
 LATER_FITS = {
@@ -86,7 +85,7 @@ LATER_FITS = {
     "genes": after_regress_out(lambda a: sl.pp.highly_variable_genes(a, 50, subset=True)),
     "markers": on_restored_counts(lambda a: sl.tl.rank_genes_groups(a, "label")),
     "log1p of a layer": log1p_of_a_layer,
-    "log1p again": on_restored_counts(lambda a: logged(a, None, sparse=True)),
+    "log1p again": on_restored_counts(lambda a: logged(a, None)),
     "the import": on_restored_counts(sc.pp.normalize_total, sc.pp.log1p),
 }
 
@@ -94,7 +93,7 @@ LATER_FITS = {
 @pytest.mark.parametrize(
     "later", slow_except(LATER_FITS, "latent_log", "pca", "log1p again", "the import")
 )
-@pytest.mark.parametrize("writer", slow_except(WRITERS, "sparse"))
+@pytest.mark.parametrize("writer", WRITERS)
 def test_raw_outlives_any_later_fit(adata, writer, later):
     part = in_the_usual_order(adata, WRITERS[writer])
     LATER_FITS[later](part)
@@ -108,8 +107,8 @@ def test_raw_outlives_any_later_fit(adata, writer, later):
 
 @pytest.mark.parametrize("kind", ["h5ad", pytest.param("zarr", marks=pytest.mark.slow)])
 def test_three_matrices_of_three_fits_survive_saving(adata, kind, tmp_path):
-    part = in_the_usual_order(adata, WRITERS["sparse"])
-    on_restored_counts(logged)(part)
+    part = in_the_usual_order(adata, WRITERS["latent logs"])
+    on_restored_counts(latent_logs_in_x)(part)
     part.layers["dense"] = part.X
     on_restored_counts(lambda a: latent_logs_in_x(a, batch_key="label", n_factors=2))(part)
     sl.pp.latent_log(part)
@@ -120,9 +119,8 @@ def test_three_matrices_of_three_fits_survive_saving(adata, kind, tmp_path):
     close(counts_of(part), adata.X[::-2, ::3], 0)
 
 
-@pytest.mark.parametrize("writer", slow_except(WRITERS, "sparse"))
-def test_latent_log_can_be_run_again_and_keeps_only_one_fit(adata, writer, expected):
-    WRITERS[writer](adata)
+def test_latent_log_can_be_run_again_and_keeps_only_one_fit(adata, expected):
+    latent_logs_in_x(adata)
     del adata.layers["counts"]
     for _ in range(3):
         sl.pp.latent_log(adata)
@@ -132,17 +130,17 @@ def test_latent_log_can_be_run_again_and_keeps_only_one_fit(adata, writer, expec
 
 def test_a_fit_is_kept_only_while_a_matrix_needs_it(adata):
     plain = sl.pp.latent_log(adata, copy=True)
-    logged(adata, sparse=True)
+    latent_logs_in_x(adata)
     sl.pp.latent_log(adata)
     assert "lag_earlier1_mu" in adata.var
     on_restored_counts(sl.pp.latent_log, sl.pp.latent_log)(adata)
     assert set(adata.uns) == set(plain.uns)
     assert set(adata.var) == set(plain.var)
-    assert set(adata.obs) == {*plain.obs, "lag_log1p_divisor"}
+    assert set(adata.obs) == set(plain.obs)
 
 
 def test_a_column_of_the_users_is_not_overwritten(adata):
-    logged(adata, sparse=True)
+    latent_logs_in_x(adata)
     adata.obs["lag_earlier1_depth"] = "mine"
     sl.pp.latent_log(adata)
     assert (adata.obs["lag_earlier1_depth"] == "mine").all()
@@ -162,8 +160,7 @@ def test_scaled_values_outlive_a_later_fit(adata, max_value):
 
 def test_fractional_counts_outlive_a_later_fit(adata):
     fractional = data.ambient_corrected(adata)
-    fractional.layers["counts"] = fractional.X.copy()
-    part = in_the_usual_order(fractional, WRITERS["sparse"])
+    part = in_the_usual_order(fractional, lambda a: latent_logs_in_x(a, values="counts"))
     sl.pp.latent_log(part)
     close(counts_of(part, use_raw=True), fractional.X[::-2], 5e-3)
 
@@ -171,21 +168,21 @@ def test_fractional_counts_outlive_a_later_fit(adata):
 def test_the_values_keep_the_depths_that_they_were_computed_with(adata):
     depth = 2 * data.row_sums(adata.X) + 0.123 * np.arange(adata.n_obs)
     part = in_the_usual_order(adata, lambda a: latent_logs_in_x(a, depth_key=depth))
-    on_restored_counts(lambda a: logged(a, sparse=True))(part)
+    on_restored_counts(lambda a: logged(a))(part)
     close(found(part, use_raw=True).depth, depth[::-2], 1e-6)
 
 
 def test_what_was_asked_of_the_later_fit_carries_over(adata):
     options = {"covariates": "label", "remove_covariates": True}
     expected = sl.pp.pca(sl.pp.latent_log(adata, copy=True, **options), 3, copy=True)
-    logged(adata, sparse=True)
+    logged(adata)
     sl.pp.latent_log(adata, **options)
     sl.pp.pca(adata, 3)
     close(adata.obsm["X_pca"], expected.obsm["X_pca"], 1e-3)
 
 
 def test_the_prior_in_raw_is_not_taken_for_that_of_a_later_fit(adata):
-    logged(adata, sparse=True)
+    latent_logs_in_x(adata)
     adata.raw = adata
     sl.pp.latent_log(adata, target_sum=1e3)
     step = find_step_input(adata.raw.to_adata(), policies.STEP)
@@ -195,7 +192,7 @@ def test_the_prior_in_raw_is_not_taken_for_that_of_a_later_fit(adata):
 @pytest.mark.containers("backed", "dask")
 def test_a_matrix_that_is_not_in_memory(adata, container):
     counts = adata.X.copy()
-    logged(adata, sparse=True)
+    latent_logs_in_x(adata)
     del adata.layers["counts"]
     held = container(adata)
     sl.pp.latent_log(held)
@@ -203,33 +200,32 @@ def test_a_matrix_that_is_not_in_memory(adata, container):
     close(counts_of(held), counts, 0)
 
 
-@pytest.mark.slow
-def test_a_backed_log1p_keeps_the_earlier_fit_in_its_file(adata, tmp_path):
-    part = in_the_usual_order(adata, WRITERS["sparse"])
-    on_restored_counts()(part)
-    part.write_h5ad(path := tmp_path / "cells.h5ad")
-    opened = anndata.read_h5ad(path, backed="r+")
-    sl.pp.log1p(opened, sparse=True)
-    opened.file.close()
-    close(counts_of(anndata.read_h5ad(path), use_raw=True), adata.X[::-2], 0)
-
-
 @pytest.mark.parametrize("form", ["sparse", "dense"])
-def test_an_object_that_release_0_4_stored(form):
-    """fixtures/write_log1p.py wrote it."""
-    stored = anndata.read_h5ad(FIXTURES / f"log1p_{form}_0.4.h5ad")
-    counts = stored.obsm["true_counts"]
+@pytest.mark.parametrize("release", ["0.4", "0.5", "refitted_0.5"])
+def test_the_forms_of_log1p_that_earlier_releases_stored(form, release):
+    """fixtures/write_log1p.py wrote them."""
+    stored = anndata.read_h5ad(FIXTURES / f"log1p_{form}_{release}.h5ad")
+    counts, values = stored.obsm["true_counts"], stored.X.copy()
+    close(counts_of(scanpy.pp.scale(stored, max_value=2, copy=True)), counts[:, ::2], 0)
+    close(counts_of(anndata.concat([stored[:10], stored[10:]])), counts[:, ::2], 0)
     del stored.layers["counts"]
     for _ in range(2):
         close(counts_of(stored), counts[:, ::2], 0)
         close(counts_of(stored, use_raw=True), counts, 0)
+        close(counts_of(stored.raw.to_adata()), counts, 0)
         sl.pp.latent_log(stored)
+    close(stored.X, values, 0)
+
+
+def test_a_prior_that_release_0_5_saved_for_log1p_is_saved_again_whole(tmp_path):
+    sl.Prior.load(old := FIXTURES / "log1p_prior_0.5.csv").save(new := tmp_path / "prior.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(new), pd.read_csv(old))
 
 
 def test_raw_of_reads_is_still_whole_after_a_fit_of_some_genes(adata):
     adata.obs["donor"] = pd.Categorical(np.resize(list("abcde"), adata.n_obs))
     reads = data.amplify(adata, 30, np.random.default_rng(0))
-    part = sparse_logged(reads)
+    part = our_logs(reads)
     part.raw = part
     part = part[:, ::3].copy()
     sl.pp.pca(part, 3)

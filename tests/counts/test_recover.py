@@ -24,7 +24,7 @@ def layer(adata, *arguments, **options):
 @pytest.mark.parametrize("target_sum", slow_except([None, 1, 1e4, 1e6], None, 1e6))
 def test_counts_are_recovered_at_any_target_sum_and_base(adata, expected, log, target_sum, base):
     close(sl.pp.latent_log(data.log_normalised(adata, target_sum, base).X), expected, 1e-6)
-    assert "is log-normalised; recovered" in log["warning"][0]
+    assert "is log-normalised; recovered" in log["info"][0]
 
 
 @pytest.mark.parametrize("name", ["bulk_pasilla", "pollen", "starmap_mpfc", "worm_neuron"])

@@ -157,28 +157,21 @@ def after_log1p(adata, *, target_sum=1e4, **options):
     return adata
 
 
-@pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize(
-    "options",
-    slow_except([{}, {"target_sum": None, "base": 2}, {"target_sum": "raw"}], {}),
-    ids=str,
+    "options", [{}, {"target_sum": None, "base": 2}, {"target_sum": "raw"}], ids=str
 )
-def test_the_counts_come_back_from_log1p(adata, sparse, options, tmp_path):
-    part = after_log1p(adata, sparse=sparse, **options)[::-2, 5:300].copy()
+def test_the_counts_come_back_from_our_logs(adata, options, tmp_path):
+    part = after_log1p(adata, **options)[::-2, 5:300].copy()
     expected, clipped = adata.X[::-2, 5:300], part.copy()
     scanpy.pp.scale(clipped, max_value=3)
     close(counts_of(clipped), expected, 0)
     del part.layers["counts"]
-    sl.pp.pca(part, 4)  # which must leave the prior that the values were made with
-    part = round_trip(part, tmp_path, "h5ad")
-    close(counts_of(part), expected, 0)
-    scanpy.pp.scale(part, zero_center=not sparse)
-    close(counts_of(part), expected, 0)
+    close(counts_of(round_trip(part, tmp_path, "h5ad")), expected, 0)
+    close(counts_of(anndata.AnnData(part.X)), expected, 0)  # from the values alone
 
 
-@pytest.mark.parametrize("sparse", slow_except([False, True], True))
-def test_steps_after_log1p_give_their_usual_result(adata, sparse):
-    logged = after_log1p(adata, sparse=sparse)
+def test_steps_after_log1p_give_their_usual_result(adata):
+    logged = after_log1p(adata)
     logged.raw = logged.copy()
     del logged.layers["counts"]
     for module in (sl, sc):
@@ -186,32 +179,39 @@ def test_steps_after_log1p_give_their_usual_result(adata, sparse):
     close(counts_of(logged[:, :50].copy(), use_raw=True), adata.X, 0)
 
 
-def test_samples_that_shared_a_prior_and_were_joined(adata):
-    first = after_log1p(adata[:150], target_sum=None, sparse=True)
-    second = after_log1p(adata[150:], target_sum=None, sparse=True, prior=first)
-    close(scores(anndata.concat([first, second]), sc), scores(adata), 1e-3)
+@pytest.mark.parametrize("kept", [True, False])
+def test_samples_that_were_logged_at_their_own_medians_and_joined(adata, kept):
+    adata = data.thin(adata, np.where(np.arange(300) < 150, 1, 0.5), np.random.default_rng(0))
+    joined = anndata.concat([after_log1p(p, target_sum=None) for p in (adata[:150], adata[150:])])
+    if kept:
+        scaled = scanpy.pp.scale(joined, max_value=10, copy=True)
+        close(scores(scaled, sc), scores(adata), 1e-3)
+    else:
+        del joined.layers["counts"]
+    close(scores(joined, sc), scores(adata), 1e-3)
+
+
+def test_pca_follows_a_regression_of_our_logs(adata):
+    ours, scanpys = after_log1p(annotated(adata)), data.log_normalised(adata)
+    for each in (ours, scanpys):
+        sc.pp.regress_out(each, "age")
+    close(scores(ours, sc), scores(scanpys, sc), 1e-3)
 
 
 def test_weights_on_the_values_of_log1p_are_the_users_own(adata):
-    logged = after_log1p(adata, sparse=True)
+    logged = after_log1p(adata)
     logged.X = logged.X.multiply(np.linspace(1, 3, 400)).tocsr()
     sc.pp.pca(logged, 4)
     assert logged.uns["pca"]["params"]["backend"] == "scanpy"
-
-
-def test_log1p_as_earlier_releases_stored_it(adata):
-    logged = after_log1p(adata)
-    del logged.uns["lag"]["log1p"], logged.obs["lag_log1p_divisor"]
-    close(scores(logged), scores(adata), 1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:invalid value encountered in sqrt")
 @pytest.mark.parametrize("kept", [False, True])
 def test_genes_without_counts_that_scaling_made_nan(adata, kept):
     adata.X = adata.X.multiply(np.arange(400) >= 20).tocsr()
-    logged = after_log1p(adata)
-    if not kept:
-        del logged.layers["counts"]
+    logged = values_alone(adata)
+    if kept:
+        logged.layers["counts"] = adata.X
     scanpy.pp.scale(logged, max_value=5 if kept else None)
     logged.X[:, :20] = np.nan  # whether scanpy does so depends on the rounding of each variance
     logged.var.loc[logged.var_names[:20], "std"] = np.nan

@@ -3,9 +3,6 @@
 import inspect
 import pkgutil
 
-import anndata
-import numpy as np
-import pandas as pd
 import pytest
 import scanpy
 
@@ -13,8 +10,6 @@ import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
 from scanpy_lag._drop_in.calls import tables
 from scanpy_lag._drop_in.calls.call import replaces
-from tests import data
-from tests.checks import close
 
 TABLES = [each for each in vars(tables).values() if isinstance(each, tables.Table)]
 
@@ -121,24 +116,3 @@ def test_copy_leaves_the_object_alone_however_it_is_passed(logged):
     for copy in (sc.pp.neighbors(logged, 8, copy=True), sc.pp.neighbors(adata=logged, copy=True)):
         assert ("X_pca" in copy.obsm, "distances" in copy.obsp) == (True, True)
     assert (list(logged.obsm), list(logged.obsp)) == ([], [])
-
-
-JOINED = {
-    "wilcoxon": lambda adata: sc.tl.rank_genes_groups(adata, "side", method="wilcoxon"),
-    "seurat": lambda adata: sc.pp.highly_variable_genes(adata, flavor="seurat"),
-    "uncentred": lambda adata: sc.pp.pca(adata, 4, zero_center=False),
-}
-
-
-@pytest.mark.parametrize("method", JOINED)
-def test_samples_that_were_logged_apart_are_named_whichever_method_is(adata, log, method):
-    adata.obs["side"] = pd.Categorical(np.where(adata.obs["label"] == "type0", "a", "b"))
-    samples = [adata[adata.obs["side"] == side].copy() for side in "ab"]
-    for sample in samples:
-        scanpy.pp.normalize_total(sample, target_sum=1e4)
-        sl.pp.log1p(sample, sparse=True)
-    joined = anndata.concat(samples)
-    before = data.dense(joined.X)
-    JOINED[method](joined)
-    assert sum("apart" in line for line in log["warning"]) == 1
-    close(joined.X, before, 0)

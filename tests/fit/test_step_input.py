@@ -169,7 +169,6 @@ def test_logging_another_layer_leaves_the_steps_on_x(adata):
     sl.pp.log1p(adata)
     assert_same(adata, expected)
     close(adata.layers["unspliced_counts"], unspliced, 0)
-    close(adata.var["lag_unspliced_mu"], sl.fit_prior(unspliced, data.row_sums(unspliced) / 1e6).mu)
 
 
 @pytest.mark.slow

@@ -39,9 +39,8 @@ def test_the_file_gets_every_field_and_keeps_its_own(adata, path):
     saved, expected = read_after(path, sl.pp.log1p), sl.pp.log1p(adata, copy=True)
     close(saved.X, expected.X)
     close(saved.raw.X, adata.X, 0)
-    close(saved.var.astype(float), expected.var.astype(float), 0)
     assert list(saved.obs) == list(expected.obs)
-    assert saved.uns.keys() == {"note", "lag", "log1p"}
+    assert saved.uns.keys() == {"note", "log1p"}
     close(*(sl.pp.pca(each, 3, copy=True).obsm["X_pca"] for each in (saved, expected)))
 
 
@@ -82,14 +81,13 @@ def compressions(path):
 @pytest.mark.parametrize(
     "compression", slow_except([("gzip", 7), ("lzf", None), (None, None)], ("gzip", 7)), ids=str
 )
-@pytest.mark.parametrize("keeps_zeros", [True, False])
 @pytest.mark.containers("csr", "dense")
-def test_the_file_keeps_its_compression(adata, container, keeps_zeros, compression, tmp_path):
+def test_the_file_keeps_its_compression(adata, container, compression, tmp_path):
     path, (name, level) = tmp_path / "cells.h5ad", compression
     container(adata).write_h5ad(path, compression=name, compression_opts=level)
-    saved = read_after(path, lambda opened: sl.pp.log1p(opened, sparse=keeps_zeros))
+    saved = read_after(path, sl.pp.log1p)
     assert compressions(path) == {compression}
-    close(saved.X, sl.pp.log1p(adata, sparse=keeps_zeros, copy=True).X)
+    close(saved.X, sl.pp.log1p(adata, copy=True).X)
     close(saved.layers["counts"], adata.X, 0)
 
 

@@ -18,6 +18,10 @@ from ..summary import MatrixSummary
 _MIN_SHARE_WITH_COUNTS = 0.9
 
 
+class UnknownCountsError(RefusalError):
+    """The values are not logged, but which counts they stand for is not known."""
+
+
 class _Objection(NamedTuple):
     """A reason not to take a matrix for counts."""
 
@@ -25,6 +29,7 @@ class _Objection(NamedTuple):
     message: str
     #: If the values may be counts all the same: the warning with which they can be used.
     warning: str | None = None
+    is_logged_or_scaled: bool = False
 
 
 def require_counts(
@@ -47,6 +52,8 @@ def require_counts(
         objection = _objection_to_fractions(summary, user_depth, values, hint)
     if objection is None:
         return
+    if policy.overwrites and not objection.is_logged_or_scaled:
+        raise UnknownCountsError(objection.message)
     accepts_doubts = policy.may_guess or (policy.accepts_fractions and not summary.rows.is_integer)
     if not accepts_doubts or objection.warning is None:
         raise RefusalError(objection.message)
@@ -96,7 +103,8 @@ def _objection_to_fractions(
     name, rows = summary.source.name, summary.rows
     if is_log1p(summary.sample.block):
         return _Objection(
-            f"{name} is already log-transformed. Pass the values from before log1p.{hint}"
+            f"{name} is already log-transformed. Pass the values from before log1p.{hint}",
+            is_logged_or_scaled=True,
         )
     if values == "rates":
         return None
@@ -126,13 +134,15 @@ def _objection_to_unknown_fractions(
             f"{name} looks log-transformed or scaled: its values are fractional and all below "
             f"{MAX_LOGGED:g}. Pass the raw counts.{hint} If it is counts normalised and logged at "
             f"low precision, give latent_log the library sizes as {option('depth_key')}. If it is "
-            f"real-valued counts, give it {option('values', 'counts')}."
+            f"real-valued counts, give it {option('values', 'counts')}.",
+            is_logged_or_scaled=True,
         )
     if user_depth is not None and np.allclose(user_depth.values, rows.total, rtol=1e-3):
         return None  # the user calls the row sums library sizes, so the values are counts
     if is_scaled(summary.matrix):
         return _Objection(
-            f"{name} is scaled: its genes have unit variance. Pass the raw counts.{hint}"
+            f"{name} is scaled: its genes have unit variance. Pass the raw counts.{hint}",
+            is_logged_or_scaled=True,
         )
     message = (
         f"{name} is not whole numbers, and was taken as real-valued counts. Give latent_log "

@@ -20,8 +20,6 @@ from .wrong_depths import are_sums_of_logs, were_corrected_for
 
 # Row sums are no measure of depth if the largest feature, or the three largest, have this share.
 _ONE_DOMINATES, _THREE_DOMINATE = 0.4, 0.7
-# Most counts are in cells this many times deeper than the median one only if most are empty.
-_MOSTLY_EMPTY = 10
 # Counts come in pairs if the twos exceed their bound this many times (see `_come_in_pairs`). The
 # public sets reach 0.7 of it. Fewer twos than the second number are too few to judge by.
 _EXCESS_OF_TWOS, _MIN_TWOS = 3.0, 100
@@ -49,7 +47,7 @@ def advise_on_latent_log(counts: Counts, values: str) -> None:
     if not origin.reproduces:
         warn(f"{name} no longer shows counts, so those in {origin.holder.name} are read.")
     elif recovery := describe_recovery(counts):
-        logging.warning(recovery)
+        logging.info(recovery)
     warn_of_misfit(counts, sample, are_reads=values == "reads")
     # Values that were rounded look amplified too, and have drawn a warning of their own.
     if values == "auto" and is_amplified(counts) and not looks_rounded(sample):
@@ -74,28 +72,6 @@ def _warn_of_dominant_features(counts: Counts, sample: Block) -> None:
             f"all others. Give library sizes as {option('depth_key')}; for a panel of antibodies, "
             "give every cell the same."
         )
-
-
-def advise_on_log1p(counts: Counts) -> None:
-    """Say where the counts came from, and warn if `sl.pp.log1p` would flatten them."""
-    if recovery := describe_recovery(counts):
-        logging.info(recovery)
-    warn_of_misfit(counts, counts.origin.take(FEW_ROWS))
-    depths = np.sort(counts.depth[counts.depth > 0])
-    if counts.matrix.shape[1] == 1:
-        warn(
-            "With a single feature, each count is its own library size, so log1p flattens the "
-            "values. Use sc.pp.log1p, or sl.pp.latent_log with depth_key."
-        )
-    elif depths.size:
-        typical = depths[np.searchsorted(np.cumsum(depths), depths.sum() / 2)]
-        if typical > _MOSTLY_EMPTY * np.median(depths):
-            warn(
-                f"Most barcodes are nearly empty: the median has {np.median(depths):,.0f} counts, "
-                f"and half of all counts are in those with {typical:,.0f} or more. log1p shrinks "
-                "every value as at the median depth, which flattens the real cells. Call "
-                "sc.pp.filter_cells first."
-            )
 
 
 def warn_of_misfit(counts: Counts, sample: Block, *, are_reads: bool = False) -> None:

@@ -1,15 +1,15 @@
 """Recognise, from the values alone, a matrix that was logged or scaled."""
 
 import math
-from collections.abc import Mapping
-from numbers import Real
+from dataclasses import replace
 from operator import add
 
 import numpy as np
-from anndata import AnnData
 
 from ..._model.block_matrix import BlockMatrix, per_entry, with_data
+from ..._model.row_scaling import RowScaling
 from ..._model.types import Block, Floats
+from ..._model.values.damped_log1p import round_damping
 from ..summary import RowSummary, scan_block
 from .common_step import LOGGED_TOLERANCE, MIN_EVIDENCE, find_steps
 
@@ -20,6 +20,8 @@ _LARGEST_LOG = 40.0
 _USUAL_BASES = (math.e, 2.0, 10.0)
 #: The base is estimated only if at least this many rows tell of it.
 _MIN_ROWS_FOR_BASE = 10
+#: An estimate of the damping below this is the rounding error of a plain log1p.
+_LEAST_DAMPING = 0.005
 #: This many halvings narrow any interval down to the precision of float64.
 _BISECTIONS = 60
 #: Values are taken for logs if undoing the log gives a common step in this share of the rows.
@@ -28,51 +30,64 @@ _ROWS_WITH_STEP = 0.9
 _TOO_FEW_CELLS_FOR_SCALING = 10
 
 
-def undo_log(block: Block, base: float | None) -> Block:
-    """Undo a log1p in this base. A base of None means that there is no log to undo."""
-    if base is None:
-        return block
-    return with_data(block, np.expm1(block.data * math.log(base)))
+def possible_logs(
+    sample: Block, noted_base: float | None = None, noted_damping: Floats | None = None
+) -> list[RowScaling]:
+    """List the ways to undo a log1p that these values could have, with the likeliest first.
 
-
-def log_bases(sample: Block, adata: AnnData | None = None) -> list[float]:
-    """List the bases in which these values could be a log1p, with the likeliest first.
-
-    They are the usual bases, the one that scanpy has noted, and an estimate from the values.
+    The bases are the usual ones, the one that scanpy has noted, and an estimate from the values.
+    The damping of our own log is the one that was noted for each cell, or else an estimate.
     """
     if not sample.nnz or scan_block(sample).is_integer:
         return []
-    bases = [*_USUAL_BASES, *_noted_base(adata)]
-    bases += [base for base in _estimate_base(sample) if not np.isclose(base, bases, 1e-3).any()]
-    largest = sample.data.max()
-    return [
-        base
-        for base in dict.fromkeys(bases)
-        if base > 1 and largest * math.log(base) < _LARGEST_LOG
-    ]
+    smallest, second = _two_smallest(sample)
+    bases = dict.fromkeys([*_USUAL_BASES, noted_base or math.e])
+    usual = [base for base in bases if _could_be_logs(sample, base)]
+    logs = [RowScaling(log_base=base) for base in usual]
+    if noted_damping is not None:
+        logs = [*(replace(log, damping=noted_damping) for log in logs), *logs]
+    for base in usual:
+        if damping := _estimate_damping(smallest * math.log(base), second * math.log(base)):
+            logs.append(RowScaling(log_base=base, damping=damping))
+    for base in _estimate_base(smallest, second):
+        if base > 1 and _could_be_logs(sample, base) and not np.isclose(base, usual, 1e-3).any():
+            logs.append(RowScaling(log_base=base))
+    return logs
 
 
-def _noted_base(adata: AnnData | None) -> list[float]:
-    """List the base that `sc.pp.log1p` has noted in `uns`, if it has."""
-    note = None if adata is None else adata.uns.get("log1p")
-    base = note.get("base") if isinstance(note, Mapping) else None
-    return [float(base)] if isinstance(base, Real) else []
+def _could_be_logs(sample: Block, base: float) -> bool:
+    return bool(sample.data.max() * math.log(base) < _LARGEST_LOG)
 
 
-def _estimate_base(sample: Block) -> list[float]:
+def _two_smallest(sample: Block) -> tuple[Floats, Floats]:
+    """Give the two smallest values of each row in which they may be the logs of counts 1 and 2."""
+    smallest = scan_block(sample).smallest
+    larger = np.where(sample.data > per_entry(sample, smallest), sample.data, np.inf)
+    second = scan_block(with_data(sample, larger)).smallest
+    is_bent = second < 2 * smallest  # as by any log
+    return smallest[is_bent], second[is_bent]
+
+
+def _estimate_damping(one: Floats, two: Floats) -> float:
+    """Give the damping b with which most of these natural logs stand for counts 1 and 2, or 0.
+
+    That means expm1(two) + b two = 2 (expm1(one) + b one), which is linear in b.
+    """
+    if not one.size:
+        return 0.0
+    damping = float(np.median((np.expm1(two) - 2 * np.expm1(one)) / (2 * one - two)))
+    return round_damping(damping) if damping > _LEAST_DAMPING else 0.0
+
+
+def _estimate_base(x: Floats, second: Floats) -> list[float]:
     """Estimate the base of a log1p. List it rounded to four digits and then in full, or not at all.
 
     A row's two smallest values x and r x mostly stand for the counts 1 and 2. With y = base**x,
     that means y**r - 1 = 2 (y - 1). For r < 2 this has one root above 1, which bisection finds.
     """
-    smallest = scan_block(sample).smallest
-    larger = np.where(sample.data > per_entry(sample, smallest), sample.data, np.inf)
-    second_smallest = scan_block(with_data(sample, larger)).smallest
-    has_root = second_smallest < 2 * smallest
-    if has_root.sum() < _MIN_ROWS_FOR_BASE:
+    if x.size < _MIN_ROWS_FOR_BASE:
         return []
-    x = smallest[has_root]
-    r = second_smallest[has_root] / x
+    r = second / x
     low, high = np.full(x.size, 1e-6), np.full(x.size, _LARGEST_LOG)  # the bounds of log y
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
@@ -92,8 +107,8 @@ def is_log1p(sample: Block, *, whole_counts: bool = False) -> bool:
     rows = scan_block(sample)
     if not rows.plausible:
         return False
-    for base in log_bases(sample):
-        unlogged = undo_log(sample, base)
+    for log in possible_logs(sample):
+        unlogged = log(sample)
         if _rows_have_steps(unlogged, rows):
             return True
         if not whole_counts and scan_block(unlogged).common_total and not rows.common_total:

@@ -10,14 +10,14 @@ from ..._store.fit_record import FitRecord
 from ..candidate import CountsCandidate, as_it_is, undone
 from ..hints import Hints
 from ..summary import MatrixSummary, row_sums
-from .detect_transforms import is_log1p, log_bases
+from .detect_transforms import is_log1p, possible_logs
 from .normalised import SCALED_TO_LIBRARY_SIZES, by_library_size, recover
 from .precision import looks_rounded
 
 
-def possible_log_bases(summary: MatrixSummary) -> list[float | None]:
-    """List the bases of a log1p that the values could have, after None for no log at all."""
-    return [None, *log_bases(summary.sample.block, summary.source.adata)]
+def logs_to_try(summary: MatrixSummary, hints: Hints) -> list[RowScaling]:
+    """List the ways to undo a log1p that the values could have, after the one that undoes none."""
+    return [RowScaling(), *possible_logs(summary.sample.block, hints.log_base, hints.damping)]
 
 
 def read_as_counts(summary: MatrixSummary, hints: Hints) -> CountsCandidate | None:
@@ -97,37 +97,38 @@ def undo_normalising(summary: MatrixSummary, hints: Hints) -> CountsCandidate | 
     """
     if not (summary.sample.block.nnz and summary.sample.summary.plausible):
         return None
-    bases = possible_log_bases(summary)
+    logs = logs_to_try(summary, hints)
     user_depths = [] if hints.user_depth is None else [hints.user_depth.values]
-    if found := recover(summary, bases, [*user_depths, *hints.depth_columns, *hints.stored_depths]):
+    if found := recover(summary, logs, [*user_depths, *hints.depth_columns, *hints.stored_depths]):
         return found
     if summary.rows.is_integer or not summary.rows.plausible:
         return None
-    for base in bases:
-        if found := _fractions_of_the_stored_fit(summary, base, hints):
+    for log in logs:
+        if found := _fractions_of_the_stored_fit(summary, log, hints):
             return found
     for library_size in _known_library_sizes(hints):
-        if found := by_library_size(summary, None, library_size):
+        if found := by_library_size(summary, RowScaling(), library_size):
             return found
     return None
 
 
 def _fractions_of_the_stored_fit(
-    summary: MatrixSummary, base: float | None, hints: Hints
+    summary: MatrixSummary, log: RowScaling, hints: Hints
 ) -> CountsCandidate | None:
     """Multiply the rows by a stored factor or depth, and see if the fit's spot checks agree."""
     # The spot checks show only that these are the fit's counts, which it may have scaled itself.
     fit_was_given_counts = hints.record is not None and not hints.record.rescaled
-    doubt = None if fit_was_given_counts else SCALED_TO_LIBRARY_SIZES
+    are_sums_of_fractions = hints.cells is not None and (hints.cells.library_size % 1).any()
+    doubt = None if fit_was_given_counts or are_sums_of_fractions else SCALED_TO_LIBRARY_SIZES
     stored_factor = None if hints.cells is None else hints.cells.factor
     for factor in (hints.size_factor, stored_factor):
         if factor is not None:
-            found = undone(summary, RowScaling(factor, False, base), summary.rows.total)
+            found = undone(summary, replace(log, factor=factor), summary.rows.total)
             if hints.compare_with_stored_fit(found) == "same":
                 return replace(found, totals=row_sums(found.matrix), doubt=doubt)
     if hints.cells is None or _fit_had_whole_counts(hints):
         return None
-    scaled_back = by_library_size(summary, base, hints.cells.library_size)
+    scaled_back = by_library_size(summary, log, hints.cells.library_size)
     if scaled_back is None:
         return None
     comparison = hints.compare_with_stored_fit(scaled_back)

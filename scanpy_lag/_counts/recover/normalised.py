@@ -20,17 +20,19 @@ import numpy as np
 
 from ..._model.block_matrix import per_entry
 from ..._model.row_scaling import RowScaling
-from ..._model.types import Block, Floats, Mask
+from ..._model.types import Block, Floats, Ints, Mask
 from ..candidate import CountsCandidate, undone
 from ..summary import MatrixSummary, Sample, common_total, row_sums, scan_block
 from .common_step import LOGGED_TOLERANCE, MIN_EVIDENCE, TOLERANCE, Steps, find_steps
-from .detect_transforms import MAX_LOGGED, undo_log
+from .detect_transforms import MAX_LOGGED
 from .precision import SLACK, Precision, find_precision
 
 #: If a cell has no more genes than this, its counts may all share a divisor by chance.
 _FEW_GENES = 3
 #: A column is taken for what the rows were divided by if it agrees with this share of their steps.
 _ROWS_THAT_AGREE = 0.9
+#: A column holds the library sizes if it is typically less than so many times the cells' counts.
+_MAX_SURPLUS = 1.5
 #: A step that is at most this many times the error of storage is the last decimal place itself.
 _STEP_OF_ROUNDING = 2.001
 #: In normalised counts, the smallest value of a typical row is no more steps than this.
@@ -50,35 +52,35 @@ _STORED_COARSELY = "The values were rounded, so large counts are only approximat
 
 
 def recover(
-    summary: MatrixSummary, bases: Sequence[float | None], depths: Sequence[Floats]
+    summary: MatrixSummary, logs: Sequence[RowScaling], depths: Sequence[Floats]
 ) -> CountsCandidate | None:
     """Give the whole counts behind a matrix, or None if there are none.
 
-    `bases` are the bases of the log1p to try, where None stands for no log. `depths` are columns
-    by which the rows may have been divided.
+    `logs` are the ways to undo a log1p that are tried. `depths` are columns by which the rows may
+    have been divided.
     """
     precision = find_precision(summary.sample.block.data)
-    for base in bases:
-        candidate = _from_steps(summary, base, precision, depths)
+    for log in logs:
+        candidate = _from_steps(summary, log, precision, depths)
         if candidate is not None:
             return candidate
-    for base in bases:
+    for log in logs:
         for depth in depths:
-            candidate = _from_depths(summary, base, precision, depth)
+            candidate = _from_depths(summary, log, precision, depth)
             if candidate is not None:
                 return candidate
     return None
 
 
 def by_library_size(
-    summary: MatrixSummary, base: float | None, depth: Floats
+    summary: MatrixSummary, log: RowScaling, depth: Floats
 ) -> CountsCandidate | None:
     """Scale rows that all have the same sum back to the library sizes in `depth`.
 
     The counts need not come out whole. The result is None if the sums differ, or if `depth` cannot
     be the library sizes.
     """
-    sampled = scan_block(undo_log(summary.sample.block, base))
+    sampled = scan_block(log[summary.sample.rows](summary.sample.block))
     sampled_depth = depth[summary.sample.rows]
     if not sampled.common_total or not sampled_depth.all(where=sampled.total > 0):
         return None
@@ -87,38 +89,41 @@ def by_library_size(
     largest_count = (sampled.largest * sampled_depth).max() / sampled.common_total
     if largest_count < MAX_LOGGED:
         return None
-    sums = row_sums(summary.matrix.scaled_by(RowScaling(log_base=base)))
+    sums = row_sums(summary.matrix.scaled_by(log))
     target_sum = common_total(sums)
     if not target_sum:
         return None
     factor = np.where(depth > 0, depth, np.median(depth)) / target_sum
-    found = undone(summary, RowScaling(factor=factor, whole=False, log_base=base), sums * factor)
-    return replace(found, doubt=SCALED_TO_LIBRARY_SIZES)
+    found = undone(summary, replace(log, factor=factor), sums * factor)
+    are_sums_of_fractions = (depth % 1).any()  # and so of these very counts
+    return found if are_sums_of_fractions else replace(found, doubt=SCALED_TO_LIBRARY_SIZES)
 
 
 def _from_steps(
-    summary: MatrixSummary, base: float | None, precision: Precision, depths: Sequence[Floats]
+    summary: MatrixSummary, log: RowScaling, precision: Precision, depths: Sequence[Floats]
 ) -> CountsCandidate | None:
     """Recover counts from the values alone, by taking each row's common step for one count."""
-    steps = _steps_of_all_rows(summary, base)
-    if steps is None or (base is None and _steps_come_from_rounding(steps, precision)):
+    steps = _steps_of_all_rows(summary, log)
+    if steps is None or (log.log_base is None and _steps_come_from_rounding(steps, precision)):
         return None
     has_counts = steps.n_detected > 0
     factor: Floats = 1 / np.where(has_counts, steps.step, np.median(steps.step[has_counts]))
-    multiple, is_settled = _multiples_from_depths(factor, has_counts, depths)
+    multiple, is_settled = _multiples_from_depths(factor, steps, depths)
     were_divided = not np.allclose(factor, 1)
     is_unsure = has_counts & (steps.n_detected <= _FEW_GENES) & ~is_settled
     unsure_rows = np.flatnonzero(is_unsure) if were_divided and is_unsure.any() else None
-    scaling = RowScaling(factor=multiple * factor, whole=True, log_base=base)
+    scaling = replace(log, factor=multiple * factor, whole=True)
     return undone(summary, scaling, multiple * steps.total, unsure_rows)
 
 
-def _steps_of_all_rows(summary: MatrixSummary, base: float | None) -> Steps | None:
+def _steps_of_all_rows(summary: MatrixSummary, log: RowScaling) -> Steps | None:
     """Give each row's step after undoing the log, if all have one and it is beyond chance."""
-    find = partial(find_steps, tolerance=TOLERANCE if base is None else LOGGED_TOLERANCE)
-    if not find(undo_log(summary.sample.block, base)).found:  # the sample spares a full pass
+    find = partial(find_steps, tolerance=TOLERANCE if log.log_base is None else LOGGED_TOLERANCE)
+    if not find(
+        log[summary.sample.rows](summary.sample.block)
+    ).found:  # the sample spares a full pass
         return None
-    unlogged = summary.matrix.scaled_by(RowScaling(log_base=base))
+    unlogged = summary.matrix.scaled_by(log)
     steps = Steps(*np.hstack(list(unlogged.map(find, label="Recovering counts"))))
     if not steps.found or steps.evidence.sum() < MIN_EVIDENCE:
         return None
@@ -126,21 +131,33 @@ def _steps_of_all_rows(summary: MatrixSummary, base: float | None) -> Steps | No
 
 
 def _multiples_from_depths(
-    factor: Floats, has_counts: Mask, depths: Sequence[Floats]
+    factor: Floats, steps: Steps, depths: Sequence[Floats]
 ) -> tuple[Floats, Mask]:
-    """Give the number of counts that each row's step stands for, and the rows where that is sure.
+    """Give the number of counts that each row's step stands for, and the rows where that is known.
 
     The counts (2, 4) and (1, 2) have the same step. A column of depths that is proportional to the
     factors of most rows tells them apart. So does a factor that is the same for most rows.
     """
+    has_counts = steps.n_detected > 0
+    multiple, is_settled = np.ones(factor.size), np.zeros(factor.size, bool)
+    # A column may also count control probes or dropped genes. It then still bounds the multiple,
+    # and a cell with few genes gets the largest one that fits.
+    for depth in depths:
+        ratio = depth[has_counts] / steps.total[has_counts]
+        if ratio.min() >= 1 and np.median(ratio) < _MAX_SURPLUS and not common_total(depth):
+            multiple[has_counts] = np.where(
+                steps.n_detected[has_counts] <= _FEW_GENES, ratio // 1, 1
+            )
+            is_settled = has_counts
+            break
     for depth in (*depths, np.ones(factor.size)):
         ratio = depth / factor
         ratio = ratio / (np.median(ratio[has_counts]) or 1)
-        multiple = np.rint(ratio)
-        is_settled = has_counts & (multiple >= 1) & np.isclose(ratio, multiple, rtol=1e-4, atol=0)
-        if is_settled.sum() > _ROWS_THAT_AGREE * has_counts.sum():
-            return np.where(is_settled, multiple, 1), is_settled
-    return np.ones(factor.size), np.zeros(factor.size, bool)
+        whole = np.rint(ratio)
+        agrees = has_counts & (whole >= 1) & np.isclose(ratio, whole, rtol=1e-4, atol=0)
+        if agrees.sum() > _ROWS_THAT_AGREE * has_counts.sum():
+            return np.where(agrees, whole, multiple), agrees | is_settled
+    return multiple, is_settled
 
 
 def _steps_come_from_rounding(steps: Steps, precision: Precision) -> bool:
@@ -159,40 +176,40 @@ def _steps_come_from_rounding(steps: Steps, precision: Precision) -> bool:
 
 
 def _from_depths(
-    summary: MatrixSummary, base: float | None, precision: Precision, depth: Floats
+    summary: MatrixSummary, log: RowScaling, precision: Precision, depth: Floats
 ) -> CountsCandidate | None:
     """Recover counts by finding a target sum for which value × depth / target is always whole."""
     sample = summary.sample
     if not (depth[sample.rows][sample.summary.n_detected > 0] > 0).all():
         return None
     depth = np.where(depth > 0, depth, np.median(depth[depth > 0]))
-    totals_if_whole = partial(_totals_if_whole, base, precision)
-    for target_sum in _possible_targets(sample, base, precision, depth):
-        factor = depth / target_sum
-        if not _can_tell_whole_from_fractional(sample, base, precision, factor[sample.rows]):
+    totals_if_whole = partial(_totals_if_whole, precision)
+    for target_sum in _possible_targets(sample, log[sample.rows], precision, depth):
+        scaling = replace(log, factor=depth / target_sum, whole=True)
+        if not _can_tell_whole_from_fractional(sample, scaling[sample.rows], precision):
             continue
-        if np.isnan(totals_if_whole(sample.block, factor[sample.rows])).any():
+        if np.isnan(totals_if_whole(sample.block, scaling[sample.rows])).any():
             continue
-        parts = summary.matrix.map(totals_if_whole, factor, label="Recovering counts")
+        parts = summary.matrix.map(totals_if_whole, scaling, label="Recovering counts")
         totals = np.concatenate(list(parts))
         if not np.isnan(totals).any():
-            found = undone(summary, RowScaling(factor=factor, whole=True, log_base=base), totals)
-            largest_errors = precision.error_after_undoing_log(summary.rows.largest, base) * factor
-            is_exact = not precision.coarse or largest_errors.max() < 0.5
+            found = undone(summary, scaling, totals)
+            errors = precision.error_after_undoing(scaling, summary.rows.largest)
+            is_exact = not precision.coarse or errors.max() < 0.5
             return found if is_exact else replace(found, doubt=_STORED_COARSELY)
     return None
 
 
 def _possible_targets(
-    sample: Sample, base: float | None, precision: Precision, depth: Floats
+    sample: Sample, log: RowScaling, precision: Precision, depth: Floats
 ) -> list[float]:
     """List the target sums to try. The largest is first, as half of it gives whole counts too."""
-    unlogged = undo_log(sample.block, base)
+    unlogged = log(sample.block)
     known = [*_USUAL_TARGETS, float(np.median(depth))]
     sum_of_rows = scan_block(unlogged).common_total
     if sum_of_rows:
         known.append(sum_of_rows)
-    error = precision.error_after_undoing_log(sample.block.data, base)
+    error = precision.error_after_undoing(log[_row_of_entry(sample.block)], sample.block.data)
     estimate = _estimate_target(unlogged, error, depth[sample.rows])
     ranked = [(_PREFERENCE_FOR_KNOWN_TARGET * target, target) for target in known]
     ranked.append((estimate, estimate))
@@ -218,31 +235,35 @@ def _estimate_target(unlogged: Block, error: Floats, depth: Floats) -> float:
 
 
 def _can_tell_whole_from_fractional(
-    sample: Sample, base: float | None, precision: Precision, factor: Floats
+    sample: Sample, scaling: RowScaling, precision: Precision
 ) -> bool:
     """Tell whether it would mean anything if the counts came out whole.
 
     A count with an error of 0.5 or more is always whole within that error. So in most rows, the
     smallest value must be more precise than that.
     """
-    has_counts = sample.summary.n_detected > 0
-    error = precision.error_after_undoing_log(sample.summary.smallest[has_counts], base)
-    chance_of_passing = 2 * error * factor[has_counts]
+    rows = np.flatnonzero(sample.summary.n_detected)
+    chance_of_passing = 2 * precision.error_after_undoing(
+        scaling[rows], sample.summary.smallest[rows]
+    )
     evidence = -np.log(np.minimum(chance_of_passing, 1)).sum()
     most_rows_resolve = np.mean(chance_of_passing < SLACK) >= _RESOLVED_ROWS
     return bool(most_rows_resolve and evidence >= MIN_EVIDENCE / 2)
 
 
-def _totals_if_whole(
-    base: float | None, precision: Precision, block: Block, factor: Floats
-) -> Floats:
+def _totals_if_whole(precision: Precision, block: Block, scaling: RowScaling) -> Floats:
     """Give the row sums of the recovered counts, or all NaN if any count is not whole."""
-    entry_factor = per_entry(block, factor)
+    row = _row_of_entry(block)
+    of_entry = replace(scaling, whole=False)[row]
     with np.errstate(invalid="ignore", over="ignore"):
-        counts = undo_log(block, base).data * entry_factor
+        counts = of_entry.of_each_row(block.data)
         rounded = np.rint(counts)
-        allowed_error = precision.error_after_undoing_log(block.data, base) * entry_factor
+        allowed_error = precision.error_after_undoing(of_entry, block.data)
         is_integer = np.abs(counts - rounded) <= allowed_error
     if not (is_integer & (rounded >= 1)).all():
-        return np.full(factor.size, np.nan)
-    return np.bincount(per_entry(block, np.arange(factor.size)), rounded, factor.size)
+        return np.full(block.shape[0], np.nan)
+    return np.bincount(row, rounded, block.shape[0])
+
+
+def _row_of_entry(block: Block) -> Ints:
+    return per_entry(block, np.arange(block.shape[0]))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model.block_matrix import per_entry
+from ..._model.row_scaling import RowScaling
 from ..._model.types import Block, Floats
 from ..summary import scan_block
 from .common_step import TOLERANCE
@@ -43,12 +44,16 @@ class Precision(NamedTuple):
         """Give the largest error that each of these values may have."""
         return self.relative * values + self.absolute
 
-    def error_after_undoing_log(self, values: Floats, base: float | None) -> Floats:
-        """Give the error to allow in each value once a log1p in `base`, if any, is undone."""
+    def error_after_undoing(self, scaling: RowScaling, values: Floats) -> Floats:
+        """Give the error to allow once each value is undone by its own row of `scaling`."""
         error = SLACK * self.error(values)
-        if base is None:
-            return error
-        return (error * math.log(base) + TOLERANCE) * base**values
+        if scaling.log_base is not None:
+            error_of_natural_log, slope = (
+                error * math.log(scaling.log_base),
+                scaling.log_base**values,
+            )
+            error = error_of_natural_log * (slope + scaling.damping) + TOLERANCE * slope
+        return error if scaling.factor is None else error * scaling.factor
 
 
 def find_precision(values: Floats) -> Precision:

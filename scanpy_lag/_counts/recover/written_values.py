@@ -19,13 +19,12 @@ from ..._model import paper
 from ..._model.design import Design
 from ..._model.types import Floats, Ints
 from ..._model.values.formula import ValueFormula
-from ..._model.values.log1p_values import Log1pValues
 from ..._model.values.posterior import mode
-from ..._model.values.sparse_log1p import SparseLog1p
 from ..._store.earlier_fits import FitPlace, places_of_earlier_fits
 from ..._store.fit_fields import CellFields, read_cell_fields, read_prior
 from ..._store.fit_record import FitRecord, fit_keys, read_record
 from ..._store.log1p_record import read_divisor
+from ..._store.migrations.log1p_forms import DenseForm, SparseForm
 from ..._store.named_prior import NamedPrior
 from ..._store.value_options import ValueOptions
 from ..candidate import CountsCandidate
@@ -152,11 +151,11 @@ class Log1pWritten(WrittenValues):
 
     error: ClassVar[float] = 0.0
 
-    transform: Log1pValues | SparseLog1p
+    transform: DenseForm | SparseForm
 
     @property
     def is_dense(self) -> bool:
-        return isinstance(self.transform, Log1pValues)
+        return isinstance(self.transform, DenseForm)
 
     def from_counts(self, counts: Floats, rows: Ints, genes: Ints) -> Floats:
         return self.transform.forward(counts / self.divisor[rows, None], genes)
@@ -179,7 +178,9 @@ def _cell_factors(adata: AnnData, key: str, prior: NamedPrior) -> Floats | None:
 
 def written_by(written: WrittenValues, candidate: CountsCandidate) -> CountsCandidate:
     """Note that the step's matrix is these values of the candidate's counts."""
-    return replace(candidate, divisor=written.divisor, logged=True, written_by=written.key)
+    return replace(
+        candidate, divisor=written.divisor, logged=True, written_by=written.key, log=None
+    )
 
 
 def has_written_values(adata: AnnData) -> bool:

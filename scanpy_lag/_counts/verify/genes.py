@@ -21,6 +21,7 @@ from scipy import optimize
 
 from ..._input.source import column
 from ..._model.types import Floats, Ints, Mask
+from ..._model.values.damped_log1p import damped_logs
 from ..._store.corrections import Correction, read_corrections
 from ..candidate import CountsCandidate, Removed
 from ..recover.written_values import WrittenValues, written_by
@@ -82,7 +83,29 @@ def by_genes(
             target = _target_if_linear(adata, samples, relative_divisor, removed)
             if target is not None:
                 logged = target > _NOT_LOGGED
-                return replace(candidate, divisor=divisor, logged=logged, removed=removed)
+                return replace(candidate, divisor=divisor, logged=logged, removed=removed, log=None)
+    return None
+
+
+def by_damped_logs(
+    summary: MatrixSummary,
+    candidate: CountsCandidate,
+    divisor: Floats | None,
+    damping: Floats | None,
+    genes: Ints | None,
+) -> CountsCandidate | None:
+    """Do the same where the logs are ours, with the divisor and the damping that were noted."""
+    if divisor is None or damping is None:
+        return None
+    adata, samples = summary.source.adata, _take_samples(summary, candidate, genes)
+    expected = [
+        damped_logs(each.counts / divisor[each.rows, None], damping[each.rows, None])
+        for each in samples
+    ]
+    pairs = list(zip(samples, expected, strict=True))
+    for removed in _possible_corrections(adata):
+        if all(_is_scaled_from(adata, sample, logs, removed) for sample, logs in pairs):
+            return replace(candidate, divisor=divisor, logged=True, removed=removed, log=None)
     return None
 
 
@@ -121,7 +144,7 @@ def by_ranks(
         return None
     for divisor, relative_divisor in _distinct_divisors(divisors):
         if all(_rises_with_rate(sample, relative_divisor) for sample in samples):
-            return replace(candidate, divisor=divisor, logged=True)
+            return replace(candidate, divisor=divisor, logged=True, log=None)
     return None
 
 

@@ -30,12 +30,12 @@ class _Entries(NamedTuple):
 
 
 def by_rows(
-    summary: MatrixSummary, candidate: CountsCandidate, bases: Sequence[float | None]
+    summary: MatrixSummary, candidate: CountsCandidate, logs: Sequence[RowScaling]
 ) -> CountsCandidate | None:
     """Give `candidate` with each row's divisor if its counts reproduce the matrix, or else None.
 
-    `bases` are the bases of the log1p to try, where None stands for no log. We compare three
-    values of every row, and all values of the sampled rows.
+    `logs` are the ways to undo a log1p that are tried. We compare three values of every row, and
+    all values of the sampled rows.
     """
     has_counts = summary.rows.n_detected > 0
     values, counts = summary.sample.block, candidate.take(FEW_ROWS)
@@ -54,19 +54,21 @@ def by_rows(
     # undoing a log magnifies their relative error most.
     anchor = largest if precision.coarse else smallest
 
-    for base in bases:
-        divisor = np.ones(has_counts.size)
-        divisor[has_counts] = anchor.counts / _undo_log(anchor.values, base)
-        divisor_error = np.zeros(has_counts.size)
-        divisor_error[has_counts] = _relative_error(anchor.values, base, precision)
+    for log in logs:
+        unlogged = log[anchor.rows].of_each_row(anchor.values)
+        error = precision.error_after_undoing(log[anchor.rows], anchor.values)
+        divisor, divisor_error = np.ones(has_counts.size), np.zeros(has_counts.size)
+        divisor[has_counts] = anchor.counts / unlogged
+        divisor_error[has_counts] = error / unlogged + _ARITHMETIC_ERROR
         if all(
-            _are_reproduced(entries, base, precision, divisor, divisor_error)
+            _are_reproduced(entries, log, precision, divisor, divisor_error)
             for entries in (smallest, largest, picked, sampled)
         ):
             divisor[~has_counts] = np.median(divisor[has_counts])
-            is_unchanged = base is None and np.allclose(divisor, 1)
+            is_logged = log.log_base is not None
+            is_unchanged = not is_logged and np.allclose(divisor, 1)
             return replace(
-                candidate, divisor=None if is_unchanged else divisor, logged=base is not None
+                candidate, divisor=None if is_unchanged else divisor, logged=is_logged, log=log
             )
     return None
 
@@ -82,23 +84,14 @@ def _one_entry_per_row(summary: MatrixSummary, candidate: CountsCandidate, field
 
 def _are_reproduced(
     entries: _Entries,
-    base: float | None,
+    log: RowScaling,
     precision: Precision,
     divisor: Floats,
     divisor_error: Floats,
 ) -> bool:
     """Tell whether the values give back their counts, within the errors of value and divisor."""
     divisor, divisor_error = divisor[entries.rows], divisor_error[entries.rows]
-    recovered = _undo_log(entries.values, base) * divisor
-    value_error = precision.error_after_undoing_log(entries.values, base)
+    recovered = log[entries.rows].of_each_row(entries.values) * divisor
+    value_error = precision.error_after_undoing(log[entries.rows], entries.values)
     allowed_error = value_error * divisor + entries.counts * divisor_error
     return bool((np.abs(recovered - entries.counts) <= allowed_error).all())
-
-
-def _relative_error(values: Floats, base: float | None, precision: Precision) -> Floats:
-    error = precision.error_after_undoing_log(values, base)
-    return error / _undo_log(values, base) + _ARITHMETIC_ERROR
-
-
-def _undo_log(values: Floats, base: float | None) -> Floats:
-    return RowScaling(log_base=base).of_each_row(values)

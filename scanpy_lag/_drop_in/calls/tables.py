@@ -170,9 +170,9 @@ NORMALIZE_TOTAL = Table(
 LOG1P = Table(
     "pp.log1p",
     _KEPT_COUNTS,
-    obeyed=("layer", "obsm"),
+    obeyed=("layer", "obsm", "base", "copy"),
     newer=_USE_AND_OUT,
-    ignored=("base", "chunked", "chunk_size", "copy"),
+    ignored=("chunked", "chunk_size"),
 )
 SCALE = Table(
     "pp.scale",
