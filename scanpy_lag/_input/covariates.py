@@ -19,10 +19,6 @@ from .._model.types import Floats, Ints, Mask
 from .levels import check_levels
 from .source import obs_column
 
-#: The SD of the normal prior on effects, in natural logs per level or per SD of a numeric column.
-#: It is wide enough to leave measured effects alone, and keeps the effect finite for a gene that
-#: has no counts in one level.
-_EFFECT_SD = 3.0
 #: The name of the one batch of cells that have no column of batches.
 _UNNAMED_BATCH = "(no label)"
 #: Columns are collinear if the others leave less than this share of one's variance unexplained.
@@ -186,7 +182,7 @@ def term_scales(covariates: Covariates) -> Floats:
 def _design_of(patterns: Floats, covariates: Covariates) -> Design:
     """Build the design from distinct rows, which hold a level's code or a number per covariate."""
     n_terms = 1 + sum(len(covariate.terms) for covariate in covariates)
-    centre, penalty = np.zeros(n_terms), np.zeros((n_terms, n_terms))
+    centre, level_columns = np.zeros(n_terms), []
     centre[0] = 1
     # Slot 0 is the intercept. Every covariate has one more slot, which names a term and its value.
     columns = np.zeros((len(patterns), 1 + len(covariates)), np.int64)
@@ -200,14 +196,12 @@ def _design_of(patterns: Floats, covariates: Covariates) -> Design:
             columns[:, slot] = np.where(is_baseline, 0, first_term + code - 1)
             values[:, slot] = np.where(is_baseline, 0.0, 1.0)
             centre[terms] = covariate.centre
-            # Penalise the spread of all levels, so that the choice of baseline does not matter.
-            penalty[terms, terms] = np.eye(len(covariate.terms)) - 1 / len(covariate.levels)
+            level_columns.append(terms)
         else:
             columns[:, slot] = first_term
             values[:, slot] = (patterns[:, slot - 1] - covariate.centre[0]) / covariate.scale
-            penalty[terms, terms] = 1
         first_term = terms.stop
-    return Design(columns=columns, values=values, centre=centre, penalty=penalty / _EFFECT_SD**2)
+    return Design(columns, values, centre, tuple(level_columns))
 
 
 def _require_estimable(covariate: Covariate, n_cells: int) -> None:
@@ -270,14 +264,10 @@ def _read_codes(adata: AnnData, covariate: Covariate) -> Ints:
 
 def _require_independent(covariates: Covariates, design: Design) -> None:
     """Refuse the first covariate whose terms are collinear with those of the earlier ones."""
-    matrix = design.matrix(np.arange(design.n_patterns))
-    gram = (matrix.T @ matrix).toarray()
-    gram /= np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
     n_terms = 1
     for k, each in enumerate(covariates):
         n_terms += len(each.terms)
-        smallest_eigenvalue = np.linalg.eigvalsh(gram[:n_terms, :n_terms])[0]
-        if smallest_eigenvalue < _COLLINEAR:
+        if design.independence(n_terms) < _COLLINEAR:
             earlier = listing((other.name for other in covariates[:k]), k)
             msg = (
                 f'Covariate "{each.name}" is collinear with {earlier}: their effects cannot be '

@@ -71,7 +71,7 @@ def test_binned_and_direct_fits_agree(planted, monkeypatch):
         )
 
     binned = run()
-    monkeypatch.setattr("scanpy_lag._model.fit.own_means._MIN_CELLS", 10**6)
+    monkeypatch.setattr("scanpy_lag._model.fit.objective._MIN_BINNED_CELLS", 10**6)
     for actual, desired in zip(binned, run(), strict=True):
         close(actual, desired, 1e-3)
 

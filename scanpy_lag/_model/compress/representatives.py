@@ -65,9 +65,11 @@ def find_representatives(cells: CellCoordinates, design: Design) -> Representati
     with one_blas_thread:
         while True:
             parts = spans(found.cells.size, _CELLS_AT_ONCE)
-            reduced = [_reduce(places, found.cells[part], found.weight[part]) for part in parts]
-            if any(each is None for each in reduced):
-                return None
+            reduced = []
+            for part in parts:
+                reduced.append(_reduce(places, found.cells[part], found.weight[part]))
+                if reduced[-1] is None:
+                    return None
             found = Representatives(*map(np.concatenate, zip(*reduced, strict=True)))
             if len(parts) == 1:
                 return found if found.cells.size * _MIN_SAVING <= len(places) else None

@@ -23,9 +23,9 @@ from .depth_basis import N_NODES, CellCoordinates
 
 N_COUNT_NODES = NODES.size
 #: The genes are summed in *tiles* of this many, whose weights on the commonest counts stay in the
-#: first-level cache.
-TILE = 256
-# The table grows by this many rows for each gene at a time, which is enough for most UMI counts.
+#: cache.
+TILE = 512
+# The table grows by this many rows for each gene and stratum, which is enough for most UMI counts.
 _ROWS_PER_GENE = 4
 _add_row = vector_adder(N_NODES)
 
@@ -73,7 +73,7 @@ def gather(block: Block, cells: CellCoordinates, *, n_strata: int) -> Statistics
 
     # The size of the table is not known beforehand, so the kernel stops when it runs out of room.
     n_runs, run = ceil_div(block.shape[1], TILE) * n_strata, 0
-    room = _ROWS_PER_GENE * block.shape[1] + TILE * N_COUNT_NODES
+    room = min(_ROWS_PER_GENE * block.shape[1] * n_strata, block.nnz) + TILE * N_COUNT_NODES
     keys, weights = [], []
     while run < n_runs:
         some_keys, some_weights = np.empty(room, np.int64), np.empty((room, N_NODES))

@@ -4,6 +4,6 @@ prior.py        the choice of method, and the starting values
 icm.py          the paper's iteration, compiled
 marginal.py     the default method, by Newton steps
 objective.py    what those steps maximise: a sum over a gene's points
-own_means.py    the same sum, where each cell has a prior mean of its own
+information.py  the linear system of a step, under covariates
 likelihood.py   the term of one point
 """

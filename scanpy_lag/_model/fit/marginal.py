@@ -17,11 +17,10 @@ import numpy as np
 
 from ..compress.points import Points
 from ..design import Design
-from ..kernels.jit import inline, kernel
 from ..parameters import Parameters
 from ..types import Floats, Ints, Mask
-from .objective import Derivatives, Objective
-from .own_means import BinnedObjective, can_bin
+from .information import solve_information
+from .objective import Derivatives, Objective, binned_objective, can_bin, plain_objective
 
 #: Bounds on log σ². The lower is the Poisson noise of a count of ten million.
 LOG_VARIANCE_RANGE = (-16.0, 6.0)
@@ -41,6 +40,7 @@ _MAX_MEAN_STEP = 4.0
 _MAX_GUESSED_BIAS = 2
 # Without covariates, it also starts at most this far below the log of the gene's mean rate.
 _MAX_START_BELOW_RATE = 5
+_MIN_CURVATURE = 1e-12  # keeps a divisor above 0
 
 
 class Estimates(NamedTuple):
@@ -66,14 +66,6 @@ class Estimates(NamedTuple):
         )
 
 
-class _Maximum(NamedTuple):
-    """Where Newton's steps ended, with a row for each gene that took them."""
-
-    converged: Mask
-    #: The last information matrix, factored as L D L'. D is on the diagonal, and L is below it.
-    ldl: Floats
-
-
 def solve(
     points: Points, design: Design, hyperprior: tuple[float, float] | None, estimates: Estimates
 ) -> None:
@@ -85,10 +77,12 @@ def solve(
     genes = np.flatnonzero(~estimates.converged)
     theta = np.column_stack([estimates.coefficients, estimates.log_variance])
     binned = can_bin(points, design)
-    objective = BinnedObjective(points, design) if binned else Objective(points, design)
-    rough = Objective(points.rough(), design) if points.are_nodes else None
+    objective = binned_objective(points, design) if binned else plain_objective(points, design)
+    rough = plain_objective(points.rough(), design) if points.are_nodes else None
 
-    def run_stage(hyperprior: tuple[float, float] | None, tolerance: float) -> _Maximum:
+    def run_stage(
+        hyperprior: tuple[float, float] | None, tolerance: float
+    ) -> tuple[Mask, Derivatives]:
         if rough is not None:
             _maximise(rough, design, genes, theta, hyperprior, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS)
         tolerance = _BINNED_TOLERANCE if binned else tolerance
@@ -98,18 +92,17 @@ def solve(
     variance_of_s: Floats = np.zeros(genes.size)
     marginal_mu: Floats = np.zeros(genes.size)
     if hyperprior is not None:
-        first = run_stage(hyperprior, _VARIANCE_TOLERANCE)
-        variance_converged = first.converged
-        variance_of_s = 1 / first.ldl[:, -1, -1]
+        variance_converged, last = run_stage(hyperprior, _VARIANCE_TOLERANCE)
+        variance_of_s = 1 / _profile_out_coefficients(last, design)[0]
         marginal_mu = _mu(theta[genes, :-1], design)
         theta[:, 0] = _guess_intercept_of_modes(theta, points, estimates.log_mean_rate)
-    second = run_stage(None, _MEAN_TOLERANCE)
+    mean_converged, last = run_stage(None, _MEAN_TOLERANCE)
 
     estimates.coefficients[genes] = theta[genes, :-1]
     estimates.log_variance[genes] = theta[genes, -1]
-    estimates.converged[genes] = variance_converged & second.converged
+    estimates.converged[genes] = variance_converged & mean_converged
     estimates.mu_bias[genes] = _mu(theta[genes, :-1], design) - marginal_mu
-    estimates.mu_se[genes] = _standard_error_of_mu(second.ldl, design.centre, variance_of_s)
+    estimates.mu_se[genes] = _standard_error_of_mu(last, design, variance_of_s)
 
 
 def _mu(coefficients: Floats, design: Design) -> Floats:
@@ -132,126 +125,100 @@ def _guess_intercept_of_modes(theta: Floats, points: Points, log_mean_rate: Floa
     return np.maximum(intercept, log_mean_rate - _MAX_START_BELOW_RATE)
 
 
-def _standard_error_of_mu(ldl: Floats, centre: Floats, variance_of_s: Floats) -> Floats:
+def _standard_error_of_mu(sums: Derivatives, design: Design, variance_of_s: Floats) -> Floats:
     """Combine the error of mu at a known σ² with what the error of s = log σ² moves mu by."""
-    p = centre.size
-    solved = np.empty((len(ldl), p))  # L⁻¹ centre, by forward substitution
-    for k in range(p):
-        solved[:, k] = centre[k] - (ldl[:, k, :k] * solved[:, :k]).sum(axis=1)
-    at_known_s = (solved**2 / ldl.diagonal(axis1=1, axis2=2)[:, :p]).sum(axis=1)
-    slope_in_s = (solved * ldl[:, p, :p]).sum(axis=1)
-    return np.sqrt(at_known_s + slope_in_s**2 * variance_of_s)
+    solved = _solve(sums, design, np.tile(design.centre, (variance_of_s.size, 1)))
+    slope_in_s = (solved * sums.with_s[:, :-1]).sum(axis=1)
+    return np.sqrt(np.abs(solved @ design.centre) + slope_in_s**2 * variance_of_s)
 
 
 def _maximise(
-    objective: Objective | BinnedObjective,
+    objective: Objective,
     design: Design,
     genes: Ints,
     theta: Floats,
     hyperprior: tuple[float, float] | None,
     tolerance: float,
     max_steps: int,
-) -> _Maximum:
+) -> tuple[Mask, Derivatives]:
     """Take Newton steps in these genes' rows of `theta`, in place.
 
-    With a hyperprior this is the first stage, and without one it is the second.
+    With a hyperprior this is the first stage, and without one it is the second. Give whether each
+    gene converged, and its last derivatives.
     """
-    n, size = theta.shape
-    marginal = hyperprior is not None
-    # The normal prior on θ has this precision matrix and this mean.
-    penalty, middle = np.zeros((size, size)), np.zeros(size)
-    penalty[:-1, :-1] = design.penalty
-    if hyperprior is not None:
-        mean, sd = hyperprior
-        middle[-1], penalty[-1, -1] = mean, sd**-2.0
-
-    sums = Derivatives(np.zeros(n), np.zeros((n, size)), np.zeros((n, size, size)))
-    steps, ldl = np.zeros((n, size)), np.zeros((n, size, size))
-    best, last_size = np.full(n, -1e300), np.zeros(n)  # kernels must not meet -inf
-    # Neighbouring points share the cost of the widest integral among them, so sort the genes by σ².
-    active = genes[np.argsort(theta[genes, -1], kind="stable")]
+    last = Derivatives.zeros(genes.size, design)
+    # Neighbouring points share the cost of the widest integral among them, so group the genes by σ.
+    # Within a group they keep their order, in which their points are quickest to read.
+    group = np.zeros(genes.size) if hyperprior is None else 2 * np.exp(theta[genes, -1] / 2)
+    active = np.argsort(group.astype(np.int8), kind="stable")
+    # These three have a column or an entry for each active gene.
+    step = np.zeros((theta.shape[1], genes.size))
+    size, best = np.zeros(genes.size), np.full(genes.size, -np.inf)
     for _ in range(max_steps):
         if not active.size:
             break
-        objective.add(active, theta, sums, marginal=marginal)
-        _advance(active, *sums, penalty, middle, marginal, theta, steps, ldl, best, last_size)
-        active = active[last_size[active] >= tolerance]
-    return _Maximum(last_size[genes] < tolerance, ldl[genes])
+        own = genes[active]
+        at = theta.take(own, axis=0)
+        sums = objective(own, at, hyperprior is not None)
+        _add_priors(sums, at, design, hyperprior)
+        last.information[active], last.with_s[active] = sums.information, sums.with_s
+
+        # A gene whose last step went downhill goes half of the way back.
+        overshot = (sums.value < best) & (size > _TRUSTED_STEP)
+        newton = _newton_step(sums, design, None if hyperprior is None else at[:, -1])
+        step = np.where(overshot, step / 2, newton)
+        theta[own] = at + np.where(overshot, -step, step).T
+        size, best = np.abs(step).max(axis=0), np.where(overshot, best, sums.value)
+
+        going = np.flatnonzero(size >= tolerance)
+        active, step, size, best = active[going], step.take(going, axis=1), size[going], best[going]
+    return np.bincount(active, minlength=genes.size) == 0, last
 
 
-@kernel
-def _advance(
-    genes: Ints,
-    value: Floats,
-    gradient: Floats,
-    information: Floats,
-    penalty: Floats,
-    middle: Floats,
-    free_variance: bool,
-    theta: Floats,
-    steps: Floats,
-    factors: Floats,
-    best: Floats,
-    last_size: Floats,
+def _add_priors(
+    sums: Derivatives, theta: Floats, design: Design, hyperprior: tuple[float, float] | None
 ) -> None:
-    """Move each gene's θ by a Newton step, or half of the way back if its last step went downhill.
+    """Add the log priors of the coefficients and of s. `_solve` adds the former's information."""
+    if design.centre.size > 1:
+        coefficients, (diagonal, level_means) = theta[:, :-1], design.penalty
+        pull = coefficients * diagonal - coefficients @ level_means.T @ level_means
+        sums.value[:] -= 0.5 * (pull * coefficients).sum(axis=1)
+        sums.gradient[:, :-1] -= pull
+    if hyperprior is not None:
+        mean, sd = hyperprior
+        distance = (theta[:, -1] - mean) / sd
+        sums.value[:] -= 0.5 * distance**2
+        sums.gradient[:, -1] -= distance / sd
+        sums.with_s[:, -1] += sd**-2.0
 
-    First the normal prior on θ, with precision `penalty` and mean `middle`, is added to the value
-    and its derivatives. They are cleared afterwards, for the next sum. `steps`, `best` and
-    `last_size` carry each gene's last step, highest value and last step size from call to call.
-    `factors` receives the L D L' factors of the information.
+
+def _newton_step(sums: Derivatives, design: Design, s: Floats | None) -> Floats:
+    """Give a capped uphill step in θ, as a column for each gene. Without `s`, σ² stays fixed."""
+    step = np.zeros(sums.gradient.shape[::-1])
+    step[:-1] = _solve(sums, design, sums.gradient[:, :-1]).T
+    if s is not None:
+        curvature, response = _profile_out_coefficients(sums, design)
+        slope = sums.gradient[:, -1] - (sums.with_s[:, :-1].T * step[:-1]).sum(axis=0)
+        lowest = np.maximum(-_MAX_VARIANCE_STEP, LOG_VARIANCE_RANGE[0] - s)
+        highest = np.minimum(_MAX_VARIANCE_STEP, LOG_VARIANCE_RANGE[1] - s)
+        step[-1] = np.clip(slope / curvature, lowest, highest)
+        step[:-1] += response.T * step[-1]
+    return step * (_MAX_MEAN_STEP / np.maximum(np.abs(step).max(axis=0), _MAX_MEAN_STEP))
+
+
+def _profile_out_coefficients(sums: Derivatives, design: Design) -> tuple[Floats, Floats]:
+    """Give the curvature in s if the coefficients follow it, and their slopes in s as they do.
+
+    The objective is concave in the coefficients, so only this curvature can have the wrong sign. We
+    use its absolute value.
     """
-    size = middle.size
-    for gene in genes:
-        own, step, slope, matrix = theta[gene], steps[gene], gradient[gene], factors[gene]
-        for j in range(size):
-            for k in range(size):
-                pull = penalty[j, k] * (own[k] - middle[k])
-                slope[j] -= pull
-                value[gene] -= 0.5 * pull * (own[j] - middle[j])
-                matrix[j, k], information[gene, j, k] = information[gene, j, k] + penalty[j, k], 0.0
-        overshot = value[gene] < best[gene] and last_size[gene] > _TRUSTED_STEP
-        if overshot:
-            last_size[gene] *= 0.5
-        else:
-            best[gene] = value[gene]
-            last_size[gene] = _newton_step(own[-1], free_variance, slope, matrix, step)
-        for k in range(size):
-            step[k] *= 0.5 if overshot else 1.0
-            own[k] += -step[k] if overshot else step[k]
-            slope[k] = value[gene] = 0.0
+    response = -_solve(sums, design, sums.with_s[:, :-1])
+    curvature = sums.with_s[:, -1] + (response * sums.with_s[:, :-1]).sum(axis=1)
+    return np.maximum(np.abs(curvature), _MIN_CURVATURE), response
 
 
-@inline
-def _newton_step(
-    s: float, free_variance: bool, gradient: Floats, information: Floats, step: Floats
-) -> float:
-    """Write a capped uphill step, and return its size. `information` is overwritten by its L D L'.
-
-    The objective is concave in the coefficients. So only the last entry of D, which is the
-    curvature in log σ² with the coefficients profiled out, can have the wrong sign. We use its
-    absolute value.
-    """
-    p = step.size - 1
-    for i in range(p + 1):
-        for j in range(i + 1):
-            entry = information[i, j]
-            for k in range(j):
-                entry -= information[i, k] * information[j, k] * information[k, k]
-            information[i, j] = entry / information[j, j] if j < i else max(abs(entry), 1e-12)
-        step[i] = gradient[i]
-        for k in range(i):
-            step[i] -= information[i, k] * step[k]
-    low = max(-_MAX_VARIANCE_STEP, LOG_VARIANCE_RANGE[0] - s)
-    high = min(_MAX_VARIANCE_STEP, LOG_VARIANCE_RANGE[1] - s)
-    step[p] = min(max(step[p] / information[p, p], low), high) if free_variance else 0.0
-    size = abs(step[p])
-    for i in range(p - 1, -1, -1):
-        step[i] /= information[i, i]
-        for k in range(i + 1, p + 1):
-            step[i] -= information[k, i] * step[k]
-        size = max(size, abs(step[i]))
-    if size > _MAX_MEAN_STEP:
-        for i in range(p + 1):
-            step[i] *= _MAX_MEAN_STEP / size
-    return min(size, _MAX_MEAN_STEP)
+def _solve(sums: Derivatives, design: Design, right: Floats) -> Floats:
+    """Divide each gene's row of `right` by the information among its coefficients."""
+    if design.centre.size == 1:
+        return right / np.maximum(np.abs(sums.information), _MIN_CURVATURE)
+    return solve_information(design, sums.information, right)

@@ -7,51 +7,115 @@ For θ = (coefficients of the prior mean, log σ²), the objective is
 `likelihood.py` gives ℓ, which is either the marginal log-likelihood or the joint log density at the
 mode. The second is at its maximum exactly where the coefficients are the regression of the modes on
 the design. Without covariates that is the paper's mu = mean(z).
+
+With x a point's row of the design, the derivatives in the coefficients are
+
+    Σ weight × x × dℓ/dη    and    Σ weight × x x' × d²ℓ/dη².
+
+Under a numeric covariate, every cell is a point. The cells are then binned in η anew at each step
+(`compress/bins.py`), with the entries of x x' as their terms, which leaves a few dozen points.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..compress.bins import MANY_COUNTS, Bins, binned_points
 from ..compress.points import Points
 from ..design import Design
 from ..kernels.jit import kernel
 from ..types import Floats, Ints
 from . import likelihood as lk
 
+_POINTS_AT_ONCE = 10_000  # their arguments and results stay in the second-level cache
+_MIN_BINNED_CELLS = 200  # with fewer, it is as quick to evaluate ℓ for each of them
+_MAX_BINNED_COLUMNS = 10  # with more, a cell's x x' costs as much as its ℓ
+# Without a numeric covariate, cells are binned only if there are few to each level. Larger counts
+# than these are then too rare to be worth a grid.
+_FEW_COUNTS = 8
+
 
 class Derivatives(NamedTuple):
-    """A row for each gene. Only the lower triangle of `information` is used."""
+    """Each field has a row for each gene. As in θ, the last column is for s = log σ²."""
 
     value: Floats
     gradient: Floats
+    #: The information among the coefficients, at `Design.entries`.
     information: Floats
+    #: The information between s and each part of θ.
+    with_s: Floats
+
+    @classmethod
+    def zeros(cls, n_genes: int, design: Design) -> Self:
+        shape, (rows, _, _) = (n_genes, design.centre.size + 1), design.entries
+        information = np.zeros((n_genes, rows.size))
+        return cls(np.zeros(n_genes), np.zeros(shape), information, np.zeros(shape))
 
 
-class Objective:
-    """The objective of each gene that `points` holds."""
+#: It takes some genes, their θ, and whether ℓ is the marginal log-likelihood.
+Objective = Callable[[Ints, Floats, bool], Derivatives]
 
-    def __init__(self, points: Points, design: Design) -> None:
-        self.points, self.design = points, design
-        # The likelihood's arguments and results at each point. Every step reuses these arrays.
-        self._arguments = np.empty((3, points.counts.size))
-        self._terms = np.empty((lk.N_ROWS, points.counts.size))
 
-    def add(self, genes: Ints, theta: Floats, out: Derivatives, *, marginal: bool) -> None:
-        """Evaluate these genes at their rows of `theta`, and add that to their rows of `out`."""
-        points = self.points
-        layout = points.start, points.pattern, self.design.columns, self.design.values
-        size = _write_arguments(
-            genes, theta, *layout, points.counts, points.log_offset, self._arguments
-        )
-        counts, eta, log_variance = self._arguments[:, :size]
-        lk.evaluate(counts, eta, log_variance, marginal, self._terms)
-        _add_points(genes, *layout, points.weight, self._terms, *out)
+def plain_objective(points: Points, design: Design) -> Objective:
+    """Give the objective of the genes of `points`, which evaluates ℓ at every point."""
+    layout = points.start, points.pattern, design.columns, design.values
+    _, _, places = design.entries
+    room = max(_POINTS_AT_ONCE, np.diff(points.start).max())
+    arguments, terms = np.empty((3, room)), np.empty((lk.N_ROWS, room))
+
+    def evaluate(genes: Ints, theta: Floats, marginal: bool) -> Derivatives:
+        out, first = Derivatives.zeros(genes.size, design), 0
+        while first < genes.size:
+            stop, size = _write_arguments(
+                genes, first, theta, *layout, points.counts, points.log_offset, arguments
+            )
+            lk.evaluate(arguments[0, :size], arguments[1], arguments[2], marginal, terms)
+            _add_points(genes, first, stop, *layout, places, points.weight, terms, *out)
+            first = stop
+        return out
+
+    return evaluate
+
+
+def binned_objective(points: Points, design: Design) -> Objective:
+    """Give the same objective from binned cells, where `can_bin` allows."""
+    patterns = design.matrix(np.arange(design.n_patterns)).toarray()
+    rows, columns, _ = design.entries
+    bins = Bins(points, design, patterns[:, rows] * patterns[:, columns], _with_grids(design))
+
+    def evaluate(genes: Ints, theta: Floats, marginal: bool) -> Derivatives:
+        start, counts, eta, products = bins(genes, theta[:, :-1])
+        terms, out = np.empty((lk.N_ROWS, counts.size)), Derivatives.zeros(genes.size, design)
+        lk.evaluate(counts, eta, np.repeat(theta[:, -1], np.diff(start)), marginal, terms)
+        _add_bins(start, products, terms, *out)
+        return out
+
+    return evaluate
+
+
+def can_bin(points: Points, design: Design) -> bool:
+    """Tell whether binning pays for these points."""
+    if not (points.are_cells and 1 < design.centre.size <= _MAX_BINNED_COLUMNS):
+        return False
+    n_cells = round(points.weight[: points.start[1]].sum())
+    return n_cells >= _MIN_BINNED_CELLS
+
+
+def binned_at(points: Points, design: Design, coefficients: Floats) -> Points:
+    """Return fewer points, whose log offsets include the prior mean at these coefficients."""
+    return binned_points(points, design, coefficients, _with_grids(design))
+
+
+def _with_grids(design: Design) -> int:
+    """Give the count below which each count can have a grid of bins."""
+    return MANY_COUNTS if design.numeric_slots.any() else _FEW_COUNTS
 
 
 @kernel
 def _write_arguments(
     genes: Ints,
+    row: int,
     theta: Floats,
     start: Ints,
     pattern: Ints,
@@ -60,56 +124,92 @@ def _write_arguments(
     counts: Floats,
     log_offset: Floats,
     out: Floats,
-) -> np.uint64:
-    """Write the count, η and log σ² of these genes' points into `out`, and return their number."""
-    size = np.uint64(0)
-    for gene in genes:
-        own, mean, s = -1, 0.0, theta[gene, -1]
-        for i in range(np.uint64(start[gene]), np.uint64(start[gene + 1])):
+) -> tuple[int, int]:
+    """Write the count, η and s of the points of `genes[row:]` into `out`, while there is room.
+
+    Return the first row that is left, and the number of points written.
+    """
+    size = 0
+    while row < genes.size and size + start[genes[row] + 1] - start[genes[row]] <= out.shape[1]:
+        own, mean, s = -1, 0.0, theta[row, -1]
+        for i in range(np.uint64(start[genes[row]]), np.uint64(start[genes[row] + 1])):
             if pattern[i] != own:
                 own, mean = pattern[i], 0.0
                 for k in range(columns.shape[1]):
-                    mean += values[own, k] * theta[gene, columns[own, k]]
-            out[0, size], out[1, size], out[2, size] = counts[i], log_offset[i] + mean, s
-            size += np.uint64(1)
-    return size
+                    mean += values[own, k] * theta[row, columns[own, k]]
+            at = np.uint64(size)
+            out[0, at], out[1, at], out[2, at] = counts[i], log_offset[i] + mean, s
+            size += 1
+        row += 1
+    return row, size
 
 
 @kernel
 def _add_points(
     genes: Ints,
+    first_row: int,
+    stop_row: int,
     start: Ints,
     pattern: Ints,
     columns: Ints,
     values: Floats,
+    places: Ints,
     weight: Floats,
-    work: Floats,
+    terms: Floats,
     value: Floats,
     gradient: Floats,
     information: Floats,
+    with_s: Floats,
 ) -> None:
-    """Sum the points' terms in `work`, and turn derivatives in η into ones in the coefficients."""
+    """Sum the points' `terms`, and turn derivatives in η into ones in the coefficients."""
     at, p = np.uint64(0), gradient.shape[1] - 1
-    for gene in genes:
+    for row in range(first_row, stop_row):
         total = d_s = d_s_s = d_eta = d_eta_eta = d_eta_s = 0.0
-        stop = np.uint64(start[gene + 1])
-        for i in range(np.uint64(start[gene]), stop):
-            total += weight[i] * work[lk.VALUE, at]
-            d_s += weight[i] * work[lk.D_S, at]
-            d_s_s += weight[i] * work[lk.D_S_S, at]
-            d_eta += weight[i] * work[lk.D_ETA, at]
-            d_eta_eta += weight[i] * work[lk.D_ETA_ETA, at]
-            d_eta_s += weight[i] * work[lk.D_ETA_S, at]
-            at, own, following = at + np.uint64(1), pattern[i], i + np.uint64(1)
-            if following < stop and pattern[following] == own:
+        stop = np.uint64(start[genes[row] + 1])
+        for i in range(np.uint64(start[genes[row]]), stop):
+            total += weight[i] * terms[lk.VALUE, at]
+            d_s += weight[i] * terms[lk.D_S, at]
+            d_s_s += weight[i] * terms[lk.D_S_S, at]
+            d_eta += weight[i] * terms[lk.D_ETA, at]
+            d_eta_eta += weight[i] * terms[lk.D_ETA_ETA, at]
+            d_eta_s += weight[i] * terms[lk.D_ETA_S, at]
+            at, own, following = at + np.uint64(1), np.uint64(pattern[i]), i + np.uint64(1)
+            if following < stop and pattern[following] == pattern[i]:
                 continue
             for j in range(columns.shape[1]):
-                column, x = columns[own, j], values[own, j]
-                gradient[gene, column] += x * d_eta
-                information[gene, p, column] -= x * d_eta_s
+                column, x = np.uint64(columns[own, j]), values[own, j]
+                gradient[row, column] += x * d_eta
+                with_s[row, column] -= x * d_eta_s
                 for k in range(j + 1):
-                    information[gene, column, columns[own, k]] -= x * values[own, k] * d_eta_eta
+                    place = np.uint64(places[own, j * (j + 1) // 2 + k])
+                    information[row, place] -= x * values[own, k] * d_eta_eta
             d_eta = d_eta_eta = d_eta_s = 0.0
-        value[gene] += total
-        gradient[gene, p] += d_s
-        information[gene, p, p] -= d_s_s
+        value[row], gradient[row, p], with_s[row, p] = total, d_s, -d_s_s
+
+
+@kernel
+def _add_bins(
+    start: Ints,
+    products: Floats,
+    terms: Floats,
+    value: Floats,
+    gradient: Floats,
+    information: Floats,
+    with_s: Floats,
+) -> None:
+    """Sum `terms` over each gene's nodes.
+
+    A node's `products` are its Σ x x' at `Design.entries`. Since x begins with 1, they begin with
+    Σ x, whose first entry is the node's weight.
+    """
+    p = gradient.shape[1] - 1
+    for row in range(value.size):
+        for i in range(start[row], start[row + 1]):
+            value[row] += products[i, 0] * terms[lk.VALUE, i]
+            gradient[row, p] += products[i, 0] * terms[lk.D_S, i]
+            with_s[row, p] -= products[i, 0] * terms[lk.D_S_S, i]
+            for j in range(p):
+                gradient[row, j] += products[i, j] * terms[lk.D_ETA, i]
+                with_s[row, j] -= products[i, j] * terms[lk.D_ETA_S, i]
+            for j in range(information.shape[1]):
+                information[row, j] -= products[i, j] * terms[lk.D_ETA_ETA, i]

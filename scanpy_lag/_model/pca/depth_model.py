@@ -17,7 +17,7 @@ import numpy as np
 from ..compress.depth_basis import mean_over_depths
 from ..compress.points import Points
 from ..design import Design
-from ..fit.own_means import binned_at, can_bin
+from ..fit.objective import binned_at, can_bin
 from ..fit.prior import fit_mean
 from ..observations import Observations
 from ..parameters import Parameters
