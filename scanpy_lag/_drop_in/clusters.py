@@ -34,21 +34,26 @@ def leiden(call: Call) -> Any:  # noqa: ANN401
     That keeps rare types from merging into their neighbours. A `resolution` gives about as many
     clusters as it does after scanpy's pipeline. The graph in `obsp` stays as it is.
     """
-    return _cluster(call, call.obeyed.get("resolution", 1), call.obeyed.get("use_weights", True))
+    if not call.obeyed.get("use_weights", True):
+        return call.in_scanpy()
+    return _cluster(call, call.obeyed.get("resolution", 1))
 
 
 if hasattr(sc.tl, "louvain"):
 
     @replaces(sc.tl.louvain, tables.LOUVAIN)
     def louvain(call: Call) -> Any:  # noqa: ANN401
-        """Run scanpy's Louvain, with the edge weights and the scale of ``leiden``."""
+        """Run scanpy's Louvain, with the edge weights and the scale of ``leiden``.
+
+        On a graph of this package's PCA those weights always count, whatever `use_weights` is.
+        """
         if call.obeyed.get("flavor", "vtraag") != "vtraag":  # the others have no resolution
             return call.in_scanpy()
-        return _cluster(call, call.obeyed.get("resolution"), call.obeyed.get("use_weights", False))
+        return _cluster(call, call.obeyed.get("resolution"))
 
 
-def _cluster(call: Call, resolution: float | None, use_weights: bool) -> Any:  # noqa: ANN401
-    """`resolution` and `use_weights` are the call's, or else the defaults of scanpy's function."""
+def _cluster(call: Call, resolution: float | None) -> Any:  # noqa: ANN401
+    """`resolution` is the call's, or else the default of scanpy's function."""
     options = {**(call.obeyed.get("partition_kwargs") or {}), **call.obeyed}
     graph = find_graph(call.adata, options) if isinstance(call.adata, AnnData) else {}
     if not (_optimises_modularity(options) and is_of_our_pca(call.adata, graph)):
@@ -58,8 +63,7 @@ def _cluster(call: Call, resolution: float | None, use_weights: bool) -> Any:  #
         return call.in_scanpy()  # which raises the error
 
     logging.info(f"scanpy_lag: {call.table.name} weights the edges by their shared neighbours.")
-    weights = sparse.csr_matrix(in_memory(weights))
-    weights = weigh_by_shared_neighbours(weights, use_weights=use_weights)
+    weights = weigh_by_shared_neighbours(sparse.csr_matrix(in_memory(weights)))
     stand_in = _stand_in(call.adata, graph, weights, options.get("restrict_to"))
     copy = call.make_copy()
     # As in scanpy, the library's own argument counts only if there is no `resolution`.

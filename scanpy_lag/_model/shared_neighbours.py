@@ -4,7 +4,7 @@ Modularity merges a small group of cells into a larger one as soon as a few perc
 lead there. The cells at the two ends of such an edge share few neighbours, whereas those within a
 group share many. So with W for the graph's weights, the edges are weighted by
 
-    W ∘ (W W) + 0.01 W,
+    W ∘ (W W) + 0.2 W,
 
 where ∘ multiplies entry by entry. docs/benchmarks.md has what this gains.
 """
@@ -13,20 +13,17 @@ from scipy import sparse
 
 from .kernels.parallel import spans
 
-# The share of its weight that an edge keeps without shared neighbours, so that no cell is cut off.
-_FLOOR = 0.01
+# The share of its weight that an edge keeps without shared neighbours. With much less, a graph of
+# few neighbours, in which few are shared by chance, falls into twice as many clusters.
+_FLOOR = 0.2
 _ROWS_AT_ONCE = 1024  # W W has many times the entries of W, so it is never held whole
 # With these weights, _SCALE × resolution ^ _POWER gives about as many clusters as the resolution
-# itself gives after scanpy's pipeline.
-_SCALE, _POWER = 0.25, 1.2
+# itself gives after scanpy's pipeline. Both were fitted to public data sets.
+_SCALE, _POWER = 0.3, 1.2
 
 
-def weigh_by_shared_neighbours(
-    weights: sparse.csr_matrix, *, use_weights: bool = True
-) -> sparse.csr_matrix:
-    """Give the same edges with the weights above. Without `use_weights`, W is 0 or 1."""
-    if not use_weights:
-        weights = (weights != 0).astype(weights.dtype)
+def weigh_by_shared_neighbours(weights: sparse.csr_matrix) -> sparse.csr_matrix:
+    """Give a graph with the same edges, and the weights above."""
     blocks = (weights[rows] for rows in spans(weights.shape[0], _ROWS_AT_ONCE))
     weighted = [block.multiply(block @ weights) + _FLOOR * block for block in blocks]
     return sparse.vstack(weighted, format="csr").sorted_indices()

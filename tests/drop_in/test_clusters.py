@@ -25,7 +25,7 @@ def graphed(logged):
 
 def by_the_formula(adata):
     weights = adata.obsp["connectivities"].toarray()
-    return sparse.csr_matrix(weights * (weights @ weights) + 0.01 * weights)
+    return sparse.csr_matrix(weights * (weights @ weights) + 0.2 * weights)
 
 
 def through(module, adata):
@@ -104,6 +104,7 @@ def test_other_graphs_and_objectives_are_left_to_scanpy(logged):
         assert not is_reweighted(logged, neighbors_key=key)
     assert is_reweighted(logged)
     assert not is_reweighted(logged, adjacency=logged.obsp["connectivities"])
+    assert not is_reweighted(logged, use_weights=False)
     assert not is_reweighted(logged, objective_function="CPM", resolution=0.01)
 
 

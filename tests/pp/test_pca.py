@@ -172,3 +172,12 @@ def test_a_pca_that_release_0_4_regressed_on_squares_still_gives_its_scores():
     query = anndata.AnnData(reference.X, reference.obs, reference.var)
     sl.pp.pca(query, reference=reference)
     close(query.obsm["X_pca"], reference.obsm["X_pca"], 1e-3)
+
+
+def test_later_components_are_scaled_up_and_the_noise_down(adata):
+    sl.pp.pca(adata)
+    variance, weight = adata.uns["pca"]["variance"], adata.uns["pca"]["lag"]["weight"][:50]
+    # If the weights are as documented, they all imply the same variance of the noise.
+    noise = variance * (1 - weight * (variance / variance[0]) ** 0.15)
+    np.testing.assert_allclose(noise, noise[0], rtol=1e-6)
+    assert 0.9 * variance[-1] < noise[0] < variance[-1]

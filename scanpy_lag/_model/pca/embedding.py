@@ -8,7 +8,7 @@ Let V be the principal axes of the latent logs, after each gene's trend in depth
 G⁻¹ undoes the shrinkage of a shallow cell toward the prior means. The weight has two factors:
 
 - 1 - noise / variance damps the components that are mostly noise.
-- (the first component's variance / variance)^¼ keeps the few large components from drowning the
+- (the first component's variance / variance)^0.15 keeps the few large components from drowning the
   small one that sets a rare type apart. Only the PCA in which users find neighbours has it.
 
 Plain PCA has no trend, and G and the weights are 1.
@@ -47,7 +47,9 @@ _CLEAR_COMPONENT = 2.0
 _FOLLOWS_DEPTH = 0.4
 # and is at least this many standard errors from 0.
 _SIGNIFICANT = 3.5
-_FLATTENING = 0.25  # the power in the weight's second factor; 0.5 would whiten the components
+# The power in the weight's second factor. At 0.25 no more rare types get a cluster, and the cells
+# of a continuum get worse neighbours, since noise is scaled up too.
+_FLATTENING = 0.15
 _MIN_GENE_WEIGHT = 1e-3  # keeps a division by the genes' weights finite
 _TINY = np.finfo(float).tiny
 Effort = Literal["full", "moderate", "rough"]
