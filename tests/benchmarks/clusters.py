@@ -1,4 +1,6 @@
-"""Default Leiden after scanpy's tutorial and after the import, against the labels."""
+"""Default Leiden after scanpy's tutorial and after the import, against the labels, and its cost."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -7,9 +9,11 @@ from sklearn.metrics import adjusted_rand_score
 
 import scanpy_lag.scanpy as drop_in
 from tests import metrics
-from tests.benchmarks.common import cached, show, start
+from tests.benchmarks.common import cached, seconds, show, start
 from tests.benchmarks.neighbours import READ_SETS, UMI_SETS, labelled
+from tests.benchmarks.speed import peak, report, tiled, usual
 
+LEIDEN = {"flavor": "igraph", "n_iterations": 2}
 RARE = 0.03  # of the cells, with ten at least
 
 
@@ -27,12 +31,23 @@ def clustered(name, seed, pipeline):
     )
     types = alike.groupby(labels).agg(["mean", "size"])
     rare = 100 * types["mean"][types["size"].between(10, RARE * adata.n_obs)].mean()
-    found = {}
-    for title, options in {"default": {}, "at 1": {"resolution": 1}}.items():
-        module.tl.leiden(adata, flavor="igraph", n_iterations=2, random_state=seed, **options)
-        found[f"clusters {title}"] = adata.obs["leiden"].nunique()
-        found[f"ARI {title}"] = adjusted_rand_score(labels, adata.obs["leiden"])
-    return found | {"rare purity": rare}
+    module.tl.leiden(adata, random_state=seed, **LEIDEN)
+    found = adata.obs["leiden"]
+    return {
+        "clusters": found.nunique(),
+        "ARI": adjusted_rand_score(labels, found),
+        "rare purity": rare,
+    }
+
+
+def cost():
+    """Compare the time and memory of Leiden, on the same graph of 54,000 cells."""
+    adata = tiled().copy()
+    usual(adata, drop_in)
+    drop_in.pp.neighbors(adata)
+    ours, theirs = (partial(module.tl.leiden, **LEIDEN) for module in (drop_in, scanpy))
+    report("leiden", seconds(ours, lambda: adata, 3), "scanpy's", seconds(theirs, lambda: adata, 3))
+    report("its peak", peak(ours, adata), "scanpy's", peak(theirs, adata), "GB")
 
 
 if __name__ == "__main__":
@@ -46,3 +61,4 @@ if __name__ == "__main__":
     by_set = pd.DataFrame(rows).T.groupby(level=[0, 1], sort=False).mean()
     show("The import less scanpy", (by_set.loc["the import"] - by_set.loc["scanpy"]).round(2))
     show("Means", by_set.groupby(level=0).mean().round(3))
+    cost()

@@ -1,8 +1,8 @@
 """Notebooks shaped like the common public ones, with their explicit arguments, run in four ways.
 
 The ways are plain scanpy, the sparse log1p, the import, and the import after its notes have been
-followed: the arguments that hand variable genes back to scanpy are omitted, and the resolution is
-halved. docs/benchmarks.md defines the measures.
+followed: the arguments that hand variable genes back to scanpy are omitted.
+docs/benchmarks.md defines the measures.
 """
 
 import re
@@ -196,8 +196,8 @@ def shown_warnings():
     scanpy.settings.verbosity = "error"
 
 
-def labels_at(adata, resolution, seed):
-    scanpy.tl.leiden(adata, resolution, random_state=seed, **LEIDEN)
+def labels_at(adata, sc, resolution, seed):
+    sc.tl.leiden(adata, resolution, random_state=seed, **LEIDEN)
     return adata.obs["leiden"]
 
 
@@ -215,8 +215,6 @@ def run(notebook, adata, way):
     with shown_warnings() as shown:
         adata, resolution = notebook(adata, way)
         way.sc.tl.leiden(adata, resolution, **LEIDEN)
-    if way.follows_notes and any("resolution" in each for each in shown):
-        resolution /= 2
     return adata, resolution, shown if way.sc is drop_in else []
 
 
@@ -227,11 +225,13 @@ def compare(notebook_name, set_name):
     for title, way in WAYS.items():
         adata, resolution, shown = run(BY_NAME[notebook_name], counts.copy(), way)
         truth, purity = adata.obs["label"], purity_in_graph(adata)
-        as_written = [labels_at(adata, resolution, seed) for seed in range(N_SEEDS)]
+        as_written = [labels_at(adata, way.sc, resolution, seed) for seed in range(N_SEEDS)]
         if title == "scanpy":
             n_clusters, their_purity = [labels.nunique() for labels in as_written], purity
-        matched = [leiden_with(adata, n, seed) for seed, n in enumerate(n_clusters)]
-        one_for_each = [leiden_with(adata, truth.nunique(), seed) for seed in range(N_SEEDS)]
+        matched = [leiden_with(adata, way.sc, n, seed) for seed, n in enumerate(n_clusters)]
+        one_for_each = [
+            leiden_with(adata, way.sc, truth.nunique(), seed) for seed in range(N_SEEDS)
+        ]
         found[title] = {
             "ARI, equal clusters": np.mean([adjusted_rand_score(truth, x) for x in matched]),
             "ARI, one a label": np.mean([adjusted_rand_score(truth, x) for x in one_for_each]),

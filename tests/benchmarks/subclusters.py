@@ -37,12 +37,12 @@ def lineage(name, seed):
     return usable(adata[np.sort(cells[:n_cells])].copy())
 
 
-def leiden_with(adata, n_clusters, seed):
+def leiden_with(adata, sc, n_clusters, seed):
     """Bisect the resolution. Give `n_clusters` clusters, or the nearest number that was found."""
     low, high, tried = 0.005, 8.0, []
     for _ in range(N_BISECTIONS):
         resolution = np.sqrt(low * high)
-        scanpy.tl.leiden(
+        sc.tl.leiden(
             adata, resolution=resolution, flavor="igraph", n_iterations=2, random_state=seed
         )
         tried.append(clusters := adata.obs["leiden"])
@@ -62,7 +62,7 @@ def subclustered(name, seed, pipeline):
     labels = adata.obs["label"].astype(str)
     found = {"cells": adata.n_obs, "types": labels.nunique()}
     for per_type in (1, 2):
-        clusters = leiden_with(adata, per_type * labels.nunique(), seed)
+        clusters = leiden_with(adata, sc, per_type * labels.nunique(), seed)
         found[f"clusters, {per_type} a type"] = clusters.nunique()
         found[f"ARI, {per_type} a type"] = adjusted_rand_score(labels, clusters)
     return found | {"by type": purity_by_type(adata.obsm["X_pca"], labels)}
