@@ -16,10 +16,11 @@ from .. import datasets, pl, pp
 from .._counts.find import ValueKind
 from .._matrix.memory import available_memory
 from .._messages import messages_for_the_command
-from .destination import check_destination, check_picture, is_the_input, write_result
+from .destination import check_destination, check_picture, is_the_input
 from .files import read_counts, refuse_choice
 from .kept_input import list_fields, require_kept
 from .tables.choice import Choice
+from .write import write_picture, write_result
 
 #: The layer is lazy if its float32 values would take more than half of the free memory.
 _BYTES_PER_VALUE_WITH_MARGIN = 2 * 4
@@ -37,7 +38,11 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _print_warning
         try:
             _run(options)
-        except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
+        except MemoryError as error:  # Python's own has no message
+            parser.exit(
+                1, f"error: Not enough memory for {options.file or 'the example'}. {error}\n"
+            )
+        except (ImportError, OSError, TypeError, ValueError) as error:
             parser.exit(1, f"error: {error}\n")
 
 
@@ -64,13 +69,18 @@ def _parser() -> argparse.ArgumentParser:
         "file",
         nargs="?",
         type=Path,
-        help="an .h5ad, .zarr, 10x .h5, 10x mtx folder, .csv or .tsv; by default, 700 blood cells "
-        "that ship with scanpy",
+        help="an .h5ad, .zarr, 10x .h5, .mtx or its folder, .csv or .tsv; by default, 700 blood "
+        "cells that ship with scanpy",
     )
-    add("--transpose", action="store_true", help="the file's rows are genes, not cells")
+    add(
+        "--transpose",
+        action=argparse.BooleanOptionalAction,
+        help="the file's rows are genes, or else cells; by default, the names decide",
+    )
     names: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
     add("--samples", **names, help="read only these samples of a table: names, or such as 'GSM*'")
     add("--annotations", **names, help="these columns or rows of a table are not counts")
+    add("--counts", **names, help="these columns or rows are counts, although they look otherwise")
     add("--depth-key", help="the column of obs with library sizes; by default, row sums")
     add("--layer", help="the layer with the counts; by default, X")
     add("--raw", action="store_true", help="take the counts from .raw")
@@ -95,21 +105,19 @@ def _run(options: argparse.Namespace) -> None:
     _save_picture(adata, options.picture, has_pca=has_pca)
     if options.out is not None:
         write_result(adata, options.out, options.file)
-        print(f"Saved {options.out}")
 
 
 def _load(options: argparse.Namespace) -> tuple[AnnData, str | None]:
     """Give the counts, and the column of obs that has their depths, if there is one."""
     name = options.file or "pbmc68k_reduced"
-    choice = Choice(options.samples, options.annotations)
+    choice = Choice(
+        options.samples, options.annotations, options.counts, options.transpose, options.depth_key
+    )
     if options.file is None:
         refuse_choice(choice, name)
         adata, depth_key = datasets.pbmc700(), options.depth_key or "n_counts"
     else:
-        depth_key = options.depth_key
-        adata = read_counts(
-            options.file, choice, transpose=options.transpose, raw=options.raw, depth_key=depth_key
-        )
+        adata, depth_key = read_counts(options.file, choice, raw=options.raw), options.depth_key
     print(f"{name}: {adata.n_obs:,} cells × {adata.n_vars:,} genes", flush=True)
     return adata, depth_key
 
@@ -156,5 +164,4 @@ def _save_picture(adata: AnnData, picture: Path, *, has_pca: bool) -> None:
     pl.prior(adata, ax=axes[1, 0], show=False)
     if has_pca:
         pl.depth_dependence(adata, ax=axes[1, 1], show=False)
-    figure.savefig(picture, dpi=100)
-    print(f"Saved {picture}")
+    write_picture(figure, picture)

@@ -1,17 +1,13 @@
-"""Check where the command is to write, before any work, and write there."""
+"""Check where the command is to write, before any work."""
 
 import os
-import warnings
 from pathlib import Path
-from typing import Any
 
 import h5py
-from anndata import AnnData
 from matplotlib.backend_bases import FigureCanvasBase
 
 from .._messages import RefusalError
-from .._store.compression import compression_like
-from .._store.replace_file import replacing, require_unprotected
+from .._store.replace_file import require_unprotected
 from .files import ZARR_MARKS
 
 #: Names that promise a format that we do not write. Any other name but .zarr is written as h5ad.
@@ -60,39 +56,6 @@ def check_picture(picture: Path) -> None:
         msg = f"--picture is {_describe(picture)}. Give a name that ends in .png, .pdf or .svg."
         raise RefusalError(msg)
     _require_folder(picture, "--picture")
-
-
-def write_result(adata: AnnData, out: Path, source: Path | None) -> None:
-    """Write the result, compressed if `source` is. A zarr store always is compressed."""
-    with warnings.catch_warnings(), replacing(out) as new:
-        warnings.filterwarnings("ignore", ".*[Zz]arr")  # notes on zarr's own versions
-        if out.suffix == ".zarr":
-            adata.write_zarr(new)
-        else:
-            adata.write_h5ad(new, **_compression_of(source))
-
-
-def _compression_of(source: Path | None) -> dict[str, Any]:
-    """Give the arguments of `write_h5ad` that compress as the input does, or else with gzip."""
-    if source is None:
-        return {}
-    if source.is_file() and h5py.is_hdf5(source):
-        return _compression_of_hdf5(source)
-    files = source.iterdir() if source.is_dir() else [source]
-    is_compressed = any(each.suffix.lower() == ".gz" or each.name in ZARR_MARKS for each in files)
-    return {"compression": "gzip"} if is_compressed else {}
-
-
-def _compression_of_hdf5(path: Path) -> dict[str, Any]:
-    """Go by the largest array that is compressed."""
-    with h5py.File(path, "r") as file:
-        names: list[str] = []
-        file.visit(names.append)
-        arrays = [file[name] for name in names if isinstance(file[name], h5py.Dataset)]
-        compressed = [array for array in arrays if array.compression]
-        if not compressed:
-            return {}
-        return compression_like(max(compressed, key=lambda array: array.size))
 
 
 def _target_of(path: Path) -> Path:

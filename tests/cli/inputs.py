@@ -18,8 +18,8 @@ def result(*arguments):
     return anndata.read_h5ad("out.h5ad")
 
 
-def read_input(name):
-    return read_counts(Path(name), Choice(), transpose=False, raw=False, depth_key=None)
+def read_input(name, **flags):
+    return read_counts(Path(name), Choice(**flags))
 
 
 def write_10x_h5(adata, name):

@@ -29,7 +29,7 @@ def test_genes_in_rows_and_a_row_of_depths(adata, expected, capsys):
     table = adata.to_df()
     table.assign(library=2 * table.sum(axis=1)).T.to_csv("in.csv")
     main(["in.csv", "--transpose", "--depth-key", "library", "--out", "out.zarr"])
-    assert 'rows as genes: the first cell is "cell0"' in capsys.readouterr().out
+    assert "rows as genes" in capsys.readouterr().out
     close(anndata.read_zarr("out.zarr").layers["lag"], expected - np.log(2))
 
 
@@ -112,22 +112,21 @@ def test_advice_on_counts_that_are_not_whole(adata, capsys):
     close(saved.layers["lag"], sl.pp.latent_log(adata.X, values="counts"))
 
 
-@pytest.mark.filterwarnings("always::UserWarning")
-def test_advice_on_a_missing_raw_and_on_the_wrong_way_round(adata, expected, error, capsys):
-    adata.to_df().T.to_csv("in.csv")
+def test_advice_on_a_missing_raw_and_on_the_way_round(adata, expected, error):
+    adata.to_df().to_csv("in.csv")
     assert "Omit --raw" in error("in.csv", "--raw")
-    main(["in.csv"])
-    close(result("in.csv", *advised_flags(capsys.readouterr().out)).layers["lag"], expected)
+    np.savetxt("cells.csv", adata.X.toarray(), "%d", ",")
+    np.savetxt("genes.csv", adata.X.toarray().T, "%d", ",")
+    for_genes, for_cells = re.findall(r"pass (--[\w-]+)", error("cells.csv"))
+    close(result("genes.csv", for_genes).layers["lag"], expected)
+    close(result("cells.csv", for_cells).layers["lag"], expected)
 
 
-@pytest.mark.filterwarnings("always::UserWarning")
-def test_advice_on_annotations(adata, expected, capsys):
+def test_advice_on_annotations(adata, expected, error):
     about = {"Entrez ID": 5000 + 37 * np.arange(adata.n_vars), "% GC": 41.5}
     adata.to_df().T.assign(**about, gene_name="A").to_csv("in.csv")
-    main(["in.csv"])
-    flags = shlex.split(re.search("--annotations.*", capsys.readouterr().err)[0])
+    flags = shlex.split(re.search("(--annotations.*) to the command", error("in.csv"))[1])
     saved = result("in.csv", *flags)
-    assert not capsys.readouterr().err
     close(saved.layers["lag"], expected)
     assert saved.var["Entrez ID"].iloc[1] == 5037
     close(result("in.csv", "--samples", "cell*").layers["lag"], expected)

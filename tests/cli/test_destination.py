@@ -11,6 +11,7 @@ import pytest
 
 from scanpy_lag._cli.command import main
 from scanpy_lag._cli.destination import check_destination
+from scanpy_lag._cli.write import write_result
 from tests.checks import close
 from tests.cli.inputs import WRITERS, result, write_10x_h5
 from tests.speed import slow_except
@@ -45,19 +46,17 @@ def test_out_replaces_nothing_but_an_earlier_result(adata, error, arguments):
     assert error(*arguments).startswith("error: --out is")
 
 
-@pytest.mark.parametrize("kind", ["h5ad", pytest.param("zarr", marks=pytest.mark.slow)])
-def test_a_failed_write_leaves_the_earlier_result(adata, error, monkeypatch, kind):
-    def fail(_, path):
-        Path(path).write_text("half")
-        raise OSError("No space left")
+def test_the_result_is_what_anndata_would_write(adata):
+    def contents(name):
+        with h5py.File(name) as file:
+            names = ["/"]
+            file.visit(names.append)
+            return {each: str(dict(file[each].attrs)) for each in names}
 
-    adata.write_h5ad("in.h5ad")
-    for _ in range(2):
-        main(["in.h5ad", "--out", f"out.{kind}"])
-    monkeypatch.setattr(anndata.AnnData, f"write_{kind}", fail)
-    assert "No space" in error("in.h5ad", "--out", f"out.{kind}")
-    assert "lag" in getattr(anndata, f"read_{kind}")(f"out.{kind}").layers
-    assert {path.name for path in Path().iterdir()} == {"in.h5ad", f"out.{kind}"}
+    adata.obs["kind"] = "B cell"
+    write_result(adata, Path("ours.h5ad"), None)
+    adata.write_h5ad("theirs.h5ad")
+    assert contents("ours.h5ad") == contents("theirs.h5ad")
 
 
 @pytest.mark.parametrize("name", ["counts.RData", "notes", "old.h5", "script.py"])

@@ -1,9 +1,7 @@
 """Read a table of counts. Start with `read.py`, which calls the others in this order.
 
-1. `text.py` cuts the file into rows and columns.
-2. `names.py` finds the header and the names of the rows.
-3. `layout.py` decides which way round the table is, and which columns are counts. It asks
-   `known_tools.py`, `gene_columns.py` and the user's flags (`choice.py`).
-4. `cells.py` converts the counts.
-5. `odd_counts.py` finds those that do not behave like the rest.
+1. `text.py` cuts the file into cells, and `table.py` finds the names of its rows and columns.
+2. `orientation.py` decides which way round the table is. From here on, its rows are genes.
+3. `known_tools.py`, `headings.py` and the user's flags (`choice.py`) set the annotations aside.
+4. `odd_counts.py` finds what remains and does not behave like counts, which is refused.
 """

@@ -1,4 +1,4 @@
-"""Apply --samples and --annotations, by which the user says what in a table is counts."""
+"""The flags by which the user says how a table is to be read."""
 
 import fnmatch
 import glob
@@ -16,18 +16,22 @@ NAMES_LISTED = 12
 
 
 class Choice(NamedTuple):
-    """The names or patterns that the user gave to each flag."""
+    """What the user gave to each flag. The first three take names, or patterns such as GSM*."""
 
     samples: Sequence[str] = ()
     annotations: Sequence[str] = ()
+    counts: Sequence[str] = ()
+    #: Whether the rows are genes, or None if the user has not said.
+    transpose: bool | None = None
+    #: A row or column of library sizes, which is then an annotation.
+    depth_key: str | None = None
 
 
-def find_named(patterns: Sequence[str], names: pd.Index, *, among: Mask | None = None) -> Mask:
-    """Mark the names that were given, and those `among` them that fit a pattern such as GSM*."""
+def find_named(patterns: Sequence[str], names: pd.Index) -> Mask:
+    """Mark the names that were given, and those that fit a pattern."""
     found = names.isin(patterns)
-    for pattern in set(patterns).difference(names):
-        fits = names.isin(fnmatch.filter(names, pattern))
-        found |= fits if among is None else fits & among
+    for pattern in set(patterns).difference(names[found]):
+        found |= names.isin(fnmatch.filter(names, pattern))
     return found
 
 
@@ -42,8 +46,8 @@ def require_named(patterns: Sequence[str], names: pd.Index, flag: str) -> None:
             raise RefusalError(msg)
 
 
-def annotations_flag(names: Iterable[str]) -> str:
-    """Give the flag that takes these names out of the counts, ready to paste into a shell."""
+def flag_for(flag: str, names: Iterable[str]) -> str:
+    """Give a flag with these names, ready to paste into a shell."""
     # A name such as -log10(p) would be taken for a flag, so it is written as a pattern.
     words = [f"[-]{glob.escape(name[1:])}" if name.startswith("-") else name for name in names]
-    return shlex.join(["--annotations", *words])
+    return shlex.join([flag, *words])

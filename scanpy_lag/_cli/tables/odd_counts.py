@@ -1,17 +1,18 @@
 """Find the supposed samples of a table whose values do not behave like the others'.
 
 No list of headings knows every annotation, but the numbers of an id, a length or a GC content give
-them away. A library can be unusual too, so the caller only names what is found here, and leaves
-it among the counts. The constants were chosen on the public bulk, 16S and single-cell sets.
+them away. A library can be unusual too, so the caller asks the user about what is found here.
+The constants were chosen on the public bulk, 16S and single-cell sets.
 """
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from ..._model.types import Floats, Mask
+from .table import matches
 
 _GENES_SAMPLED = 3000
 #: With fewer genes, a correlation between two samples says too little.
@@ -27,40 +28,43 @@ _TINY = 1e-12
 #: about 0.4 for a length or a position, which so weigh a twentieth as much.
 _POWER_OF_GINI = 4
 
-#: A column that is 0 for more of the genes may be a shallow library, which agrees with nothing.
-_MAX_ZEROS = 0.7
-#: A trait is usual if the columns that have it carry this share of the weight.
-_USUAL = 0.8
-#: Libraries usually have at least this share of zeros, and a Gini coefficient above the second.
-_MANY_ZEROS, _UNEVEN = 0.1, 0.7
-#: A column is far from those traits below these values.
-_FEW_ZEROS, _EVEN = 0.005, 0.6
-#: A column that lacks a usual trait is a sample all the same if it has this correlation.
-_MIN_AGREEMENT = 0.65
-#: If the usual correlation is above the first number, a column stands out whose own is lower by the
-#: second. Gene lengths reach about 0.4 among replicates that reach 0.95.
-_ALIKE, _GAP = 0.7, 0.42
+#: A column does not follow the samples if its correlation with them is below this. That of gene
+#: lengths reaches about 0.4.
+_MIN_AGREEMENT = 0.55
+#: Ids, lengths and positions have fewer zeros than the first share, and most libraries more than
+#: the second. A column with more than the third may be a failed library, which follows nothing.
+_FEW_ZEROS, _MANY_ZEROS, _MAX_ZEROS = 0.01, 0.1, 0.7
+#: Samples are alike if their usual correlation is above the first, and replicates above the second.
+_ALIKE, _REPLICATES = 0.85, 0.9
 #: A table may give each sample as counts, FPKM and TPM, so that only a third of it is whole.
 _MIN_SHARE_WHOLE = 0.3
-#: Estimated counts are whole for many genes, so fractions mark a gene only if they are this rare.
+#: Estimated counts have some fractions, while a rate or a percentage has more than this share.
+_MOSTLY = 0.5
+#: A trait marks a gene as an annotation only if at most this share of the genes have it.
 _MAX_SHARE_OF_ODD_GENES = 0.05
 #: With fewer samples, a gene may be constant or the sum of the others by chance.
 _MIN_SAMPLES = 4
 #: Counts of this size are practically never equal in all samples.
 _LARGE_COUNT = 20
+#: With fewer samples, a gene's counts may rise from each to the next by chance.
+_MIN_NUMBERED = 30
 #: Headings such as "age" and "days_in_culture", and ones such as "Age" and "Passage number".
 #: Shorter words are left out, because "a" and "pk" are genes that end a sorted table.
-_KINDS_OF_WORDS = (r"[a-z]{3,}([ _.][A-Za-z]+)*", r"[A-Z][a-z]{2,}([ _.][A-Za-z]+)*")
-#: Columns that describe the samples are among this many at either end of a table.
-_COLUMNS_AT_AN_END = 10
+_KINDS_OF_WORDS = (
+    re.compile(r"[a-z]{3,}([ _.][A-Za-z]+)*"),
+    re.compile(r"[A-Z][a-z]{2,}([ _.][A-Za-z]+)*"),
+)
+#: Annotations stand at either end of a table, and not among these columns.
+_MIDDLE = slice(10, -10)
 #: Genes are not named by a kind of word if it heads at most this share of the other columns.
 _RARE_KIND = 0.01
 
 _NEGATIVE = "Negative values"
 _FRACTIONS = "Fractions among whole numbers"
 _UNRELATED = "Values that do not follow the samples' from gene to gene"
+_FLAG = "Mostly 1 and never more, as a flag is"
 _SUMS = "The sum of the others"
-_CONSTANT = "The same value in every sample"
+_NUMBERING = "The same value in every sample, or a running number"
 _WORD = "Headed by a word, unlike the genes"
 
 
@@ -72,22 +76,21 @@ def find_odd_samples(values: Floats) -> dict[int, str]:
     if len(values) < _MIN_GENES or values.shape[1] < 2:
         return {}
     values = values[:: 1 + len(values) // _GENES_SAMPLED]
-    is_negative, is_fractional = _has_negatives(values), _has_fractions(values)
+    is_negative, fractions = (values < 0).any(axis=0), _share_of_fractions(values)
+    is_flag = ((values == 1).mean(axis=0) > _MOSTLY) & (values <= 1).all(axis=0)
     is_unrelated, weight = _find_unrelated(values)
-    if is_unrelated.sum() > _MAX_ANNOTATIONS:
-        is_unrelated[:] = False
-
-    is_whole_sample = ~(is_fractional | is_unrelated | is_negative)
+    is_whole_sample = (fractions == 0) & ~(is_unrelated | is_negative)
     expects_whole = np.average(is_whole_sample, weights=weight) >= _MIN_SHARE_WHOLE
     reasons = {
-        _NEGATIVE: is_negative & (is_negative.mean() <= 0.5),
+        _NEGATIVE: is_negative & (is_negative.mean() <= _MOSTLY),
         _UNRELATED: is_unrelated,
-        _FRACTIONS: is_fractional & expects_whole,
+        _FLAG: is_flag & (is_flag.mean() <= _MOSTLY),
+        _FRACTIONS: (fractions > _MOSTLY) & expects_whole,
     }
     return _first_reasons(values, reasons)
 
 
-def find_odd_genes(values: Floats, names: Sequence[str]) -> dict[int, str]:
+def find_odd_genes(values: Floats, names: pd.Index) -> dict[int, str]:
     """Give the columns of samples × genes that seem to describe the samples, with the reason.
 
     Genes differ so much that a whole number which varies, such as an age, could be one. Only its
@@ -95,28 +98,29 @@ def find_odd_genes(values: Floats, names: Sequence[str]) -> dict[int, str]:
     """
     if len(values) < _MIN_SAMPLES:
         return {}
-    is_negative, is_fractional = _has_negatives(values), _has_fractions(values)
-    is_constant = (values == values[0]).all(axis=0) & (values[0] >= _LARGE_COUNT)
-    reasons = {
-        _NEGATIVE: is_negative,
-        _FRACTIONS: is_fractional,
-        _CONSTANT: is_constant,
-    }
     most = max(1, _MAX_SHARE_OF_ODD_GENES * values.shape[1])
+    fractions = _share_of_fractions(values)
+    is_constant = (values == values[0]).all(axis=0) & (values[0] >= _LARGE_COUNT)
+    is_rising = (values[1:] >= values[:-1]).all(axis=0) & (values[1] > 0) & (values[-1] > values[0])
+    reasons = {
+        _NEGATIVE: (values < 0).any(axis=0),
+        _FRACTIONS: (fractions > _MOSTLY) & (np.count_nonzero(fractions) <= most),
+        _NUMBERING: is_constant | (is_rising & (len(values) >= _MIN_NUMBERED)),
+    }
     reasons = {why: odd for why, odd in reasons.items() if odd.sum() <= most}
     return _first_reasons(values, reasons | {_WORD: _find_words_at_ends(names)})
 
 
-def _find_words_at_ends(names: Sequence[str]) -> Mask:
+def _find_words_at_ends(names: pd.Index) -> Mask:
     """Mark the first and last headings that are words of a kind that the others are not."""
-    is_odd, middle = np.zeros(len(names), bool), slice(_COLUMNS_AT_AN_END, -_COLUMNS_AT_AN_END)
-    if len(names[middle]) < _MIN_GENES:
+    is_odd = np.zeros(len(names), bool)
+    if len(names[_MIDDLE]) < _MIN_GENES:
         return is_odd
     for kind in _KINDS_OF_WORDS:
-        is_word = np.array([bool(re.fullmatch(kind, name)) for name in names])
-        if is_word[middle].mean() <= _RARE_KIND:
+        is_word = matches(kind, names)
+        if is_word[_MIDDLE].mean() <= _RARE_KIND:
             is_odd |= is_word
-    is_odd[middle] = False
+    is_odd[_MIDDLE] = False
     return is_odd
 
 
@@ -136,12 +140,9 @@ def _first_reasons(values: Floats, reasons: dict[str, Mask]) -> dict[int, str]:
     return dict(sorted(found.items()))
 
 
-def _has_negatives(values: Floats) -> Mask:
-    return (values < 0).any(axis=0)
-
-
-def _has_fractions(values: Floats) -> Mask:
-    return (np.floor(values) < values).any(axis=0)
+def _share_of_fractions(values: Floats) -> Floats:
+    """Give the share of each column's values, zeros aside, that are not whole."""
+    return (np.floor(values) < values).sum(axis=0) / np.maximum((values != 0).sum(axis=0), 1)
 
 
 def _find_unrelated(values: Floats) -> tuple[Mask, Floats]:
@@ -151,21 +152,19 @@ def _find_unrelated(values: Floats) -> tuple[Mask, Floats]:
     """
     n_known = np.maximum((~np.isnan(values)).sum(axis=0), 1)
     zeros = (values == 0).sum(axis=0) / n_known
-    gini = _gini(values, n_known)
-    agreement, weight = _agreement(values, n_known, gini**_POWER_OF_GINI)
+    agreement, weight = _agreement(values, n_known, _gini(values, n_known) ** _POWER_OF_GINI)
+    usual_zeros, usual_agreement = (np.average(each, weights=weight) for each in (zeros, agreement))
     noise = 1 / np.sqrt(len(values))  # the standard error of a correlation near 0
 
-    def is_usual(trait: Mask) -> bool:
-        return bool(np.average(trait, weights=weight) >= _USUAL)
-
-    # Samples of other tissues or habitats need not agree, but they have the traits of libraries.
-    lacks_zeros = is_usual(zeros >= _MANY_ZEROS + noise) & (zeros < _FEW_ZEROS)
-    is_too_even = is_usual(gini >= _UNEVEN) & (gini < _EVEN - noise / 2)
-    is_no_library = (lacks_zeros | is_too_even) & (agreement < _MIN_AGREEMENT - noise)
-
-    usual_agreement = np.average(agreement, weights=weight)
-    stands_out = (usual_agreement > _ALIKE) & (agreement < usual_agreement - _GAP - noise)
-    return (zeros <= _MAX_ZEROS) & (is_no_library | stands_out), weight
+    if usual_agreement > _REPLICATES:
+        is_unrelated = (zeros < _MAX_ZEROS) & (agreement < _MIN_AGREEMENT)
+    else:  # cells of other types and samples of other habitats need not agree, but they have zeros
+        can_tell = usual_zeros > _MANY_ZEROS + noise or usual_agreement > _ALIKE
+        is_unrelated = can_tell & (zeros < _FEW_ZEROS) & (agreement < _MIN_AGREEMENT - 2 * noise)
+    if is_unrelated.sum() > _MAX_ANNOTATIONS:
+        is_unrelated[:] = False
+    is_unrelated[_MIDDLE] = False
+    return is_unrelated, weight
 
 
 def _gini(values: Floats, n_known: Floats) -> Floats:

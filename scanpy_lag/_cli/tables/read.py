@@ -1,6 +1,6 @@
 """Read a table of counts into an AnnData, and print what was taken for what."""
 
-import csv
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,179 +8,192 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._messages import RefusalError, listing, warn
-from ..._model.types import Floats, Mask
-from .cells import as_annotation, as_numbers, require_clear_marks
-from .choice import NAMES_LISTED, Choice, annotations_flag
-from .layout import Reading, decide_reading
-from .names import Table, name_rows_and_columns
+from ..._messages import RefusalError, listing, quoted
+from ..._model.types import Mask
+from ..._store.text_file import read_text
+from .cells import find_text_columns, find_unclear_number
+from .choice import NAMES_LISTED, Choice, find_named, flag_for, require_named
+from .headings import find_columns_about_genes, find_rows_about_cells, find_totals
+from .known_tools import Layout, recognise_tool, require_same_genes
 from .odd_counts import find_odd_genes, find_odd_samples
-from .text import find_table, read_text
+from .orientation import rows_are_genes
+from .table import Table, find_tallies, parse_table
 
-_TOTALS = ("total", "totals", "sum", "grand total")
-_TOTALS_TOLERANCE = 0.01  # the parts may have been rounded after they were summed
-#: Up to this many samples are all printed. Of more, the first and last are, since annotations
-#: usually stand there.
-_FEW_SAMPLES = 50
-_NO_CHOICE = Choice()
+#: A table of 100,000 cells and 30,000 genes takes 6 GB.
+MAX_TABLE_BYTES = 10_000_000_000
+#: Up to this many names are all printed. Of more, the first and last are.
+_FEW_NAMES = 50
 
 
-def read_count_table(
-    path: Path,
-    *,
-    transpose: bool = False,
-    choice: Choice = _NO_CHOICE,
-    depth_key: str | None = None,
-) -> AnnData:
-    """Give cells × genes. `transpose` says that the rows are genes.
-
-    `depth_key` names a row or column of library sizes, which is expected not to look like counts.
-    """
+def read_count_table(path: Path, choice: Choice) -> AnnData:
+    """Give cells × genes, with what else the table says of them in obs and var."""
     try:
-        table = name_rows_and_columns(find_table(read_text(path)))
-        reading = decide_reading(table, choice, transpose=transpose)
-        counts = _read_counts(table, reading, choice, depth_key)
-    except (ValueError, EOFError, csv.Error) as error:
+        adata = _as_anndata(parse_table(read_text(path, MAX_TABLE_BYTES)), choice)
+    except RefusalError as error:
         msg = f"Cannot read the table in {path}: {error}."
         raise RefusalError(msg) from error
-    adata = _with_annotations(counts, table, reading)
-    if reading.rows_are_genes:
-        adata = adata.T
     for where, frame in (("obs", adata.obs), ("var", adata.var)):
         if frame.shape[1]:
             print(f"Put {listing(frame, NAMES_LISTED)} in {where}.")
-    print(describe_rows(adata, rows_are_genes=reading.rows_are_genes, certain=reading.is_certain))
     print(f"Samples ({adata.n_obs:,}): {_all_or_both_ends(adata.obs_names)}")
-    if not reading.rows_are_genes:  # a column of annotations would then be among the genes
-        print(f"Genes ({adata.n_vars:,}): {_all_or_both_ends(adata.var_names)}")
+    print(f"Genes ({adata.n_vars:,}): {_all_or_both_ends(adata.var_names)}")
     return adata
 
 
-def describe_rows(adata: AnnData, *, rows_are_genes: bool, certain: bool = False) -> str:
-    """Say which way round a file was read, and unless that is certain, how to turn it."""
-    rows, remedy = ("genes", "omit") if rows_are_genes else ("cells", "pass")
-    description = (
-        f'Read the rows as {rows}: the first cell is "{adata.obs_names[0]}" and the first gene '
-        f'"{adata.var_names[0]}".'
-    )
-    if certain:
-        return description
-    return f"{description} If that is the wrong way round, {remedy} --transpose."
+def _as_anndata(table: Table, choice: Choice) -> AnnData:
+    table = _without_empty_columns(table)
+    is_text = find_text_columns(table.cells, table.numbers)
+    has_genes_in_rows, reason = rows_are_genes(table, choice)
+    print(f"Read the rows as {'genes' if has_genes_in_rows else 'cells'}, {reason}.")
+    if not has_genes_in_rows:
+        table = table.transposed()
+    table, layout = _with_layout(table)
+
+    # Each row is now a gene, or about the cells, or left out. Each column is a sample, or about the
+    # genes, or left out.
+    about_cells = find_rows_about_cells(table) | (False if has_genes_in_rows else is_text)
+    about_cells |= table.rows == choice.depth_key
+    about_genes = find_columns_about_genes(table) | (is_text if has_genes_in_rows else False)
+    about_genes = (about_genes | layout.annotations) & ~layout.unused
+    is_tally = find_tallies(table.rows)
+    if is_tally.any():
+        print(f"Dropped {listing(table.rows[is_tally], NAMES_LISTED)}: reads of no gene.")
+
+    for flag, patterns in (("--annotations", choice.annotations), ("--counts", choice.counts)):
+        require_named(patterns, table.columns.append(table.rows), flag)
+    about_cells |= find_named(choice.annotations, table.rows)
+    about_genes |= find_named(choice.annotations, table.columns)
+    is_gene, is_sample = ~(about_cells | is_tally), ~(about_genes | layout.unused)
+    about_cells |= find_totals(table.transposed(), is_sample, is_gene)
+    about_genes |= find_totals(table, is_gene, is_sample)
+    about_cells &= ~table.rows.isin(choice.counts)
+    about_genes &= ~table.columns.isin([*choice.counts, *choice.samples])
+    is_gene = ~(about_cells | is_tally)
+    is_sample = _chosen_samples(table.columns, ~(about_genes | layout.unused), choice)
+
+    counts = table.select(is_gene, is_sample)
+    _require_clear_counts(counts, has_decimals=layout.has_decimals)
+    odd = _find_odd(counts, choice)
+    _require_numbers(counts if has_genes_in_rows else counts.transposed(), list(odd))
+    _refuse_odd(odd)
+    obs = _annotations(table.select(about_cells, is_sample).transposed())
+    var = _annotations(table.select(is_gene, about_genes))
+    return AnnData(sparse.csr_matrix(counts.numbers.T), obs, var)
 
 
-def _all_or_both_ends(names: pd.Index) -> str:
-    if len(names) <= _FEW_SAMPLES:
-        return listing(names, _FEW_SAMPLES)
-    n = NAMES_LISTED // 2
-    return f"{listing(names, n)}, {listing(names[-n:], n)}"
+def _without_empty_columns(table: Table) -> Table:
+    is_empty = np.isnan(table.numbers).all(axis=0)
+    is_empty[is_empty] = [not "".join(cells).strip() for cells in table.cells.T[is_empty]]
+    if not is_empty.any():
+        return table
+    print(f"Left out {listing(table.columns[is_empty], NAMES_LISTED)}: every cell is empty.")
+    return table.select(np.ones(len(table.rows), bool), ~is_empty)
 
 
-def _read_counts(
-    table: Table, reading: Reading, choice: Choice, depth_key: str | None
-) -> pd.DataFrame:
-    """Convert the cells that hold counts, and refuse or name whatever does not look like counts."""
-    rows, columns = reading.rows, reading.columns
-    cells = table.cells.loc[rows.is_counts, columns.is_counts]
-    cells = cells.set_axis(columns.names[columns.is_counts], axis=1)
-    lines = np.array(table.lines)[rows.is_counts].tolist()
-    counts = pd.DataFrame(as_numbers(cells), cells.index, cells.columns, copy=False)
-
-    odd = _find_odd(counts, reading, choice)
-    odd = {name: reason for name, reason in odd.items() if name != depth_key}
-    _require_numbers(counts, cells, lines, list(odd))
-    require_clear_marks(cells, lines, odd, has_decimals=reading.has_decimals)
-    _refuse_totals(counts.to_numpy(), counts.index)
-    _refuse_totals(counts.to_numpy().T, counts.columns)
-    if odd:
-        _warn_of_odd(odd)
-    return counts
+def _with_layout(table: Table) -> tuple[Table, Layout]:
+    """Give the layout of the table's tool, and the table with the samples' names as headings."""
+    layout = recognise_tool(table)
+    if layout is None:
+        return table, Layout("", np.zeros(len(table.columns), bool))
+    require_same_genes(table)
+    print(f"This is a table of {layout.tool}. {layout.note}".strip())
+    names = table.columns.to_numpy(object, copy=True)
+    if layout.sample_names:
+        names[~(layout.annotations | layout.unused)] = layout.sample_names
+    return replace(table, columns=pd.Index(names, object)), layout
 
 
-def _find_odd(counts: pd.DataFrame, reading: Reading, choice: Choice) -> dict[str, str]:
-    """Give the names that may be annotations, with the reasons. Chosen samples are not doubted."""
-    by_sample = counts if reading.rows_are_genes else counts.T
-    odd: dict[str, str] = {}
-    if not reading.rows_are_genes:
-        genes = find_odd_genes(counts.to_numpy(), list(counts.columns))
-        odd |= {counts.columns[k]: reason for k, reason in genes.items()}
-        by_sample = by_sample.drop(index=list(odd)) if odd else by_sample
-    if not choice.samples and by_sample.size:
-        samples = find_odd_samples(by_sample.to_numpy())
-        odd |= {by_sample.columns[k]: reason for k, reason in samples.items()}
-    return odd
+def _chosen_samples(names: pd.Index, is_sample: Mask, choice: Choice) -> Mask:
+    if not choice.samples:
+        return is_sample
+    require_named(choice.samples, names, "--samples")
+    is_chosen = is_sample & find_named(choice.samples, names)
+    if (others := names[is_sample & ~is_chosen]).size:
+        print(f"Left out {listing(others, NAMES_LISTED)}, which --samples does not name.")
+    return is_chosen
 
 
-def _warn_of_odd(odd: dict[str, str]) -> None:
-    by_reason: dict[str, list[str]] = {}
-    for name, reason in odd.items():
-        by_reason.setdefault(reason, []).append(name)
+def _require_clear_counts(counts: Table, *, has_decimals: bool) -> None:
+    """Refuse a table without counts, or with numbers that can be read in two ways.
+
+    `has_decimals` says that the table's tool gives every count decimals. If they all still have a
+    point, 1.200 is not in doubt.
+    """
+    if not counts.cells.size:
+        msg = "it has no columns of counts"
+        raise RefusalError(msg)
+    unclear = find_unclear_number(counts.cells)
+    if unclear and not (has_decimals and all("." in cell for cell in counts.cells.flat)):
+        msg = (
+            f"{quoted(unclear)} on line {counts.lines[counts.cells == unclear].min()} may or may "
+            "not have a thousands separator. Save the numbers without one"
+        )
+        raise RefusalError(msg)
+
+
+def _refuse_odd(odd: dict[str, str]) -> None:
+    if not odd:
+        return
     found = " ".join(
-        f"{reason}: {listing(names, _FEW_SAMPLES)}." for reason, names in by_reason.items()
+        f"{reason}: {listing((name for name in odd if odd[name] == reason), _FEW_NAMES)}."
+        for reason in dict.fromkeys(odd.values())
     )
-    remedy = f"add {annotations_flag(odd)}"
-    if len(odd) > _FEW_SAMPLES:
-        remedy = "choose the samples with --samples"
-    warn(
-        f"Some of what was read as counts does not behave like the rest. {found} If these are "
-        f"annotations, the result is wrong; to leave them out, {remedy}"
+    remedy = (
+        f"If these are counts, add {flag_for('--counts', odd)} to the command. If they are "
+        f"annotations, add {flag_for('--annotations', odd)} to the command"
     )
+    if len(odd) > _FEW_NAMES:
+        remedy = "Choose the samples with --samples, or take them all with --samples '*'"
+    msg = f"some of it does not behave like counts. {found} {remedy}"
+    raise RefusalError(msg)
 
 
-def _require_numbers(
-    counts: pd.DataFrame, cells: pd.DataFrame, lines: list[int], odd: list[str]
-) -> None:
-    """Refuse a cell that is no number. Its column may be an annotation, as may those in `odd`."""
-    is_bad = np.isnan(counts.to_numpy())
+def _find_odd(counts: Table, choice: Choice) -> dict[str, str]:
+    """Give the names that may be annotations and that no flag calls counts, with reasons."""
+    genes = find_odd_genes(counts.numbers.T, counts.rows)
+    odd = {counts.rows[k]: reason for k, reason in genes.items()}
+    if not choice.samples:
+        samples = find_odd_samples(np.delete(counts.numbers, list(genes), axis=0))
+        odd |= {counts.columns[k]: reason for k, reason in samples.items()}
+    names = pd.Index(list(odd), object)
+    return {name: odd[name] for name in names[~find_named(choice.counts, names)]}
+
+
+def _require_numbers(counts: Table, odd: list[str]) -> None:
+    """Refuse a cell that is no number. It may be in an annotation, as the names in `odd` may be."""
+    is_bad = np.isnan(counts.numbers)
     if not is_bad.any():
         return
-    column = int(is_bad.any(axis=0).argmax())
-    row = int(is_bad[:, column].argmax())
-    is_row_of_text = counts.shape[1] > 1 and is_bad[row].mean() > max(is_bad[:, column].mean(), 0.5)
-    suspects = counts.index[is_bad.all(axis=1)] if is_row_of_text else []
-    suspect = counts.index[row] if is_row_of_text else counts.columns[column]
-    names = list(dict.fromkeys([suspect, *suspects, *odd]))[:_FEW_SAMPLES]
+    row, column = np.unravel_index(is_bad.argmax(), is_bad.shape)
+    if is_bad[row].sum() > is_bad[:, column].sum():
+        suspects = [counts.rows[row], *counts.rows[is_bad.all(axis=1)]]
+    else:
+        suspects = [counts.columns[column], *counts.columns[is_bad.all(axis=0)]]
+    names = list(dict.fromkeys([*suspects, *odd]))[:_FEW_NAMES]
     msg = (
-        f'"{counts.columns[column]}" on line {lines[row]} is "{cells.iat[row, column].strip()}", '
-        f'not a plain number. If "{suspect}" is an annotation, add {annotations_flag(names)} to '
-        "the command. If it has counts, give 0 for no count, and use no thousands separator"
+        f"{quoted(counts.columns[column])} on line {counts.lines[row, column]} is "
+        f"{quoted(counts.cells[row, column].strip())}, not a plain number. "
+        "Give 0 for no count, and use no thousands separator. "
+        f"If {quoted(names[0])} is an annotation, "
+        f"add {flag_for('--annotations', names)} to the command"
     )
     raise RefusalError(msg)
 
 
-def _refuse_totals(counts: Floats, names: pd.Index) -> None:
-    """Refuse a last row of sums. A sample may be called "total" too, so the numbers decide."""
-    if names[-1].lower() not in _TOTALS:
-        return
-    sums = counts[:-1].sum(axis=0)
-    if (counts[-1] >= (1 - _TOTALS_TOLERANCE) * sums).all():  # more, if rows were removed since
-        msg = (
-            f'"{names[-1]}" holds sums, not the counts of a cell or gene. Add '
-            f"{annotations_flag(names[-1:])} to the command"
-        )
-        raise RefusalError(msg)
-    warn(
-        f'"{names[-1]}" is not the sum of the others, so it was read as counts. If it is no cell '
-        f"or gene, add {annotations_flag(names[-1:])}"
-    )
+def _annotations(table: Table) -> pd.DataFrame:
+    """Give the columns under names that h5ad can store: unique, not empty, and with no slash."""
+    frame = pd.DataFrame(index=table.rows)
+    for k, heading in enumerate(table.columns):
+        name = heading.replace("/", "_") or str(k)
+        values = np.array([cell.strip() for cell in table.cells[:, k]], object)
+        if not np.isnan(table.numbers[:, k]).any():
+            values = pd.to_numeric(table.numbers[:, k], downcast="integer")
+        frame[f"{name}-{k}" if name in frame else name] = values
+    return frame
 
 
-def _with_annotations(counts: pd.DataFrame, table: Table, reading: Reading) -> AnnData:
-    """Give the table as it stands, with its rows as obs."""
-    rows, columns = reading.rows, reading.columns
-    obs = _annotations(table.cells.loc[rows.is_counts], columns.is_annotation)
-    var = pd.DataFrame(index=counts.columns)
-    if rows.is_annotation.any():
-        turned = table.cells.loc[rows.is_annotation, columns.is_counts].T
-        var = _annotations(turned, np.ones(turned.shape[1], bool)).set_axis(counts.columns)
-    return AnnData(sparse.csr_matrix(counts.to_numpy()), obs, var)
-
-
-def _annotations(cells: pd.DataFrame, columns: Mask) -> pd.DataFrame:
-    """Give these columns under names that h5ad can store: unique, not empty, and with no slash."""
-    annotations: dict[str, np.ndarray] = {}
-    for k in np.flatnonzero(columns):
-        name = cells.columns[k].replace("/", "_") or str(k)
-        if name in annotations:
-            name = f"{name}-{k}"
-        annotations[name] = as_annotation(cells.iloc[:, k]).to_numpy()
-    return pd.DataFrame(annotations, index=cells.index)
+def _all_or_both_ends(names: pd.Index) -> str:
+    if len(names) <= _FEW_NAMES:
+        return listing(names, _FEW_NAMES)
+    n = NAMES_LISTED // 2
+    return f"{listing(names, n)}, {listing(names[-n:], n)}"

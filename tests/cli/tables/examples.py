@@ -6,8 +6,6 @@ import shlex
 import numpy as np
 import pandas as pd
 
-from scanpy_lag._cli.tables.choice import Choice
-
 COUNTS = pd.DataFrame(
     np.random.default_rng(0).poisson(30, (40, 3)), [f"g{k}" for k in range(40)], ["s1", "s2", "s3"]
 ).rename_axis("Geneid")
@@ -50,7 +48,6 @@ def has_the_counts(adata, counts=COUNTS):
     return same_genes and np.array_equal(adata.X.toarray(), counts.T)
 
 
-def advised(message):
-    """Give what the --annotations flag of a message says, as a shell would split it."""
-    words = re.search("--annotations (.*?)( to the command|$)", str(message))[1]
-    return Choice(annotations=shlex.split(words))
+def advised(message, flag="annotations"):
+    """Give the names that a message says to give to a flag, as a shell would split them."""
+    return {flag: shlex.split(re.search(f"--{flag} (.*?) to the command", str(message))[1])}

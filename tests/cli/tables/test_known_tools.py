@@ -20,9 +20,10 @@ from tests.cli.tables.examples import (
 
 def test_one_sample_as_htseq_and_star_write_it(read):
     close(read(TABLES["HTSeq"][0][["s1"]].to_csv(sep="\t", header=False)).X, COUNTS[["s1"]].T, 0)
-    star = read(TABLES["STAR"][0].to_csv(sep="\t", header=False))
-    close(star.X, COUNTS.T, 0)
-    assert star.obs_names[0] == "unstranded"
+    star = star_file("s1", "reverse")
+    assert has_the_counts(read(tsv(star, header=False)), COUNTS[["s1"]])
+    of_gdc = tsv(star, header=["unstranded", "stranded_first", "stranded_second"])
+    assert has_the_counts(read(of_gdc), COUNTS[["s1"]])
 
 
 @pytest.mark.parametrize("header", [False, True])

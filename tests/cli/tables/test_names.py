@@ -18,7 +18,7 @@ from tests.cli.tables.examples import (
 
 @pytest.mark.parametrize("header", [True, False, ["1", "2", "3"]])
 def test_a_table_without_row_names_is_read_whole(read, header):
-    close(read(COUNTS.to_csv(index=False, header=header)).X, COUNTS, 0)
+    close(read(COUNTS.to_csv(index=False, header=header), transpose=False).X, COUNTS, 0)
 
 
 @pytest.mark.parametrize("corner", ["", "gene_id", "EntrezID", "#OTU ID"])
@@ -35,7 +35,6 @@ def test_names_in_the_last_column(read):
     assert (adata.to_df().T[COUNTS.columns].to_numpy() == COUNTS.to_numpy()).all()
 
 
-@pytest.mark.filterwarnings("ignore:Line 1 was read as a header")
 @pytest.mark.parametrize(
     ("corner", "samples"),
     [("miRNA", [7, 7, 5]), ("Taxon", [205, 101, 102]), ("marker", [101, 102, 205])],
@@ -47,10 +46,9 @@ def test_samples_named_by_numbers(read, corner, samples):
         assert has_the_counts(read(tsv(counts), transpose=True), counts)
 
 
-def test_ids_that_are_numbers_under_an_unknown_heading(read):
+def test_accessions_that_are_numbers(read):
     counts = COUNTS.set_axis(pd.Index(np.arange(40).astype(str), name="Accession"))
-    with pytest.warns(UserWarning, match="read as the names of the rows"):
-        assert has_the_counts(read(tsv(counts), transpose=True), counts)
+    assert has_the_counts(read(tsv(counts), transpose=True), counts)
 
 
 @pytest.mark.parametrize("cell", ["NA", "", "#DIV/0!", "about 5"])
@@ -62,7 +60,7 @@ def test_a_bad_count_does_not_make_the_first_gene_a_header(read, cell):
 
 
 def test_a_single_line(read):
-    close(read("1,2,3").X, [[1, 2, 3]], 0)
+    close(read("1,2,3", transpose=False).X, [[1, 2, 3]], 0)
     with pytest.raises(ValueError, match="only one line"):
         read("cell,1,2,3")
 
@@ -88,7 +86,7 @@ def test_a_single_line(read):
 def test_following_the_advice_gives_the_counts(read, text, advice, mended):
     with pytest.raises(ValueError, match=advice):
         read(text)
-    close(read(mended).X, COUNTS, 0)
+    close(read(mended, transpose=False).X, COUNTS, 0)
 
 
 @pytest.mark.parametrize("corner", ["gene_id", ""])
@@ -98,13 +96,12 @@ def test_a_last_column_without_a_heading_is_refused(read, corner):
         read(text, transpose=True)
 
 
-def test_a_blank_last_heading_that_may_be_rs_draws_a_warning(read):
+def test_a_blank_last_heading_is_rs_only_if_the_first_is_like_the_others(read):
     of_r = COUNTS.to_csv(index_label=False)
     assert has_the_counts(read(of_r, transpose=True))
     assert has_the_counts(read(of_r.replace("\n", ",\n"), transpose=True))
     saved_again = of_r.replace("s3", "s3,")
-    with pytest.warns(UserWarning, match='"s1" names the second column.*insert "id"'):
-        assert list(read(saved_again, transpose=True).obs_names) == ["s1", "s2", "s3"]
+    assert list(read(saved_again, transpose=True).obs_names) == ["s1", "s2", "s3"]
     assert list(read("id," + saved_again, transpose=True).obs_names) == ["s1", "s2", "s3"]
-    with pytest.warns(UserWarning, match='"Taxon" names the second column.*give the last column'):
+    with pytest.raises(ValueError, match='If "Taxon" belongs above the second column'):
         read(COUNTS.rename_axis("Taxon").rename(columns={"s3": ""}).to_csv(), transpose=True)

@@ -1,12 +1,9 @@
-"""Annotations among the counts are named, and true samples are neither dropped nor named."""
-
-import warnings
+"""Annotations among the counts are refused, and true samples are neither dropped nor refused."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from scanpy_lag._cli.tables.choice import Choice
 from scanpy_lag._cli.tables.odd_counts import find_odd_samples
 from tests.cli.tables.examples import advised, has_the_counts, tsv
 from tests.cli.tables.layouts import LAYOUTS, annotations_for, fill
@@ -30,13 +27,12 @@ def sample_of(adata, n_samples, n_genes=600):
     return as_table(adata[samples].to_df().to_numpy().T[rng.permutation(adata.n_vars)[:n_genes]])
 
 
-def read_as_advised(read, text, **options):
-    """Read a table, and again with the flag that a warning or a refusal advises."""
-    with warnings.catch_warnings(action="error"):
-        try:
-            return read(text, **options)
-        except (UserWarning, ValueError) as message:
-            return read(text, choice=advised(message), **options)
+def read_as_advised(read, text, **flags):
+    """Read a table, and again with the flag that a refusal advises."""
+    try:
+        return read(text, **flags)
+    except ValueError as refusal:
+        return read(text, **advised(refusal), **flags)
 
 
 def has_just_the_samples(read, name, counts, *, genes_in_rows):
@@ -70,8 +66,15 @@ def test_no_real_sample_is_named(public, data_set):
     assert not find_odd_samples(public(data_set)[:200].to_df().to_numpy(float).T)
 
 
+@pytest.mark.parametrize("data_set", ["bulk_yeast", "deng_embryo", "marques_oligo", "baron_human"])
+def test_no_real_sample_is_named_among_the_variable_genes(public, data_set):
+    values = public(data_set)[:200].to_df().to_numpy(float).T
+    variable = np.argsort(-values.var(axis=1) / (values.mean(axis=1) + 1e-9))[:500]
+    assert not find_odd_samples(values[variable])
+
+
 @pytest.mark.parametrize("kind", ["shallow", "failed", "empty", "deep", "other tissue"])
-def test_an_unusual_library_is_read_without_a_warning(read, kind):
+def test_an_unusual_library_is_read(read, kind):
     rng, counts = np.random.default_rng(1), simulate_bulk(n_genes=1000)
     libraries = {
         "shallow": rng.binomial(counts["s0"], 0.01),
@@ -84,12 +87,25 @@ def test_an_unusual_library_is_read_without_a_warning(read, kind):
     assert has_the_counts(read(tsv(counts), transpose=True), counts)
 
 
-def test_a_library_that_shares_nothing_is_named_but_kept(read):
+def test_a_library_that_shares_nothing_is_refused_until_a_flag_confirms_it(read):
     counts = simulate_bulk()
-    counts["s0"] = np.random.default_rng(0).permutation(counts["s0"])
-    with pytest.warns(UserWarning, match='from gene to gene: "s0"'):
-        assert has_the_counts(read(tsv(counts), transpose=True), counts)
-    assert has_the_counts(read(tsv(counts), transpose=True, choice=Choice(["s*"])), counts)
+    counts["s0"] = np.random.default_rng(0).poisson(20, len(counts))
+    with pytest.raises(ValueError, match='from gene to gene: "s0"') as refusal:
+        read(tsv(counts))
+    assert has_the_counts(read(tsv(counts), **advised(refusal.value, "counts")), counts)
+    assert has_the_counts(read(tsv(counts), samples=["s*"]), counts)
+
+
+def test_a_running_number_under_any_heading_is_refused(read):
+    counts = simulate_bulk(n_samples=40)
+    text = tsv(counts.T.assign(ROI7=1 + np.arange(40) // 9))
+    assert has_the_counts(read_as_advised(read, text), counts)
+
+
+def test_counts_of_which_a_few_are_estimates_are_not_refused(read):
+    counts = simulate_bulk(n_samples=8).astype(float)
+    counts.iloc[5, :3] += 0.5
+    assert has_the_counts(read(tsv(counts.T)), counts)
 
 
 def test_a_large_group_of_other_cells_is_not_named():
@@ -102,15 +118,16 @@ def test_a_large_group_of_other_cells_is_not_named():
 def test_estimated_counts_are_not_named_for_their_fractions(read):
     counts = simulate_bulk()
     table = (counts * 1.01).round(2).assign(failed=0, bases=annotations_for(counts)["length"])
-    with pytest.warns(UserWarning, match="--annotations bases$"):
+    with pytest.raises(ValueError, match="--annotations bases to"):
         read(tsv(table), transpose=True)
 
 
 def test_columns_that_describe_the_cells(read):
     counts = simulate_bulk(n_samples=8)
-    about = {"numOtus": 200, "pct_mito": np.linspace(1.5, 9, 8), "n_counts": counts.sum()}
+    about = {"numOtus": 200, "MT%": np.linspace(1.5, 9, 8), "UMI": counts.sum()}
     assert has_the_counts(read_as_advised(read, tsv(counts.T.assign(**about))), counts)
-    read(tsv(counts.T.assign(n_counts=counts.sum())), depth_key="n_counts")  # and no warning
+    adata = read(tsv(counts.T.assign(library=counts.sum())), depth_key="library")
+    assert list(adata.obs["library"]) == list(counts.sum())
 
 
 def test_the_decimals_of_an_annotation_do_not_excuse_thousands_separators(read):

@@ -48,9 +48,18 @@ def test_what_cannot_be_told_is_refused(read, text, cause):
         read(text)
 
 
-def test_a_sample_called_total(read):
-    with pytest.warns(UserWarning, match="not the sum of the others"):
-        assert has_the_counts(read(tsv(COUNTS.rename(columns={"s3": "total"})), transpose=True))
+def test_a_total_is_set_aside_only_if_it_holds_sums(read):
+    assert has_the_counts(read(tsv(COUNTS.rename(columns={"s3": "total"}))))
+    table = COUNTS.assign(Total=COUNTS.sum(axis=1))
+    adata = read(tsv(pd.concat([table, table.sum().to_frame("Sum").T])))
+    assert has_the_counts(adata)
+    assert (list(adata.obs), list(adata.var)) == (["Sum"], ["Total"])
+
+
+def test_a_stray_quotation_mark_does_not_swallow_rows(read):
+    text = tsv(COUNTS.assign(note="kinase")).replace("kinase", '"kinase', 1)
+    with pytest.raises(ValueError, match="quotation mark on line 2"):
+        read(text)
 
 
 def test_a_line_break_in_a_quoted_cell(read):
@@ -71,8 +80,7 @@ FAULTS = {
     "ids with gaps": tsv(annotated(**{"NCBI's id": ["NA", "", *range(38)]})),
     "a name like a flag": tsv(annotated(**{"-log10[p]": ["NA", *range(39)]})),
     "a row of text": tsv(pd.concat([tallies(["condition"]).map(lambda _: "wt"), COUNTS])),
-    "a column of sums": tsv(COUNTS.assign(Total=COUNTS.sum(axis=1))),
-    "a row of sums": tsv(pd.concat([COUNTS, COUNTS.sum().to_frame("Total").T])),
+    "a column of sums": tsv(COUNTS.assign(all=COUNTS.sum(axis=1))),
 }
 
 
@@ -80,6 +88,6 @@ FAULTS = {
 def test_the_flag_that_a_refusal_advises_gives_the_counts(read, fault):
     with pytest.raises(ValueError, match="--annotations") as refusal:
         read(FAULTS[fault], transpose=True)
-    adata = read(FAULTS[fault], transpose=True, choice=advised(refusal.value))
+    adata = read(FAULTS[fault], transpose=True, **advised(refusal.value))
     assert has_the_counts(adata)
     assert adata.obs.shape[1] + adata.var.shape[1] == 1

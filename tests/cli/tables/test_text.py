@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from scanpy_lag._cli.tables.choice import Choice
 from scanpy_lag._cli.tables.read import read_count_table
 from tests.checks import close
 
@@ -21,6 +22,6 @@ from tests.checks import close
 )
 def test_tables_as_spreadsheets_save_them(raw):
     Path("in.csv.gz").write_bytes(gzip.compress(raw))
-    table = read_count_table(Path("in.csv.gz")).to_df()
+    table = read_count_table(Path("in.csv.gz"), Choice(transpose=False)).to_df()
     assert (list(table.index), list(table)) == (["x", "y"], ["A", "B", "C"])
     close(table, [[1, 0, 2.5], [0, 3, 1]], 0)
