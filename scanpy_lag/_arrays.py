@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._counts.advice.refusals import require_in_range
-from ._counts.candidate import as_it_is
-from ._counts.counts import Counts
+from ._counts.counts import as_it_is
+from ._counts.objections import require_in_range
 from ._counts.summary import MatrixSummary
 from ._fit.factors import fit_factors
-from ._fit.genes import fit_genes
+from ._fit.genes import fit_genes, reuse_prior
 from ._fit.model import Model
 from ._fit.values import posterior_modes
 from ._input.arguments import check_hyperprior
 from ._input.depth import read_depth, require_depth_where_counts
-from ._input.source import find_source, like_input, with_known_shape
+from ._input.source import bare_source, like_input, with_known_shape
 from ._matrix.dense import plan_dense
 from ._matrix.types import Matrix
 from ._messages import RefusalError, require_choice
@@ -67,8 +66,8 @@ def fit_prior(
     >>> print(f"{prior.mu:.1f} {prior.sigma2:.2f}")
     1.0 0.25
     """
-    fit = fit_genes(_model(t, o, _options("nlag", method, hyperprior), n_jobs))
-    return wrap(Prior, replace(fit.prior, target_sum=None), scalar=np.ndim(t) == 1)
+    model = fit_genes(_model(t, o, _options("nlag", method, hyperprior), n_jobs))
+    return wrap(Prior, replace(model.prior, target_sum=None), scalar=np.ndim(t) == 1)
 
 
 def nlag(
@@ -150,8 +149,8 @@ def _latent_logs(
     reused = None if prior is None else _prior_without_columns(prior)
     model = _model(t, o, options, n_jobs)
     lazy = plan_dense(model.counts.matrix, np.float64, lazy=False)
-    fit = fit_factors(fit_genes(model, reuse=reused), None)
-    values = posterior_modes(fit, np.float64, lazy=lazy)
+    model = fit_genes(model) if reused is None else reuse_prior(model, reused)
+    values = posterior_modes(fit_factors(model, None), np.float64, lazy=lazy)
     if isinstance(t, pd.Series):
         return pd.Series(values[:, 0], index=t.index, name=t.name)
     return like_input(t, values) if np.ndim(t) == 2 else values.reshape(-1 if np.ndim(t) else ())
@@ -171,18 +170,12 @@ def _model(t: Matrix, o: ArrayLike, options: FitOptions, n_jobs: int | None) -> 
     """Take the counts and offsets as they are, without looking for a normalisation to undo."""
     if np.ndim(t) < 2:
         t = (with_known_shape(t) if hasattr(t, "reshape") else np.asarray(t)).reshape(-1, 1)
-    source = find_source(t)
+    source = bare_source(t)
     summary = MatrixSummary(replace(source, name="t"), n_jobs)
     n_samples = summary.matrix.shape[0]
-    offset = read_depth(source, np.full(n_samples, o) if np.ndim(o) == 0 else o, "o")
+    offset = read_depth(source, None, np.full(n_samples, o) if np.ndim(o) == 0 else o, "o")
     require_in_range(summary)
     require_depth_where_counts(offset, summary.rows.total, source)
-    counts = Counts(
-        matrix=summary.matrix,
-        gene_names=source.var_names,
-        depth=offset.values * options.value_options.target_sum,
-        totals=summary.rows.total,
-        source=source,
-        origin=as_it_is(summary),
-    )
+    depth = offset.values * options.value_options.target_sum
+    counts = replace(as_it_is(summary), depth=depth)
     return Model(counts, options)

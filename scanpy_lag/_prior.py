@@ -17,6 +17,8 @@ from ._messages import RefusalError, WrongTypeError
 from ._model.parameters import Parameters
 from ._model.types import Floats, Mask
 from ._store.fit_fields import read_prior
+from ._store.fit_record import read_records, require_record
+from ._store.migrations.pickles import has_attributes_of_a_prior
 from ._store.named_prior import NamedPrior
 from ._store.prior_table import from_table, to_table
 from ._store.replace_file import replacing
@@ -91,7 +93,7 @@ class Prior:
         key
             The `key_added` of that call.
         """
-        return wrap(cls, read_prior(adata, key))
+        return wrap(cls, read_prior(adata, require_record(read_records(adata), key), key))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the prior as one CSV table, described in :doc:`/formats`."""
@@ -168,7 +170,7 @@ class Prior:
         return {"table": to_table(named), "shape": self._shape, "attributes": attributes, **state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_named" in state:  # releases 0.1 and 0.2 pickled the attributes as they are
+        if has_attributes_of_a_prior(state):
             vars(self).update(state)
             return
         named = from_table(state["table"])

@@ -1,102 +1,62 @@
-"""Find the counts and depths behind a matrix. Every function of the package begins here."""
+"""Find the counts and depths behind a matrix. Every call does so after `read_stored`."""
 
 from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scanpy import logging
 
 from .._input.depth import OWN_UNIT, Depth, read_depth
 from .._input.source import Source
-from .._messages import RefusalError, option, require_choice, some_cells
+from .._messages import RefusalError, option, require_choice
 from .._model.row_scaling import RowScaling
 from .._model.types import Floats, Ints
-from .._store.fingerprints.cells import make_spot_checks
-from .candidate import CountsCandidate
+from .._store.stored import Stored
 from .cases import choose_counts
-from .counts import Counts
-from .depths.sources import choose_depths
-from .hints import Hints
-from .kept import KeptCounts
-from .policies import Policy
+from .counts import Counts, rescaled
+from .depths.sources import with_depths
 from .search import Search, ValueKind
+from .summary import MatrixSummary
 
 __all__ = ["ValueKind", "find_counts"]
 
 
 def find_counts(
+    stored: Stored,
     source: Source,
-    policy: Policy,
     *,
-    key: str = "lag",
     n_jobs: int | None = None,
     genes: Ints | None = None,
     values: ValueKind = "auto",
     depth_key: str | ArrayLike | None = None,
-    target_sum: float = 1e6,
+    target_sum: float | None = None,
 ) -> Counts:
-    """Give the counts and depths that reproduce `source`, or raise a refusal that says why not.
+    """Give the counts and depths behind `source`, or raise a refusal that says why it has none.
 
-    `key` names the stored fit whose hints are used, and `genes` those that the caller needs. The
-    last three arguments are those of `latent_log`, and only a caller that makes a new fit has them.
+    `genes` are those that the caller needs. The last three arguments are those of `latent_log`.
+    Without a `target_sum`, the unit and the `depth_key` of the stored fit still hold.
     """
     require_choice(values, get_args(ValueKind), "values")
-    user_depth = None if depth_key is None else read_depth(source, depth_key)
-    hints = Hints.read(source, key, user_depth, n_jobs)
-    search = Search(
-        summary=hints.summarise(source),
-        policy=policy,
-        hints=hints,
-        kept=KeptCounts(source, hints),
-        values=values,
-        depths_in_own_unit=target_sum < OWN_UNIT,
-        genes=genes,
-    )
+    user_depth = None if depth_key is None else read_depth(source, stored.obs, depth_key)
+    summary = MatrixSummary(source, n_jobs, stored.cells and stored.cells.spot_check)
+    search = Search(stored, summary, genes, values, user_depth)
 
-    found = choose_counts(search)
-    _log_unsure_cells(found, source)
-    if not policy.may_guess:
-        _refuse_binary_values(found)
+    counts = choose_counts(search)
     if values == "rates":
-        found = _rates_as_counts(found, user_depth, target_sum)
-    depths = choose_depths(found, search)
-
-    differ = hints.compare_with_stored_fit(found) == "different"
-    return Counts(
-        matrix=found.matrix,
-        gene_names=source.var_names,
-        depth=depths.depth,
-        totals=found.totals,
+        counts = _rates_as_counts(counts, user_depth, target_sum or 1e6)
+    differ = counts.written_by != stored.key and counts.compare_with_spot_checks() == "different"
+    counts = replace(
+        counts,
         source=source,
-        origin=found,
-        depth_given=depths.given,
-        n_genes_in_depth=depths.n_genes,
-        spot_check=None if source.adata is None else _spot_checks(found),
+        gene_names=source.var_names,
+        fit_key=stored.key,
         differ_from_stored_fit=differ,
-        stored_cells=None if differ else hints.cells,
+        stored_cells=None if differ else stored.cells,
     )
+    return with_depths(counts, search, target_sum)
 
 
-def _log_unsure_cells(found: CountsCandidate, source: Source) -> None:
-    if found.unsure is not None:
-        logging.info(
-            "Counts were recovered from normalised values, but "
-            f"{some_cells(found.unsure, source.obs_names)} have too few genes to be sure of "
-            "their scale, and were given the smallest counts that fit. Pass the raw counts, or "
-            f"give the library sizes as {option('depth_key')}."
-        )
-
-
-def _refuse_binary_values(found: CountsCandidate) -> None:
-    if found.scaling.of_each_row(found.summary.rows.largest).max() == 1:
-        msg = "the values are all 0 or 1, not counts"
-        raise RefusalError(msg)
-
-
-def _rates_as_counts(
-    rates: CountsCandidate, depth: Depth | None, target_sum: float
-) -> CountsCandidate:
+def _rates_as_counts(rates: Counts, depth: Depth | None, target_sum: float) -> Counts:
     """Turn rates such as TPM into counts, as the paper does: rate × depth / unit."""
     if depth is None:
         msg = f"{option('values', 'rates')} needs {option('depth_key')}: rates do not tell depths."
@@ -104,22 +64,16 @@ def _rates_as_counts(
     if target_sum >= OWN_UNIT and depth.are_size_factors(rates.totals):
         msg = f"Rates need library sizes in reads, and {depth.name} holds size factors."
         raise RefusalError(msg)
-    factor: Floats = depth.values / _unit_of(rates, target_sum)
-    return replace(
-        rates, totals=rates.totals * factor, is_integer=False, scaling=RowScaling(factor)
-    )
+    if rates.kind == "changed":  # the values cannot be rates either, which the caller will say
+        return rates
+    factor: Floats = depth.values / _unit_of(rates.holder, target_sum)
+    return rescaled(rates.holder, RowScaling(factor), rates.totals * factor)
 
 
-def _unit_of(rates: CountsCandidate, target_sum: float) -> float:
+def _unit_of(rates: MatrixSummary, target_sum: float) -> float:
     """Rates are per whatever all rows add up to. After genes were dropped, per `target_sum`."""
-    common, rough = rates.summary.rows.common_total, rates.summary.rows.rough_total
+    common, rough = rates.rows.common_total, rates.rows.rough_total
     if common is not None:
         return target_sum if np.isclose(common, target_sum, rtol=1e-3) else common
     # Sums that roughly agree far below `target_sum` are in another unit, not short of a few genes.
     return rough if rough and rough < target_sum / 3 else target_sum
-
-
-def _spot_checks(found: CountsCandidate) -> Ints:
-    rows, gene_names = found.summary.rows, found.holder.var_names
-    counts = found.scaling.of_each_row(rows.picked)
-    return make_spot_checks(gene_names, rows.picked_gene.astype(int), counts)

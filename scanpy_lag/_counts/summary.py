@@ -104,15 +104,19 @@ class MatrixSummary:
     def __init__(self, source: Source, n_jobs: int | None, spot_checks: Ints | None = None) -> None:
         self.source = source
         self.matrix: BlockMatrix = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
-        self._spot_checks = spot_checks
+        self.spot_checks = spot_checks
         n_cells = self.matrix.shape[0]
         rng = np.random.default_rng(0)
         self._sampled_rows = rng.choice(n_cells, min(n_cells, MANY_ROWS), replace=False)
 
+    def of(self, source: Source) -> "MatrixSummary":
+        """Look at another matrix of the same object in the same way."""
+        return MatrixSummary(source, self.matrix.n_jobs, self.spot_checks)
+
     @cached_property
     def spot_checked_genes(self) -> Ints:
         """The position of the gene that each cell's spot check names, or -1 if there is none."""
-        return spot_checked_genes(self.source.var_names, self._spot_checks, self.matrix.shape[0])
+        return spot_checked_genes(self.source.var_names, self.spot_checks, self.matrix.shape[0])
 
     @property
     def rows(self) -> RowSummary:

@@ -19,11 +19,10 @@ _NO_MEAN = 1e-12
 
 
 def scanpys_columns(
-    source: Source, batch: Ints, n_jobs: int | None, *, only_seen: bool
+    source: Source, base: float | None, batch: Ints, n_jobs: int | None, *, only_seen: bool
 ) -> dict[str, Floats]:
     """Average over the batches. With `only_seen`, a batch gives 0 to a gene that it lacks."""
     sizes = np.bincount(batch[batch >= 0])
-    base = source.adata.uns.get("log1p", {}).get("base")  # type: ignore[union-attr]
     unit = np.result_type(source.matrix.dtype, np.float32).type(np.log(base or np.e))
     logged = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
     with np.errstate(all="ignore"):  # raw counts overflow, and give NaN as in scanpy

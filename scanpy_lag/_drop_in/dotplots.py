@@ -53,8 +53,7 @@ def _draw(call: Call) -> Any:  # noqa: ANN401
 
 def _counts_of(counts: Counts, names: pd.Index, gene_symbols: str | None) -> np.ndarray:
     """Give cells × names of counts. A name may be repeated."""
-    adata: Any = counts.source.adata
-    known = gene_names(adata.raw if counts.source.is_raw else adata, gene_symbols)
+    known = gene_names(counts.source, gene_symbols)
     positions = [np.flatnonzero(known == name)[0] for name in names]
     genes, column_of_name = np.unique(positions, return_inverse=True)
     return counts.as_sequenced.select(genes).to_csr().toarray()[:, column_of_name]

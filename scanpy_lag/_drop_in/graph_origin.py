@@ -12,10 +12,11 @@ from scipy.spatial.distance import cdist
 from .._model.types import Floats
 from .._steps.embedding_origin import embedding_origin
 from .._store.fingerprints.results import fingerprint_of, is_part_of
+from .._store.migrations.results import noted_among_params
 from .._store.records import in_memory
 from .calls.fallback import attempt, report_fallback
 
-#: Our entries in the graph's record in `uns`. Release 0.3 had only the first, among the `params`.
+#: Our entries in the graph's record in `uns`.
 _NOTE, _FINGERPRINT = "of_lag_pca", "lag_fingerprint"
 #: The distances from so many cells to their neighbours are computed again.
 _COMPARED_CELLS = 20
@@ -58,11 +59,11 @@ def is_of_our_pca(adata: AnnData, graph: Mapping[str, Any]) -> bool:
     if _FINGERPRINT in graph:
         return bool(graph[_NOTE]) and _has_its_fingerprint(adata, graph)
 
-    # scanpy itself or an earlier release made the graph, perhaps from an embedding that is gone.
+    # The graph has no fingerprint, as when scanpy itself made it. Its embedding may be gone.
     representation = representation_of(adata, graph)
     if representation in adata.obsm and _has_distances_of(adata, graph, representation):
         return _is_damped(adata, representation)
-    return bool(in_memory(graph["params"]).get(_NOTE, False))
+    return noted_among_params(in_memory(graph["params"]))
 
 
 def find_graph(adata: AnnData, arguments: Mapping[str, Any]) -> Mapping[str, Any]:

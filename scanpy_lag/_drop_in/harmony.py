@@ -31,7 +31,7 @@ def integrate(call: Call, basis: str, run_harmony: Callable[[AnnData], Floats | 
     if not (isinstance(adata, AnnData) and "key" in call.obeyed and basis in adata.obsm):
         return call.in_scanpy()  # which raises the error
     given, keys = np.asarray(adata.obsm[basis]), as_names(call.obeyed["key"])
-    columns = {name: obs_column(adata, name, "key").array for name in keys}
+    columns = {name: obs_column(adata.obs, name, "key").array for name in keys}
     without_batches, error = attempt(lambda: pca_without_batches(adata, keys, basis))
     scores = without_batches if error is None else given
     start = AnnData(obs=pd.DataFrame(columns, adata.obs_names), obsm={basis: scores})

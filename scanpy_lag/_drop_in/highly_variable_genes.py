@@ -11,8 +11,8 @@ from .._steps.variable_genes import check_selection, select_variable_genes
 from .calls import tables
 from .calls.call import Call, replaces
 from .dispersions import scanpys_columns
+from .model import read_call
 from .our_values import find_dense_values, warn_of
-from .step_input import find_uncorrected, warn_of_counts
 
 
 @replaces(sc.pp.highly_variable_genes, tables.HIGHLY_VARIABLE_GENES)
@@ -38,7 +38,6 @@ def _flavor(call: Call) -> str | None:
 
 
 def _warn_of_input(call: Call) -> None:
-    warn_of_counts(call)
     values = find_dense_values(call.adata, layer=call.obeyed.get("layer"))
     uses_cut_offs = call.obeyed.get("n_top_genes") is None
     if values is not None and (values.follow_depth or uses_cut_offs):
@@ -56,22 +55,23 @@ def _ours(call: Call) -> pd.DataFrame | None:
     rank_by = given.get("rank_by", "shared")
     n_top_genes = check_selection(n_top_genes, rank_by, call.handed_back)
 
-    step = find_uncorrected(call)
+    stored, model = read_call(call)
     return select_variable_genes(
         call.adata,
-        step,
+        stored,
+        model,
         n_top_genes,
         batch_key=given.get("batch_key"),
         subset=given.get("subset", False),
         inplace=given.get("inplace", True),
         rank_by=rank_by,
-        scanpy_columns=_columns_of_scanpy(call, step.counts.source),
+        scanpy_columns=_columns_of_scanpy(call, model.counts.source, stored.notes.log_base),
     )
 
 
-def _columns_of_scanpy(call: Call, source: Source) -> dict[str, Floats]:
+def _columns_of_scanpy(call: Call, source: Source, base: float | None) -> dict[str, Floats]:
     batch_key, batch = call.obeyed.get("batch_key"), np.zeros(call.adata.n_obs, np.int64)
     if batch_key is not None:
-        batch += read_labels(call.adata, batch_key, "batch_key").codes
+        batch += read_labels(call.adata.obs, batch_key, "batch_key").codes
     only_seen = batch_key is not None or bool(call.obeyed.get("filter_unexpressed_genes"))
-    return scanpys_columns(source, batch, call.obeyed.get("n_jobs"), only_seen=only_seen)
+    return scanpys_columns(source, base, batch, call.obeyed.get("n_jobs"), only_seen=only_seen)

@@ -8,15 +8,15 @@ import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 
-from .._counts import policies
-from .._fit.find_step_input import find_step_input
 from .._fit.query_batches import check_known_batches
 from .._input.covariates import encode
 from .._messages import MissingKeyError, RefusalError
 from .._model.types import Floats
+from .._steps.as_in_scanpy import model_as_in_scanpy
 from .._steps.embedding_origin import lies_in_pca
 from .._steps.projection import project
 from .._store.pca_record import PcaSpace, read_space
+from .._store.stored import read_stored
 from .calls import tables
 from .calls.call import Call, replaces
 from .calls.fallback import attempt, report_fallback
@@ -105,7 +105,7 @@ def _project(adata: AnnData, reference: AnnData) -> Floats:
         raise RefusalError(msg)
     space = read_space(reference, "pca")
     genes = np.flatnonzero(space.prior.locate(reference.var_names, reference.n_vars) >= 0)
-    model = find_step_input(adata, policies.IMPORT_STEP, genes=genes).model
+    model = model_as_in_scanpy(read_stored(adata), genes=genes)
     # scanpy lets the names of the query's genes differ from the reference's in case.
     model = replace(model, counts=replace(model.counts, gene_names=reference.var_names))
     check_known_batches(model, space.prior, None)
@@ -115,7 +115,7 @@ def _project(adata: AnnData, reference: AnnData) -> Floats:
 def _for_cells(adata: AnnData, space: PcaSpace) -> PcaSpace:
     """Cells of a batch that the reference has not seen are taken to be of its average batch."""
     try:
-        encode(adata, space.prior.covariates)
+        encode(adata.obs, space.prior.covariates)
     except RefusalError:
         prior = replace(space.prior.parameters, beta=space.prior.parameters.beta[:, :0])
         return replace(space, prior=replace(space.prior, parameters=prior, covariates=()))

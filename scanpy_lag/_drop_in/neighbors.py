@@ -5,6 +5,7 @@ from typing import Any
 import scanpy as sc
 from anndata import AnnData
 
+from .._store.fit_record import read_records
 from .._store.ownership import require_free
 from .calls import tables
 from .calls.call import Call, replaces
@@ -20,7 +21,7 @@ def neighbors(call: Call) -> Any:  # noqa: ANN401
         return call.in_scanpy()
     key, is_stored = given.get("key_added") or "neighbors", given.get("inplace", True)
     if is_stored:
-        require_free(call.adata, [("uns", key)])
+        require_free(read_records(call.adata), [("uns", key)])
 
     copy = call.make_copy()
     adata = call.adata

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from anndata import AnnData
 
-from .._counts import policies
 from .._counts.counts import Counts
-from .._counts.recover.written_values import has_written_values, possible_writers
+from .._counts.for_step import counts_for_step
+from .._counts.recover.invert import possible_writers
 from .._counts.summary import MatrixSummary
-from .._fit.find_step_input import find_step_input
-from .._input.source import choose_source
 from .._messages import warn
-from .._store.fit_record import read_record
+from .._store.fit_record import read_records
+from .._store.stored import Stored, read_stored
+from .._store.written_values import wrote_values
 from .calls.fallback import attempt
 
 
@@ -43,29 +43,29 @@ def find_dense_values(
     """
     if not isinstance(adata, AnnData):
         return None
+    is_latent_layer = layer is not None and f"{layer}_depth" in adata.obs.columns
+    records, _ = attempt(lambda: read_records(adata))
+    if not (is_latent_layer or any(map(wrote_values, (records or {}).values()))):
+        return None  # which spares every other object a look at its matrix
     if use_raw is None:
         use_raw = adata.raw is not None and layer is None
-    found, _ = attempt(lambda: _find(adata, layer, use_raw=bool(use_raw)))
+    found, _ = attempt(lambda: _find(read_stored(adata), layer, use_raw=bool(use_raw)))
     return found
 
 
-def _find(adata: AnnData, layer: str | None, *, use_raw: bool) -> DenseValues | None:
-    source = choose_source(adata, layer, use_raw=use_raw)
-    if layer is not None and f"{layer}_depth" in adata.obs.columns:  # the layer of `latent_log`
-        step, _ = attempt(lambda: find_step_input(adata, policies.STEP, key=layer, layer=layer))
-        has_factors = f"{layer}_factors" in adata.obsm
-        return DenseValues(
-            source.name, step and step.counts, are_latent_logs=True, has_factors=has_factors
-        )
-    if not has_written_values(adata):  # which spares every other object a look at its matrix
+def _find(stored: Stored, layer: str | None, *, use_raw: bool) -> DenseValues | None:
+    source = stored.source(layer, use_raw=use_raw)
+    if layer is not None and f"{layer}_depth" in stored.obs.columns:  # type: ignore[union-attr]
+        counts, _ = attempt(lambda: counts_for_step(stored, layer))
+        has_factors = counts and counts.stored_cells and counts.stored_cells.factors is not None
+        return DenseValues(source.name, counts, are_latent_logs=True, has_factors=bool(has_factors))
+    dense = [
+        each.key for each in possible_writers(MatrixSummary(source, None), stored) if each.is_dense
+    ]
+    counts = counts_for_step(stored, layer, use_raw=use_raw) if dense else None
+    if counts is None or counts.written_by not in dense:
         return None
-    dense = [each.key for each in possible_writers(MatrixSummary(source, None)) if each.is_dense]
-    if not dense:
-        return None
-    counts = find_step_input(adata, policies.IMPORT_STEP, layer=layer, use_raw=use_raw).counts
-    key = counts.origin.written_by
-    if key is None or key not in dense or (record := read_record(adata, key)) is None:
-        return None
+    record = stored.records[counts.written_by]
     return DenseValues(source.name, counts, record.made_by_latent_log, bool(record.factors))
 
 

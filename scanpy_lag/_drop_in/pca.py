@@ -1,23 +1,21 @@
 from typing import Any
 
-import numpy as np
 import scanpy as sc
 from anndata import AnnData
 
 from .. import pp
-from .._counts import policies
-from .._fit.find_step_input import find_step_input
 from .._input.genes import UNSET, read_mask, with_highly_variable
 from .._input.newer_names import preset_key
 from .._messages import WrongTypeError
-from .._steps.pca import check_other_arguments, compute_pca
+from .._steps.pca import check_other_arguments, pca_fields
 from .._store.commit import Changes, commit
+from .._store.fit_record import read_records
 from .._store.ownership import require_free
 from .._store.pca_record import pca_keys
 from .calls import tables
 from .calls.call import Call, replaces
+from .model import read_call
 from .our_values import find_dense_values, warn_of
-from .step_input import warn_of_counts
 
 #: A call with one of these is simply one of `sl.pp.pca`.
 _OF_OUR_FUNCTION = ("reference", "correct", "lag_key")
@@ -33,14 +31,14 @@ def pca(call: Call) -> Any:  # noqa: ANN401
     """
     key = call.obeyed.get("key_added", preset_key("pca"))
     if isinstance(call.adata, AnnData) and call.obeyed.get("inplace", True):
-        require_free(call.adata, zip(("obsm", "varm", "uns"), pca_keys(key), strict=True))
+        fields = zip(("obsm", "varm", "uns"), pca_keys(key), strict=True)
+        require_free(read_records(call.adata), fields)
     return call.run(lambda: _ours(call, key), pca_keys(key)[2], lambda: _warn_of_input(call))
 
 
 def _warn_of_input(call: Call) -> None:
     if "obsm" in call.handed_back or "use" in call.handed_back:  # it is no matrix of genes
         return
-    warn_of_counts(call)
     values = find_dense_values(call.adata, layer=call.obeyed.get("layer"))
     if values is not None and values.follow_depth:
         warn_of(
@@ -74,31 +72,18 @@ def _fields(call: Call, key_added: str | None) -> Changes:
     adata, given = call.adata, call.obeyed
     check_other_arguments(call.handed_back)
     mask_var = with_highly_variable(given.get("mask_var", UNSET), given.get("use_highly_variable"))
-    mask_name, genes = read_mask(adata, mask_var)
-    n_comps, layer = given.get("n_comps"), given.get("layer")
+    _, genes = read_mask(adata, mask_var)
+    n_comps = given.get("n_comps")
     if n_comps is None:
         n_comps = min(sc.settings.N_PCS, adata.n_obs - 1, genes.size - 1)
-
-    step = find_step_input(
-        adata, policies.IMPORT_STEP, layer=layer, genes=genes, n_jobs=given.get("n_jobs")
-    )
-    return compute_pca(
-        step,
-        genes,
+    return pca_fields(
+        adata,
+        *read_call(call, genes=genes, may_be_corrected=True),
         n_comps,
-        mask_name=mask_name,
+        mask_var=mask_var,
         key_added=key_added,
         batch_key=given.get("batch_key"),
-        rng=_generator(given.get("rng", given.get("random_state", 0))),
+        seed=given.get("rng", given.get("random_state", 0)),
         dtype=given.get("dtype", "float32"),
         follow_corrections=True,
-        params={} if layer is None else {"layer": layer},
     )
-
-
-def _generator(
-    seed: int | np.random.RandomState | np.random.Generator | None,
-) -> np.random.Generator:
-    if isinstance(seed, np.random.RandomState):
-        seed = seed.randint(2**31)
-    return np.random.default_rng(seed)

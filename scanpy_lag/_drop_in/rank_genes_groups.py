@@ -5,11 +5,12 @@ import scanpy as sc
 from anndata import AnnData
 
 from .._steps.markers.rank import check_other_arguments, rank_groups
+from .._store.fit_record import read_records
 from .._store.ownership import require_free
 from .calls import tables
 from .calls.call import Call, replaces
+from .model import read_call
 from .our_values import find_dense_values, warn_of
-from .step_input import find_uncorrected, warn_of_counts
 
 #: The obeyed arguments that this file reads. `rank_groups` takes the others.
 _READ_HERE = ("layer", "use_raw", "lag_key", "n_jobs", "inplace")
@@ -25,12 +26,11 @@ def rank_genes_groups(call: Call) -> Any:  # noqa: ANN401
     """
     key = call.obeyed.get("key_added") or "rank_genes_groups"
     if isinstance(call.adata, AnnData):
-        require_free(call.adata, [("uns", key)])
+        require_free(read_records(call.adata), [("uns", key)])
     return call.run(lambda: _ours(call, key), key, lambda: _warn_of_input(call))
 
 
 def _warn_of_input(call: Call) -> None:
-    warn_of_counts(call, use_raw=_uses_raw(call))
     warn_of(
         find_dense_values(call.adata, layer=call.obeyed.get("layer"), use_raw=_uses_raw(call)),
         "scanpy's tests give wrong p-values, fold changes or pts",
@@ -54,10 +54,12 @@ def _ours(call: Call, key: str) -> Any:  # noqa: ANN401
     if is_returned:
         options["copy"] = True
 
-    step = find_uncorrected(call, use_raw=_uses_raw(call))
+    stored, model = read_call(call, use_raw=_uses_raw(call))
     # scanpy's plots of markers expect values on the scale of log1p, so they keep to X.
-    for_plots = None if layer == step.key else layer
-    result = rank_groups(adata, step, layer_for_plots=for_plots, with_unlabelled=True, **options)
+    for_plots = None if layer == model.counts.fit_key else layer
+    result = rank_groups(
+        adata, stored, model, layer_for_plots=for_plots, with_unlabelled=True, **options
+    )
     target = adata if result is None else result
     if is_returned:
         return target.uns[key]

@@ -7,17 +7,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._counts import policies
 from .._fit.batches import with_batches
-from .._fit.find_step_input import find_step_input
 from .._fit.genes import fit_genes
 from .._fit.model import Model
 from .._fit.pca_space import fit_pca
-from .._fit.step_input import StepInput
 from .._input.covariates import as_names, read_batches
 from .._input.source import column
 from .._messages import RefusalError
 from .._model.types import Floats, Ints
+from .._steps.as_in_scanpy import model_as_in_scanpy
 from .._steps.embedding_origin import (
     embedding_origin,
     our_pca_key,
@@ -27,6 +25,7 @@ from .._steps.embedding_origin import (
 from .._steps.pca import with_corrections
 from .._store.pca_record import PcaSpace, read_space
 from .._store.records import in_memory
+from .._store.stored import read_stored
 
 #: Cells that are projected again may differ from `basis` by this share of the scores' standard
 #: deviation. If they differ more, the scores or the counts have been changed since the PCA.
@@ -40,11 +39,11 @@ def pca_without_batches(adata: AnnData, keys: list[str], basis: str) -> Floats:
     if uns_key is None:
         raise RefusalError(not_ours)
     space = read_space(adata, uns_key)
-    step, genes = _input_of(adata, uns_key)
-    if not _reproduces(step.model, space, scores):
+    model, genes = _input_of(adata, uns_key)
+    if not _reproduces(model, space, scores):
         raise RefusalError(not_ours)
     correct = space.embedding.depth is not None
-    return _repeat(step.select(genes), keys, scores.shape[1], correct=correct)
+    return _repeat(model.select(genes), keys, scores.shape[1], correct=correct)
 
 
 def pca_without_corrections(adata: AnnData, obsm_key: str) -> Floats:
@@ -56,22 +55,22 @@ def pca_without_corrections(adata: AnnData, obsm_key: str) -> Floats:
         raise RefusalError(msg)
     record = adata.uns[uns_key]
     keys = list(origin.batch_keys) or as_names(in_memory(record["params"]).get("batch_key"))
-    step, genes = _input_of(adata, uns_key)
+    model, genes = _input_of(adata, uns_key)
     n_comps = min(len(record["variance"]), adata.n_obs - 1, genes.size - 1)
-    return _repeat(step.select(genes), keys, n_comps, correct=False)
+    return _repeat(model.select(genes), keys, n_comps, correct=False)
 
 
-def _input_of(adata: AnnData, uns_key: str) -> tuple[StepInput, Ints]:
+def _input_of(adata: AnnData, uns_key: str) -> tuple[Model, Ints]:
     """Find the counts that a stored PCA read, and the positions of its genes."""
     space, params = read_space(adata, uns_key), in_memory(adata.uns[uns_key]["params"])
     genes = np.flatnonzero(space.prior.locate(adata.var_names, adata.n_vars) >= 0)
-    step = find_step_input(adata, policies.IMPORT_STEP, layer=params.get("layer"), genes=genes)
-    return step, genes
+    return model_as_in_scanpy(read_stored(adata), params.get("layer"), genes=genes), genes
 
 
-def _repeat(step: StepInput, batch_keys: list[str], n_comps: int, *, correct: bool) -> Floats:
-    step, regress = with_corrections(step)
-    model = _removing_batches(step.model, batch_keys, regress) if batch_keys else step.model
+def _repeat(model: Model, batch_keys: list[str], n_comps: int, *, correct: bool) -> Floats:
+    regress = model.counts.removed.numbers
+    model = with_corrections(model.with_design(model.options, model.batches))
+    model = _removing_batches(model, batch_keys, regress) if batch_keys else model
     rng = np.random.default_rng(0)
     pca = fit_pca(fit_genes(model), n_comps, rng, correct=correct, regress=regress)
     return pca.scores[:, :n_comps]
@@ -88,13 +87,11 @@ def _reproduces(model: Model, space: PcaSpace, scores: Floats) -> bool:
 
 def _removing_batches(model: Model, keys: list[str], regress: Sequence[str]) -> Model:
     """Several keys act as one, with a batch for each combination of their labels."""
-    adata: AnnData = model.adata
-    labels = [np.take(*read_batches(adata, key)) for key in keys]
+    labels = [np.take(*read_batches(model.obs, key)) for key in keys]
     needed = [*(each.name for each in model.options.covariates), *regress]
-    obs = {name: column(adata.obs, name).array for name in needed}
+    obs = {name: column(model.obs, name).array for name in needed}
     batch_key = " and ".join(keys)
     obs[batch_key] = pd.Categorical([" ".join(of_cell) for of_cell in zip(*labels, strict=True)])
     other_covariates = tuple(each for each in model.options.covariates if each.name not in keys)
     options = replace(model.options, covariates=other_covariates)
-    model = Model(model.counts, options, AnnData(obs=pd.DataFrame(obs, adata.obs_names)))
-    return with_batches(model, batch_key)
+    return with_batches(Model(model.counts, options, pd.DataFrame(obs)), batch_key)

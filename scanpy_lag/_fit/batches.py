@@ -66,17 +66,17 @@ def with_batches(model: Model, key: str) -> Model:
         msg = f'"{key}" is both a covariate and batch_key. Name it as one of them.'
         raise RefusalError(msg)
     options = replace(model.options, method="marginal")
-    return replace(model, options=options, batches=_measure_batches(model, key))
+    return model.with_design(options, _measure_batches(model, key))
 
 
 def _measure_batches(model: Model, key: str) -> BatchEffects:
     """Find cell states that reach across the batches, and compare the batches within each."""
-    names, batch = read_batches(model.adata, key)
+    names, batch = read_batches(model.obs, key)
     check_levels(key, len(names), batch.size)
     sample = sample_batches(model, batch)
     level = _covariate_levels(sample.model)
     plain = FitOptions(ValueOptions(model.target_sum))
-    sample = sample._replace(model=replace(sample.model, options=plain, batches=None))
+    sample = sample._replace(model=sample.model.with_design(plain, None))
     data = sample.model.observations
     _, sigma2, variance = latent_variation(data, np.zeros(1, np.int64), plain.hyperprior)
 
@@ -135,7 +135,7 @@ def _rough_scores(model: Model, rng: np.random.Generator) -> Floats:
 def _covariate_levels(model: Model) -> Ints:
     """Number the cells by their categorical covariates, whose effects are not the batches'."""
     categorical = tuple(each for each in model.options.covariates if each.levels)
-    _, level = encode(model.adata, categorical)
+    _, level = encode(model.obs, categorical)
     if level is None or level.max() >= _MOST_LEVELS:
         return np.zeros(model.counts.depth.size, np.int64)
     return level

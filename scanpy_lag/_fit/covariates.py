@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from anndata import AnnData
+import pandas as pd
 
 from .._input.covariates import (
     Covariates,
     learn_covariate,
     learn_covariates,
-    warn_of_numbered_labels,
+    refuse_numbered_labels,
 )
 from .._input.source import column, obs_column
 from .._messages import RefusalError, WrongTypeError, listing
@@ -19,7 +19,7 @@ from .model import Model
 
 
 def choose_covariates(
-    adata: AnnData | None, names: Sequence[str], prior: NamedPrior | None, *, remove: bool
+    obs: pd.DataFrame | None, names: Sequence[str], prior: NamedPrior | None, *, remove: bool
 ) -> Covariates:
     """Take the covariates of the prior that is reused, or else describe the named columns."""
     of_prior = [] if prior is None else [covariate.name for covariate in prior.covariates]
@@ -30,13 +30,13 @@ def choose_covariates(
             "covariates=[...]."
         )
         raise RefusalError(msg)
-    if adata is None and has_covariates:
+    if obs is None and has_covariates:
         msg = "Covariates are columns of obs, so they need an AnnData. Wrap the matrix in one."
         raise WrongTypeError(msg)
     if prior is None:
-        covariates = learn_covariates(adata, names)
+        covariates = learn_covariates(obs, names)
         for name in names:
-            warn_of_numbered_labels(obs_column(adata, name, "covariates"))
+            refuse_numbered_labels(obs_column(obs, name, "covariates"))
         return covariates
     _require_same_covariates(names, of_prior)
     return prior.covariates
@@ -51,11 +51,11 @@ def _require_same_covariates(names: Sequence[str], of_prior: Sequence[str]) -> N
         raise RefusalError(msg)
 
 
-def options_for_other_cells(options: FitOptions, adata: AnnData) -> FitOptions:
+def options_for_other_cells(options: FitOptions, obs: pd.DataFrame) -> FitOptions:
     """Keep an earlier fit's options, but for covariates that these cells lack or all agree in."""
-    names = [each.name for each in options.covariates if each.name in adata.obs.columns]
-    varying = [name for name in names if column(adata.obs, name).nunique() > 1]
-    return replace(options, covariates=learn_covariates(adata, varying))
+    names = [each.name for each in options.covariates if each.name in obs.columns]
+    varying = [name for name in names if column(obs, name).nunique() > 1]
+    return replace(options, covariates=learn_covariates(obs, varying))
 
 
 def removing_labels(model: Model, labels: Sequence[str]) -> Model:
@@ -64,11 +64,11 @@ def removing_labels(model: Model, labels: Sequence[str]) -> Model:
         return model
     options = model.options
     removed_now = options.covariates if options.value_options.remove_covariates else ()
-    added = [learn_covariate(model.adata, key, "keys", as_labels=True) for key in labels]
+    added = [learn_covariate(model.obs, key, "keys", as_labels=True) for key in labels]
     options = replace(
         options,
         value_options=replace(options.value_options, remove_covariates=True),
         method="marginal",
         covariates=(*(each for each in removed_now if each.name not in labels), *added),
     )
-    return replace(model, options=options)
+    return model.with_design(options, model.batches)

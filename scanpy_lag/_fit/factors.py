@@ -17,7 +17,6 @@ from .._model.types import Floats
 from .._store.factor_prior import FactorPrior
 from .._store.named_prior import NamedPrior
 from .._store.value_options import ValueOptions
-from .fit import Fit
 from .model import Model
 from .pca_space import fit_pca
 
@@ -56,27 +55,27 @@ def _require_room_for(n_factors: int, n_cells: int, n_genes: int) -> None:
         raise RefusalError(msg)
 
 
-def fit_factors(fit: Fit, n_factors: int | None) -> Fit:
-    """Use the factors of a reused prior, or else fit `n_factors`. None leaves the fit as it is."""
-    model = fit.model
-    if fit.prior.factors is not None:
-        return replace(fit, cell_factors=_cell_factors(model, fit.prior.factors.embedding))
+def fit_factors(model: Model, n_factors: int | None) -> Model:
+    """Use the factors of a reused prior, or else fit `n_factors`. None adds no factors."""
+    if model.prior.factors is not None:
+        cell_factors = _cell_factors(model, model.prior.factors.embedding)
+        return model.with_prior(model.prior, model.from_prior, cell_factors)
     if n_factors is None:
-        return fit
+        return model
     _require_room_for(
         n_factors, int(np.count_nonzero(model.counts.depth)), model.counts.matrix.shape[1]
     )
-    sample, rows = fit.sample(_SAMPLED_CELLS)
+    sample, rows = model.sample(_SAMPLED_CELLS)
     embedding = _leading_axes(sample, n_factors)
     cell_factors = _cell_factors(model, embedding)
     fitted = fit_factor_prior(
-        sample.model.observations,
-        fit.prior.parameters,
+        sample.observations,
+        model.prior.parameters,
         cell_factors[rows],
         model.options.hyperprior,
     )
     factors = FactorPrior(fitted, embedding, cell_factors[rows].var(axis=0))
-    return replace(fit, prior=replace(fit.prior, factors=factors), cell_factors=cell_factors)
+    return model.with_prior(replace(model.prior, factors=factors), None, cell_factors)
 
 
 def _without_covariates(model: Model) -> ValueOptions:
@@ -84,10 +83,10 @@ def _without_covariates(model: Model) -> ValueOptions:
     return ValueOptions(model.target_sum, remove_covariates=True)
 
 
-def _leading_axes(fit: Fit, n_factors: int) -> Embedding:
+def _leading_axes(model: Model, n_factors: int) -> Embedding:
     """Give the first components of our PCA, in units of the first one's standard deviation."""
-    fit = fit.with_value_options(_without_covariates(fit.model))
-    pca = fit_pca(fit, n_factors, np.random.default_rng(0), effort="moderate")
+    model = model.with_value_options(_without_covariates(model))
+    pca = fit_pca(model, n_factors, np.random.default_rng(0), effort="moderate")
     found, leading = pca.space.embedding, slice(n_factors)
     weight = found.weight[leading] / max(float(pca.scores[:, 0].std()), 1e-12)
     return Embedding(found.loadings[:, leading], found.centre[leading], weight, found.depth)

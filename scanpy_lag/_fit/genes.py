@@ -13,19 +13,15 @@ from .._model.observations import Observations
 from .._model.parameters import Parameters
 from .._store.fit_record import FitOptions
 from .._store.named_prior import NamedPrior
-from .fit import Fit
 from .model import Model
 
 _COLLAPSED = 1e-3  # σ² below which a gene that ICM left unconverged counts as collapsed
 
 
-def fit_genes(model: Model, *, reuse: NamedPrior | None = None) -> Fit:
-    """Fit every gene of the model, but for those that `reuse` has.
-
-    `reuse` must be in the model's unit. Its genes are matched by name, and may be in any order.
-    """
-    if reuse is not None:
-        return _reuse_prior(model, reuse)
+def fit_genes(model: Model) -> Model:
+    """Fit every gene of the model, unless it has a prior already."""
+    if model.fitted_prior is not None:
+        return model
     options = model.options
     prior = NamedPrior(
         parameters=_fit_parameters(model.observations, options),
@@ -35,11 +31,14 @@ def fit_genes(model: Model, *, reuse: NamedPrior | None = None) -> Fit:
         covariates=options.covariates,
         batches=model.batches,
     )
-    return Fit(model, prior)
+    return model.with_prior(prior)
 
 
-def _reuse_prior(model: Model, reused: NamedPrior) -> Fit:
-    """Put the prior's genes in the model's order, and fit any that it lacks by its own method."""
+def reuse_prior(model: Model, reused: NamedPrior) -> Model:
+    """Put the prior's genes in the model's order, and fit any that it lacks by its own method.
+
+    `reused` must be in the model's unit. Its genes are matched by name.
+    """
     data, names = model.observations, model.counts.gene_names
     rows = reused.locate(names, data.counts.shape[1])
     prior = replace(reused.select(rows), genes=names, batches=model.batches)
@@ -51,7 +50,7 @@ def _reuse_prior(model: Model, reused: NamedPrior) -> Fit:
         )
         options = replace(model.options, method=reused.method or model.options.method)
         prior.assign(missing, _fit_parameters(data.select(missing), options))
-    return Fit(model, prior, from_prior=rows >= 0)
+    return model.with_prior(prior, from_prior=rows >= 0)
 
 
 def _fit_parameters(data: Observations, options: FitOptions) -> Parameters:

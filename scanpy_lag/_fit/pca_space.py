@@ -1,4 +1,4 @@
-"""PCA of a fit's latent logs. `pp.pca` stores it, and batches and factors are built on it.
+"""PCA of a fitted model's latent logs. `pp.pca` stores it, and batches and factors are built on it.
 
 docs/model.md describes the corrections for depth, and `_model/pca/` computes them.
 """
@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from anndata import AnnData
+import pandas as pd
 
 from .._input.arguments import positive_integer
 from .._input.source import obs_column
@@ -24,7 +24,7 @@ from .._model.pca.embedding import MIN_COMPONENTS, Effort, excess_drift, fit_emb
 from .._model.types import Floats
 from .._store.pca_record import PcaSpace, ScoreRegression
 from .._store.value_options import ValueOptions
-from .fit import Fit
+from .model import Model
 
 #: A column with a smaller SD than this is a constant.
 _CONSTANT = 1e-8
@@ -52,7 +52,7 @@ def count_components(n_comps: int | None, most: int) -> int:
 
 
 def fit_pca(
-    fit: Fit,
+    model: Model,
     n_comps: int,
     rng: np.random.Generator,
     *,
@@ -60,26 +60,26 @@ def fit_pca(
     regress: Sequence[str] = (),
     effort: Effort = "full",
 ) -> Pca:
-    """Compute the PCA of all the fit's genes.
+    """Compute the PCA of all the model's genes.
 
     With `correct`, the components do not follow depth. `regress` names numeric columns of obs to
     take out of the axes and the scores. Less `effort` is for a PCA that only serves another step:
     it trades precision for speed, and leaves the components unflattened.
     """
-    data, value_options = fit.model.observations, fit.model.options.value_options
+    data, value_options = model.observations, model.options.value_options
     if np.count_nonzero(data.offset) < 2:
         msg = (
             "PCA needs at least two cells with counts. To place one in another's PCA, pass "
             "reference."
         )
         raise RefusalError(msg)
-    numbers = read_numbers(fit.model.adata, regress) if regress else None
+    numbers = numeric_columns(model.obs, regress) if regress else None
 
-    parameters, depth_model = fit.prior.parameters, None
+    parameters, depth_model = model.prior.parameters, None
     with one_blas_thread:
         if correct:  # which works on rates in natural logs, whatever form the layer has
             value_options = replace(value_options, output="nlag", base=None)
-            depth_model = _fit_depth_model(fit, value_options)
+            depth_model = _fit_depth_model(model, value_options)
             parameters = depth_model.prior
         solve = partial(
             fit_embedding,
@@ -99,15 +99,16 @@ def fit_pca(
                 embedding, axes, scores = solve(replace(depth_model, drift=drift))
 
     regression = None if numbers is None else _subtract_regression(scores, regress, numbers)
-    prior = replace(fit.prior, parameters=parameters, factors=None)
+    prior = replace(model.prior, parameters=parameters, factors=None)
     return Pca(PcaSpace(prior, value_options, embedding, regression), axes, scores)
 
 
-def _fit_depth_model(fit: Fit, value_options: ValueOptions) -> DepthModel:
+def _fit_depth_model(model: Model, value_options: ValueOptions) -> DepthModel:
     """Measure how each gene's values follow depth. Genes that a batch lacks are weighed down."""
-    model = fit.model
     depth_model = fit_depth_model(
-        model.observations, fit.prior.parameters, remove_covariates=value_options.remove_covariates
+        model.observations,
+        model.prior.parameters,
+        remove_covariates=value_options.remove_covariates,
     )
     if model.batches is None:
         return depth_model
@@ -131,9 +132,9 @@ def _standardised(columns: Floats) -> tuple[Floats, Floats]:
     return (columns - columns.mean(axis=0)) / sd, sd
 
 
-def read_numbers(adata: AnnData, names: Sequence[str]) -> Floats:
+def numeric_columns(obs: pd.DataFrame, names: Sequence[str]) -> Floats:
     """Give numeric columns of obs as cells × columns."""
-    return np.column_stack([obs_column(adata, name, "keys").to_numpy(float) for name in names])
+    return np.column_stack([obs_column(obs, name, "keys").to_numpy(float) for name in names])
 
 
 def _fits_in_memory(data: Observations) -> bool:

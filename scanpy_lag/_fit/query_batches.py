@@ -42,7 +42,7 @@ def with_batches_of(prior: NamedPrior, model: Model, key: str | None = None) -> 
 
 def _with_new_batches(known: BatchEffects, model: Model, sigma2: Floats, key: str) -> BatchEffects:
     """Add the effects of the batches that `known` lacks. It and `sigma2` have the model's genes."""
-    names, batch = read_batches(model.adata, key, optional=key == known.key)
+    names, batch = read_batches(model.obs, key, optional=key == known.key)
     if key != known.key:  # the names in another column are not the reference's batches
         known = replace(known, key=key, names=(), effects=known.effects[:, :0])
     new = [number for number, name in enumerate(names) if name not in known.names]
@@ -72,14 +72,14 @@ def check_known_batches(model: Model, prior: NamedPrior, key: str | None) -> Non
     rows = prior.locate(model.counts.gene_names, model.counts.matrix.shape[1])
     genes = np.flatnonzero(rows >= 0)
     genes = np.sort(genes[np.argsort(-prior.parameters.mu[rows[genes]])[:_CHECKED_GENES]])
-    names, batch = read_batches(model.adata, known.key, optional=True)
+    names, batch = read_batches(model.obs, known.key, optional=True)
     in_prior = pd.Index(known.names).get_indexer(names)
     checked = np.flatnonzero((in_prior >= 0) & (np.bincount(batch) >= _CHECKED_CELLS))
     if not checked.size:
         return
 
     options = FitOptions(ValueOptions(prior.target_sum or model.target_sum))
-    abundant = Model(model.counts.select(genes), options, model.adata)
+    abundant = Model(model.counts.select(genes), options, model.obs)
     known, sigma2 = known.select(rows[genes]), prior.parameters.sigma2[rows[genes]]
     sample = sample_batches(abundant, pd.Index(checked).get_indexer(batch))
     measured, is_narrow = _measure(sample, known, sigma2, rounds=1)

@@ -1,152 +1,170 @@
-"""When a step reuses the stored prior, when it refits, and when it stores the new fit.
+"""The model that a step such as PCA works on: when it reuses the stored prior, and when it refits.
 
-A step is an analysis such as `pca`. `latent_log` itself always fits anew, unless
-it is passed `prior=`. docs/input.md sums up the cases for users. With
-`scanpy.settings.verbosity = 4`, the log names the case that applied to an object.
+`latent_log` itself always fits anew, unless it is passed `prior=`. docs/input.md sums up the cases
+for users. With `scanpy.settings.verbosity = 4`, the log names the case that applied to an object.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, Self
+from dataclasses import replace
 
 import numpy as np
 from anndata import AnnData
 from scanpy import logging
 
+from .._counts.advice.warnings import warn_of_misfit, warn_of_mixed_priors
 from .._counts.counts import Counts
-from .._counts.policies import Policy
-from .._messages import RefusalError
+from .._counts.depths.molecules import divide_into_molecules, molecules_if_amplified
+from .._counts.for_step import counts_for_step, is_fit_of_another_layer, warn_of_guesses
+from .._messages import RefusalError, warn
+from .._store.commit import Changes
 from .._store.fingerprints.cells import is_another_prior
 from .._store.fit_fields import checksum, read_prior
-from .._store.fit_record import FitRecord, read_record
+from .._store.fit_record import FitOptions
 from .._store.named_prior import NamedPrior
+from .._store.ownership import CollisionError
+from .._store.stored import Stored
+from .batches import with_batches
+from .covariates import options_for_other_cells
+from .fields import fields_of
+from .genes import fit_genes, reuse_prior
+from .model import Model
+from .query_batches import with_batches_of
 
 
-@dataclass(frozen=True, kw_only=True)
-class StoredFit:
-    """What an object holds of an earlier fit, beside the counts that a step has found in it."""
-
-    adata: AnnData
-    key: str
-    counts: Counts
-    policy: Policy
-    record: FitRecord | None
-    #: None if it is missing, has gaps, is another fit's, or is of other genes, as those of `.raw`.
-    prior: NamedPrior | None
-
-    @classmethod
-    def read(cls, counts: Counts, key: str, policy: Policy) -> Self:
-        adata: AnnData = counts.source.adata
-        record = read_record(adata, key)
-        try:
-            prior = read_prior(adata, key) if adata.var_names.equals(counts.gene_names) else None
-        except RefusalError:
-            prior = None
-        if prior is not None and is_another_prior(adata, key, prior.layer_parameters.mu):
-            prior = None  # `raw.to_adata()` has brought back the var of an earlier fit
-        return cls(adata=adata, key=key, counts=counts, policy=policy, record=record, prior=prior)
-
-    @property
-    def has_these_counts_and_depths(self) -> bool:
-        """Whether every cell still has the counts and the depth that it was fitted with."""
-        cells = self.counts.stored_cells
-        if self.record is None or cells is None:
-            return False
-        return np.allclose(cells.library_size, self.counts.depth, rtol=1e-5, atol=0)
+def find_model(
+    stored: Stored, layer: str | None = None, *, use_raw: bool = False, n_jobs: int | None = None
+) -> Model:
+    """Find the counts for a step of `sl`, and give their model."""
+    counts = counts_for_step(stored, layer, use_raw=use_raw, n_jobs=n_jobs)
+    return model_of(warn_of_guesses(counts, stored), stored)
 
 
-def no_usable_prior(stored: StoredFit) -> bool:
-    """The object has no prior for these genes."""
-    return stored.prior is None
+def model_of(counts: Counts, stored: Stored, *, refit_subsets: bool = False) -> Model:
+    """Model these counts with the options of the stored fit, and with its prior if that holds.
 
-
-def prior_was_passed_by_the_user(stored: StoredFit) -> bool:
-    """`latent_log` was called with `prior=`, to make the values comparable with a reference."""
-    return f"{stored.key}_from_prior" in stored.adata.var.columns
-
-
-def counts_or_depths_changed(stored: StoredFit) -> bool:
-    """The counts were replaced since the fit, or the cells now get other depths."""
-    return not stored.has_these_counts_and_depths
-
-
-def same_cells_and_genes(stored: StoredFit) -> bool:
-    """The object has just the cells and genes that were fitted, in any order."""
-    record, cells, prior = stored.record, stored.counts.stored_cells, stored.prior
-    return bool(record and cells and prior and record.checksum == checksum(cells, prior))
-
-
-def subset_after_latent_log(stored: StoredFit) -> bool:
-    """Cells or genes were dropped after `latent_log`. Its layer stays right, so keep to its prior.
-
-    This does not apply to `scanpy_lag.scanpy`, since scanpy computes all anew on a subset.
+    After `latent_log`, a subset keeps the prior so that it agrees with the layer. With
+    `refit_subsets` it does not, as scanpy too computes all anew on a subset.
     """
-    record = stored.record
-    if record is None or not record.made_by_latent_log or stored.policy.mirrors_scanpy:
-        return False
-    cells_were_added = 0 < record.n_cells < stored.adata.n_obs
-    return not cells_were_added
+    stored = replace(stored, key=counts.fit_key)
+    record, prior = stored.record, _stored_prior(counts, stored)
+    warn_of_mixed_priors(stored)
+    is_unchanged = _has_fitted_counts_and_depths(counts, stored)
+    if not is_unchanged:  # or the call that made the fit has warned
+        warn_of_misfit(counts, counts.sample())
+    is_of_these_cells = is_unchanged and _has_fitted_cells_and_genes(counts, stored, prior)
 
+    # Follow what the stored fit made of reads if it still holds, or else judge by the counts.
+    if record and counts.stored_cells and (record.made_by_latent_log or is_of_these_cells):
+        counts = divide_into_molecules(counts, counts.stored_cells.reads_per_molecule)
+    else:
+        counts = molecules_if_amplified(counts)
 
-def other_cells_or_genes(stored: StoredFit) -> bool:
-    """Cells were added. Or this is a subset, and the case above does not apply.
-
-    That is so if the step is one of `scanpy_lag.scanpy`, or if `latent_log` did not make the fit.
-    """
-    return True
-
-
-#: Whether a stored prior is reused or refitted. The first case that applies wins.
-REUSE_CASES: tuple[tuple[Callable[[StoredFit], bool], Literal["reuse", "refit"]], ...] = (
-    (no_usable_prior, "refit"),
-    (prior_was_passed_by_the_user, "reuse"),
-    (counts_or_depths_changed, "refit"),
-    (same_cells_and_genes, "reuse"),
-    (subset_after_latent_log, "reuse"),
-    (other_cells_or_genes, "refit"),
-)
-
-
-def prior_to_reuse(stored: StoredFit) -> NamedPrior | None:
-    """Give the stored prior, or None if the genes must be refitted."""
-    case, decision = next((case, decision) for case, decision in REUSE_CASES if case(stored))
-    logging.debug(f"scanpy_lag: the prior of {stored.key!r}: {case.__name__}, so {decision}")
-    return stored.prior if decision == "reuse" else None
-
-
-def is_fit_of_these_cells(stored: StoredFit) -> bool:
-    """Tell whether the stored fit was made on just these cells, as they are now."""
-    return stored.has_these_counts_and_depths and same_cells_and_genes(stored)
-
-
-def should_store_new_fit(stored: StoredFit) -> bool:
-    """Tell whether the step should write its fit to the object, so that the next one has it."""
-    if stored.has_these_counts_and_depths and (
-        same_cells_and_genes(stored) or prior_was_passed_by_the_user(stored)
+    if record is None or prior is None:
+        case, is_reused = "no_usable_prior", False
+    elif _prior_was_passed_by_the_user(stored):
+        case, is_reused = "prior_was_passed_by_the_user", True
+    elif not is_unchanged:
+        case, is_reused = "counts_or_depths_changed", False
+    elif is_of_these_cells:
+        case, is_reused = "same_cells_and_genes", True
+    elif record.made_by_latent_log and not (
+        refit_subsets or 0 < record.n_cells < counts.depth.size
     ):
-        return False  # the stored fit is up to date
-    if stored.counts.origin.written_by == stored.key:
+        case, is_reused = "subset_after_latent_log", True
+    else:
+        case, is_reused = "other_cells_or_genes", False
+    decision = "reuse" if is_reused else "refit"
+    logging.debug(f"scanpy_lag: the prior of {stored.key!r}: {case}, so {decision}")
+
+    if not is_reused or record is None or prior is None:
+        return _model_to_refit(counts, stored)
+    of_other_cells = case != "same_cells_and_genes"
+    model = Model(counts, record.options, stored.obs, prior_is_of_other_cells=of_other_cells)
+    return reuse_prior(with_batches_of(prior, model), prior)
+
+
+def _model_to_refit(counts: Counts, stored: Stored) -> Model:
+    """Carry over the stored fit's options, covariates and batches, as far as obs still has them."""
+    record, obs = stored.record, stored.obs
+    if record is None or obs is None:
+        return Model(counts, FitOptions(), obs)
+    model = Model(counts, options_for_other_cells(record.options, obs), obs)
+    if record.batches and record.batches["key"] in obs.columns:
+        return with_batches(model, record.batches["key"])
+    return model
+
+
+def renew_stored_fit(
+    adata: AnnData, stored: Stored, model: Model, *, counts_kept_in: str | None = None
+) -> tuple[Model, Changes]:
+    """Fit all genes if the object has no fit or a stale one, and list the fields to store.
+
+    The model comes back with the new prior, so that the step need not fit again. No fields are
+    listed if their names are taken by data of the user's.
+    """
+    stored = replace(stored, key=model.counts.fit_key)
+    if not is_stale(stored, model):
+        return model, {}
+    model = fit_genes(model)
+    try:
+        fields = fields_of(adata, stored, model, counts_kept_in=counts_kept_in)
+    except CollisionError:
+        return model, {}
+    if stored.key in fields.get("layers", {}):
+        warn(
+            f'The counts have changed since adata.layers["{stored.key}"] was computed, so it was '
+            "removed. Run sl.pp.latent_log again to get it back."
+        )
+    return model, fields
+
+
+def is_stale(stored: Stored, model: Model) -> bool:
+    """Tell whether a step should store its fit in place of the object's, for the next step."""
+    counts, record, source = model.counts, stored.record, model.counts.source
+    if model.fitted_prior is not None:
+        is_up_to_date = not model.prior_is_of_other_cells or _prior_was_passed_by_the_user(stored)
+        if is_up_to_date and _has_fitted_counts_and_depths(counts, stored):
+            return False
+    if counts.written_by == stored.key:
         return False  # the matrix can be turned back into counts only with the stored fit
-    source, record = stored.counts.source, stored.record
-    if source.layer is not None or source.is_raw:
-        # The stored fit is that of X. One of another matrix may only fill an empty place.
-        same_genes = stored.adata.var_names.equals(source.var_names)
-        return same_genes and record is None and not _belongs_to_the_user(stored)
-    return _counts_were_replaced(stored) or not _belongs_to_the_user(stored)
+    # A fit that `latent_log` made is the user's result, and any other is only a cache.
+    # `anndata.concat` drops the record, and keeps the layer.
+    is_the_users = stored.key in stored.layers if record is None else record.made_by_latent_log
+    if not source.is_x:  # the stored fit is that of X, so this one may only fill an empty place
+        has_same_genes = stored.x.var_names.equals(source.var_names)  # type: ignore[union-attr]
+        return has_same_genes and record is None and not is_the_users
+    were_replaced = counts.differ_from_stored_fit and not is_fit_of_another_layer(counts, stored)
+    return were_replaced or not is_the_users
 
 
-def _belongs_to_the_user(stored: StoredFit) -> bool:
-    """A fit that `latent_log` made is the user's result. Any other is only a cache."""
-    if stored.record is None:  # `anndata.concat` drops the record, and keeps the layer
-        return stored.key in stored.adata.layers
-    return stored.record.made_by_latent_log
+def _stored_prior(counts: Counts, stored: Stored) -> NamedPrior | None:
+    """Give None if the prior is missing, has gaps, or is of other genes, as those of `.raw`."""
+    names = stored.x.var_names
+    if stored.record is None or names is None or not names.equals(counts.gene_names):
+        return None
+    try:
+        prior = read_prior(stored.x, stored.record, stored.key)
+    except RefusalError:
+        return None
+    # `raw.to_adata()` may have brought back the var of an earlier fit.
+    is_another = is_another_prior(stored.obs, stored.key, names, prior.layer_parameters.mu)
+    return None if is_another else prior
 
 
-def _counts_were_replaced(stored: StoredFit) -> bool:
-    """Tell whether the fit is of counts that are gone, and not of those in another layer."""
-    fitted_layer = None if stored.record is None else stored.record.layer
-    is_of_another_layer = (
-        fitted_layer not in (None, stored.counts.origin.holder.layer)
-        and fitted_layer in stored.adata.layers
-    )
-    return stored.counts.differ_from_stored_fit and not is_of_another_layer
+def _prior_was_passed_by_the_user(stored: Stored) -> bool:
+    """`latent_log` was called with `prior=`, to make the values comparable with a reference."""
+    return stored.x.var is not None and f"{stored.key}_from_prior" in stored.x.var.columns
+
+
+def _has_fitted_counts_and_depths(counts: Counts, stored: Stored) -> bool:
+    """Tell whether every cell still has the counts and the depth that it was fitted with."""
+    cells, reads_per_molecule = counts.stored_cells, counts.matrix.scaling.amplification
+    if stored.record is None or cells is None:
+        return False
+    depth = counts.depth if reads_per_molecule is None else counts.depth * reads_per_molecule
+    return np.allclose(cells.library_size, depth, rtol=1e-5, atol=0)
+
+
+def _has_fitted_cells_and_genes(counts: Counts, stored: Stored, prior: NamedPrior | None) -> bool:
+    """Tell whether the object has just the cells and genes that were fitted, in any order."""
+    record, cells = stored.record, counts.stored_cells
+    return bool(record and cells and prior and record.checksum == checksum(cells, prior))

@@ -1,4 +1,4 @@
-"""From a fit to values: the posterior mode of each log rate, and its error.
+"""From a fitted model to values: the posterior mode of each log rate, and its error.
 
 `_model/paper.py` has the formula. The classes of `_model/values/` compute it for one block of
 cells at a time, so that the same code fills an array or makes a lazy one.
@@ -14,49 +14,49 @@ from .._model.types import Floats
 from .._model.values.latent_logs import DenseRecipe
 from .._model.values.uncertainty import ErrorBars
 from .._store.value_options import ValueOptions
-from .fit import Fit
+from .model import Model
 
 
 def posterior_modes(
-    fit: Fit, dtype: type[np.floating] = np.float32, *, lazy: bool = False
+    model: Model, dtype: type[np.floating] = np.float32, *, lazy: bool = False
 ) -> Matrix:
     """Compute the latent logs of all cells and genes: an array, or with `lazy` a Dask array."""
-    counts = fit.model.counts
-    modes, per_cell = _modes(fit, fit.model.options.value_options, dtype)
-    return dense_values(counts.matrix, counts.totals, modes, *per_cell, lazy=lazy)
+    counts = model.counts
+    modes, per_cell = _modes(model, model.options.value_options, dtype)
+    return dense_values(counts.matrix, counts.molecule_totals, modes, *per_cell, lazy=lazy)
 
 
-def modes_in_memory(fit: Fit, value_options: ValueOptions) -> Floats:
+def modes_in_memory(model: Model, value_options: ValueOptions) -> Floats:
     """Compute the latent logs of a few genes now, even if the counts are in a Dask array."""
-    modes, per_cell = _modes(fit, value_options, np.float32)
-    blocks = fit.model.counts.matrix.map(modes, *per_cell, label="Computing values")
+    modes, per_cell = _modes(model, value_options, np.float32)
+    blocks = model.counts.matrix.map(modes, *per_cell, label="Computing values")
     return np.vstack(list(blocks))
 
 
-def error_bars(fit: Fit, dtype: type[np.floating], *, lazy: bool) -> Matrix:
+def error_bars(model: Model, dtype: type[np.floating], *, lazy: bool) -> Matrix:
     """Compute the root mean square error of each latent log, in the same base."""
-    counts, data = fit.model.counts, fit.model.observations
-    plain, scale = ValueOptions(fit.model.target_sum), fit.model.options.value_options.scale
-    if fit.cell_factors is None or fit.prior.factors is None:
-        bars = ErrorBars(plain.latent_logs(fit.prior.parameters, data, dtype), scale)
-        return dense_values(counts.matrix, counts.totals, bars, data.cells, lazy=lazy)
-    factors = fit.prior.factors
+    counts, data = model.counts, model.observations
+    plain, scale = ValueOptions(model.target_sum), model.options.value_options.scale
+    if model.cell_factors is None or model.prior.factors is None:
+        bars = ErrorBars(plain.latent_logs(model.prior.parameters, data, dtype), scale)
+        return dense_values(counts.matrix, counts.molecule_totals, bars, data.cells, lazy=lazy)
+    factors = model.prior.factors
     modes = FactorLogs(
         plain.latent_logs(factors.fitted.residual, data, dtype), factors.fitted.loadings
     )
     factor_bars = FactorErrorBars(modes, factors.fitted.loading_se, scale)
     variance = factor_variance(factors.fitted, factors.spread, data.cells)
-    per_cell = data.cells, fit.cell_factors, variance
-    return dense_values(counts.matrix, counts.totals, factor_bars, *per_cell, lazy=lazy)
+    per_cell = data.cells, model.cell_factors, variance
+    return dense_values(counts.matrix, counts.molecule_totals, factor_bars, *per_cell, lazy=lazy)
 
 
 def _modes(
-    fit: Fit, value_options: ValueOptions, dtype: type[np.floating]
+    model: Model, value_options: ValueOptions, dtype: type[np.floating]
 ) -> tuple[DenseRecipe, tuple[PerCell, ...]]:
     """Give the function of a block of counts, and the arguments that it takes for each cell."""
-    data = fit.model.observations
-    if fit.cell_factors is None or fit.prior.factors is None:
-        return value_options.latent_logs(fit.prior.parameters, data, dtype), (data.cells,)
-    fitted = fit.prior.factors.fitted
+    data = model.observations
+    if model.cell_factors is None or model.prior.factors is None:
+        return value_options.latent_logs(model.prior.parameters, data, dtype), (data.cells,)
+    fitted = model.prior.factors.fitted
     modes = FactorLogs(value_options.latent_logs(fitted.residual, data, dtype), fitted.loadings)
-    return modes, (data.cells, fit.cell_factors)
+    return modes, (data.cells, model.cell_factors)

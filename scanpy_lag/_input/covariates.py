@@ -11,7 +11,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from .._messages import RefusalError, WrongTypeError, listing, some_cells
 from .._model.design import Design
@@ -34,7 +33,7 @@ _NAMES_OF_COUNTS = ("n_", "total_counts", "nCount_", "nFeature_")
 class Covariate:
     """One column of obs, as it was in the cells that the prior was fitted to.
 
-    Pickles of earlier releases hold this class, so its fields must keep their names.
+    A pickled prior may hold this class, so its fields must keep their names.
     """
 
     name: str
@@ -78,56 +77,56 @@ def as_names(names: str | Sequence[str] | None) -> list[str]:
     return list(names)
 
 
-def read_labels(adata: AnnData, key: str, argument: str) -> pd.Categorical:
+def read_labels(obs: pd.DataFrame, key: str, argument: str) -> pd.Categorical:
     """Read a column of obs as the categories that occur in it, with their names as strings."""
-    labels = pd.Categorical(obs_column(adata, key, argument)).remove_unused_categories()
+    labels = pd.Categorical(obs_column(obs, key, argument)).remove_unused_categories()
     return labels.rename_categories(str)
 
 
-def read_complete_labels(adata: AnnData, key: str, argument: str) -> pd.Categorical:
+def read_complete_labels(obs: pd.DataFrame, key: str, argument: str) -> pd.Categorical:
     """Read labels as `read_labels` does, and refuse a column in which any is missing."""
-    labels = read_labels(adata, key, argument)
-    _require_complete(labels.codes < 0, adata, key)
+    labels = read_labels(obs, key, argument)
+    _require_complete(labels.codes < 0, obs, key)
     return labels
 
 
 def read_batches(
-    adata: AnnData | None, key: str, *, optional: bool = False
+    obs: pd.DataFrame | None, key: str, *, optional: bool = False
 ) -> tuple[tuple[str, ...], Ints]:
     """Give the names of the batches, and each cell's position among those names.
 
     If the column is `optional` and absent, all cells are one batch.
     """
-    if adata is None:
+    if obs is None:
         msg = "Batches are a column of obs, so they need an AnnData. Wrap the matrix in one."
         raise WrongTypeError(msg)
-    if optional and key not in adata.obs.columns:
-        return (_UNNAMED_BATCH,), np.zeros(adata.n_obs, np.int64)
-    labels = read_complete_labels(adata, key, "batch_key")
+    if optional and key not in obs.columns:
+        return (_UNNAMED_BATCH,), np.zeros(len(obs.index), np.int64)
+    labels = read_complete_labels(obs, key, "batch_key")
     return tuple(labels.categories), labels.codes.astype(np.int64)
 
 
 def learn_covariate(
-    adata: AnnData, name: str, argument: str, *, as_labels: bool = False
+    obs: pd.DataFrame, name: str, argument: str, *, as_labels: bool = False
 ) -> Covariate:
     """Describe one column of obs. With `as_labels`, numbers are taken for categories."""
-    if as_labels or obs_column(adata, name, argument).dtype.kind not in "iuf":
-        labels = read_complete_labels(adata, name, argument)
+    if as_labels or obs_column(obs, name, argument).dtype.kind not in "iuf":
+        labels = read_complete_labels(obs, name, argument)
         check_levels(name, len(labels.categories), len(labels))
         shares = np.bincount(labels.codes) / len(labels)
         return Covariate(name, levels=tuple(labels.categories), centre=tuple(shares[1:].tolist()))
-    values = _read_numbers(adata, name)
+    values = _read_numbers(obs, name)
     std = float(values.std()) if np.ptp(values) else 0.0  # exactly 0 for a constant column
     return Covariate(name, levels=(), centre=(float(values.mean()),), scale=std)
 
 
-def learn_covariates(adata: AnnData, names: Sequence[str]) -> Covariates:
+def learn_covariates(obs: pd.DataFrame, names: Sequence[str]) -> Covariates:
     """Describe the named columns, and refuse those whose effects cannot be told apart."""
-    covariates = tuple(learn_covariate(adata, name, "covariates") for name in names)
+    covariates = tuple(learn_covariate(obs, name, "covariates") for name in names)
     for covariate in covariates:
-        _require_estimable(covariate, adata.n_obs)
+        _require_estimable(covariate, len(obs.index))
     if len(covariates) > 1:
-        design, _ = encode(adata, covariates)
+        design, _ = encode(obs, covariates)
         _require_independent(covariates, design)
     return covariates
 
@@ -158,17 +157,14 @@ def refuse_numbered_labels(values: pd.Series) -> None:
         raise RefusalError(msg)
 
 
-warn_of_numbered_labels = refuse_numbered_labels
-
-
-def encode(adata: AnnData | None, covariates: Covariates) -> tuple[Design, Ints | None]:
+def encode(obs: pd.DataFrame | None, covariates: Covariates) -> tuple[Design, Ints | None]:
     """Give the distinct rows of the design matrix, and the position of each cell's row among them.
 
     The positions are None if there are no covariates. Numeric columns are standardised.
     """
-    if adata is None or not covariates:
+    if obs is None or not covariates:
         return Design.intercept(), None
-    table = pd.DataFrame({k: _read_column(adata, each) for k, each in enumerate(covariates)})
+    table = pd.DataFrame({k: _read_column(obs, each) for k, each in enumerate(covariates)})
     pattern = table.groupby(list(table.columns)).ngroup().to_numpy()
     _, first_cells = np.unique(pattern, return_index=True)
     return _design_of(table.to_numpy(float)[first_cells], covariates), pattern
@@ -220,23 +216,23 @@ def _require_estimable(covariate: Covariate, n_cells: int) -> None:
         raise RefusalError(msg)
 
 
-def _read_column(adata: AnnData, covariate: Covariate) -> Floats | Ints:
+def _read_column(obs: pd.DataFrame, covariate: Covariate) -> Floats | Ints:
     if covariate.levels:
-        return _read_codes(adata, covariate)
-    return _read_numbers(adata, covariate.name)
+        return _read_codes(obs, covariate)
+    return _read_numbers(obs, covariate.name)
 
 
-def _require_complete(missing: Mask, adata: AnnData, name: str) -> None:
+def _require_complete(missing: Mask, obs: pd.DataFrame, name: str) -> None:
     if missing.any():
         msg = (
             f'adata.obs["{name}"] is missing or not finite for '
-            f"{some_cells(missing, adata.obs_names)}. Fill in the values, or drop those cells."
+            f"{some_cells(missing, obs.index)}. Fill in the values, or drop those cells."
         )
         raise RefusalError(msg)
 
 
-def _read_numbers(adata: AnnData, name: str) -> Floats:
-    series = obs_column(adata, name, "covariates")
+def _read_numbers(obs: pd.DataFrame, name: str) -> Floats:
+    series = obs_column(obs, name, "covariates")
     if series.dtype.kind not in "iuf":
         msg = (
             f'adata.obs["{name}"] was numeric when the prior was fitted. Convert it with '
@@ -244,13 +240,13 @@ def _read_numbers(adata: AnnData, name: str) -> Floats:
         )
         raise RefusalError(msg)
     values = series.to_numpy(dtype=np.float64, na_value=np.nan)
-    _require_complete(~np.isfinite(values), adata, name)
+    _require_complete(~np.isfinite(values), obs, name)
     return values
 
 
-def _read_codes(adata: AnnData, covariate: Covariate) -> Ints:
+def _read_codes(obs: pd.DataFrame, covariate: Covariate) -> Ints:
     """Give each cell's position among the covariate's levels, and refuse a level that it lacks."""
-    labels = read_complete_labels(adata, covariate.name, "covariates")
+    labels = read_complete_labels(obs, covariate.name, "covariates")
     codes = pd.Index(covariate.levels).get_indexer(labels.categories)
     if (codes < 0).any():
         msg = (

@@ -38,14 +38,19 @@ class Depth:
         return bool(values.size and low < np.median(values) < high)
 
 
-def read_depth(source: Source, depth_key: str | ArrayLike, argument: str = "depth_key") -> Depth:
+def read_depth(
+    source: Source,
+    obs: pd.DataFrame | None,
+    depth_key: str | ArrayLike,
+    argument: str = "depth_key",
+) -> Depth:
     """Read a column of obs or a vector. Refuse it unless all values are finite and not negative."""
     if not isinstance(depth_key, str):
         name = argument
         series = _as_series(depth_key, source.obs_names, argument)
-    elif source.adata is not None:
+    elif obs is not None:
         name = f'adata.obs["{depth_key}"]'
-        series = obs_column(source.adata, depth_key, option("depth_key"))
+        series = obs_column(obs, depth_key, option("depth_key"))
     else:
         msg = (
             f'depth_key="{depth_key}" names a column, but a matrix has no obs. Pass a vector of '
@@ -70,11 +75,8 @@ def read_depth(source: Source, depth_key: str | ArrayLike, argument: str = "dept
     return Depth(values, name)
 
 
-def usual_depths(source: Source) -> list[Floats]:
+def usual_depths(obs: pd.DataFrame) -> list[Floats]:
     """Read those columns of obs that usually hold library sizes, and whose values could be such."""
-    if source.adata is None:
-        return []
-    obs = source.adata.obs
     columns = [_as_numbers(column(obs, key)) for key in _USUAL_COLUMNS if key in obs.columns]
     return [values for values in columns if _could_be_depths(values)]
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._messages import RefusalError, require_key
 from .._model.types import Ints
-from .source import column, genes_in_raw
+from .source import Source, column, genes_in_raw
 
 
 class Unset(Enum):
@@ -49,7 +49,7 @@ def read_mask(
     if mask_var is None or _masks_raw(adata, mask_var):
         return _read_own_mask(adata.raw, mask_var)
     recorded, genes = _read_own_mask(adata, mask_var)
-    if (in_raw := genes_in_raw(adata)) is not None:
+    if (in_raw := genes_in_raw(adata.var, adata.raw.var)) is not None:
         return recorded, np.sort(in_raw[genes])
     return recorded, np.flatnonzero(adata.raw.var_names.isin(adata.var_names[genes]))
 
@@ -84,12 +84,13 @@ def _masks_raw(adata: AnnData, mask_var: ArrayLike | str | Unset) -> bool:
     return np.shape(mask_var) == (adata.raw.n_vars,)  # type: ignore[arg-type]
 
 
-def gene_names(adata: AnnData, gene_symbols: str | None) -> pd.Index:
+def gene_names(adata: AnnData | Source, gene_symbols: str | None) -> pd.Index:
     """Give the names to look genes up by, in an AnnData or its `.raw`."""
     if gene_symbols is None:
         return adata.var_names
-    require_key(gene_symbols, adata.var.columns, "adata.var", "gene_symbols")
-    return pd.Index(column(adata.var, gene_symbols))
+    var: pd.DataFrame = adata.var
+    require_key(gene_symbols, var.columns, "adata.var", "gene_symbols")
+    return pd.Index(column(var, gene_symbols))
 
 
 def find_genes(adata: AnnData, names: Sequence[str], gene_symbols: str | None = None) -> Ints:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 import pandas as pd
-from anndata import AnnData
 from natsort import natsorted
 
 from .._messages import require_key
@@ -22,9 +21,9 @@ def as_categories(column: pd.Series) -> pd.Categorical:
     return labels.reorder_categories(natsorted(labels.categories)) if is_text(column) else labels
 
 
-def read_groups(adata: AnnData, key: str, argument: str) -> pd.Categorical:
+def read_groups(obs: pd.DataFrame, key: str, argument: str) -> pd.Categorical:
     """Read a column of obs as groups, with their names as strings."""
-    return as_categories(obs_column(adata, key, argument)).rename_categories(str)
+    return as_categories(obs_column(obs, key, argument)).rename_categories(str)
 
 
 def find_level(given: object, levels: list[str], where: str, argument: str) -> str:

@@ -1,6 +1,6 @@
 """Read the arguments that scanpy 1.13 introduced as the older ones that they replace.
 
-That release names a part of an AnnData by an *accessor*, such as `A.layers["counts"]` or the text
+That version names a part of an AnnData by an *accessor*, such as `A.layers["counts"]` or the text
 "layers.counts". So `use="layers.counts"` means `layer="counts"`, and `mask="var.hvg"` means
 `mask_var="hvg"`. Each function here translates one argument into a mapping of older ones, which
 are all that the rest of this package reads. It refuses a value that they cannot express.

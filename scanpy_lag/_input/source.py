@@ -1,8 +1,8 @@
-"""Turn what the user passed into a `Source`: one matrix, with the names of its cells and genes.
+"""A `Source` is one matrix of the user's, with the names of its cells and genes.
 
-The rest of the package sees only the `Source`. To accept a new kind of input:
+To accept a new kind of input:
 
-- For a new container of a matrix and its names, as a DataFrame is, add a case to `find_source`. If
+- For a new container of a matrix and its names, as a DataFrame is, add a case to `bare_source`. If
   results should come back in the same container, add one to `like_input` too.
 - For a new way to store the matrix itself, as a Dask array is, write a subclass of `BlockMatrix` in
   `_matrix/`, and choose it in `open_matrix` (`_matrix/open.py`).
@@ -11,16 +11,17 @@ The rest of the package sees only the `Source`. To accept a new kind of input:
 Then add the input to `tests/input/test_source.py` and to docs/input.md.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._matrix.types import DaskArray, Matrix
-from .._messages import RefusalError, WrongTypeError, option, require_key
-from .._model.types import Ints
+from .._messages import RefusalError, WrongTypeError, require_key
+from .._model.types import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -33,100 +34,34 @@ class Source:
     obs_names: pd.Index
     #: None for a bare matrix.
     var_names: pd.Index | None
-    #: None unless the matrix is part of an AnnData.
-    adata: AnnData | None = None
-    #: The matrix is `adata.X`, unless one of these two says otherwise.
+    #: The var and varm of the matrix's genes. None unless it is X, a layer or `.raw`.
+    var: pd.DataFrame | None = None
+    varm: Mapping[str, Any] | None = None
     layer: str | None = None
     is_raw: bool = False
 
+    @property
+    def is_x(self) -> bool:
+        return self.var is not None and self.layer is None and not self.is_raw
 
-def find_source(data: AnnData | Matrix, layer: str | None = None) -> Source:
-    """Pick the matrix to work on from an AnnData, a DataFrame or a bare matrix."""
-    is_mudata = hasattr(data, "mod") and hasattr(data, "obs")
-    if isinstance(data, AnnData) or is_mudata:
-        require_anndata(data)  # which tells the user of a MuData to pass one modality
-        return _anndata_source(data, layer)
-    if layer is not None:
-        msg = f"layer needs an AnnData, and got a {type(data).__name__}. Omit layer."
-        raise WrongTypeError(msg)
+
+def bare_source(data: Matrix) -> Source:
+    """Describe a DataFrame, or a matrix that has no names."""
     if isinstance(data, pd.DataFrame):
-        return _frame_source(data)
-    return _matrix_source(data)
-
-
-def choose_source(adata: AnnData, layer: str | None, *, use_raw: bool) -> Source:
-    """Give X, the layer or `.raw`, as scanpy's arguments of these names choose."""
-    if not use_raw:
-        return find_source(adata, layer)
-    if layer is not None:
-        msg = "use_raw is set, and so is layer. Omit use_raw."
-        raise RefusalError(msg)
-    if adata.raw is None:
-        msg = "use_raw is set, and adata.raw is empty. Omit use_raw."
-        raise RefusalError(msg)
-    return raw_source(adata)
-
-
-def raw_source(adata: AnnData) -> Source:
-    """Pick the matrix of `adata.raw`."""
-    return Source(
-        matrix=adata.raw.X,
-        name="adata.raw",
-        obs_names=adata.obs_names,
-        var_names=adata.raw.var_names,
-        adata=adata,
-        is_raw=True,
-    )
-
-
-def _anndata_source(adata: AnnData, layer: str | None) -> Source:
-    if layer is None:
-        matrix, name = adata.X, "adata.X"
-    else:
-        require_key(layer, adata.layers, "adata.layers", option("layer"))
-        matrix, name = adata.layers[layer], f'adata.layers["{layer}"]'
-    if matrix is None:
-        msg = (
-            f"adata.X is None. Name the layer that holds the counts with {option('layer', '...')}."
-        )
-        raise RefusalError(msg)
-    return Source(
-        matrix=matrix,
-        name=name,
-        obs_names=adata.obs_names,
-        var_names=adata.var_names,
-        adata=adata,
-        layer=layer,
-    )
-
-
-def _frame_source(frame: pd.DataFrame) -> Source:
-    return Source(
-        matrix=_frame_values(frame),
-        name="The DataFrame",
-        obs_names=frame.index,
-        var_names=frame.columns.astype(str),
-    )
-
-
-def _matrix_source(data: Matrix) -> Source:
+        return Source(_frame_values(data), "The DataFrame", data.index, data.columns.astype(str))
     is_array = hasattr(data, "dtype") and not isinstance(data, pd.Series)
     matrix = with_known_shape(data if is_array else np.asarray(data))
-    n_rows = matrix.shape[0] if matrix.shape else 0
-    return Source(matrix=matrix, name="The matrix", obs_names=pd.RangeIndex(n_rows), var_names=None)
+    return Source(matrix, "The matrix", pd.RangeIndex(matrix.shape[0] if matrix.shape else 0), None)
 
 
-def genes_in_raw(adata: AnnData) -> Ints | None:
-    """Give the position in `.raw` of each gene of `adata`, or None unless it has them all."""
-    if adata.raw is None or adata.raw.X is None:
-        return None
-    raw_names = adata.raw.var_names
-    if raw_names.equals(adata.var_names):
-        return np.arange(adata.n_vars)
-    if raw_names.is_unique:
-        genes = raw_names.get_indexer(adata.var_names)
+def genes_in_raw(var: pd.DataFrame, raw_var: pd.DataFrame) -> Ints | None:
+    """Give the position in `.raw` of each gene of `var`, or None unless it has them all."""
+    if raw_var.index.equals(var.index):
+        return np.arange(len(var.index))
+    if raw_var.index.is_unique:
+        genes = raw_var.index.get_indexer(var.index)
     else:
-        genes = _match_rows(adata.var, adata.raw.var)
+        genes = _match_rows(var, raw_var)
     return genes if (genes >= 0).all() and pd.Index(genes).is_unique else None
 
 
@@ -192,10 +127,17 @@ def column(frame: pd.DataFrame, key: str) -> pd.Series:
     return frame[key]
 
 
-def obs_column(adata: AnnData, key: str, argument: str) -> pd.Series:
+def obs_column(obs: pd.DataFrame, key: str, argument: str) -> pd.Series:
     """Read the column of obs that the user named in `argument`, and refuse an unknown name."""
-    require_key(key, adata.obs.columns, "adata.obs", argument)
-    return column(adata.obs, key)
+    require_key(key, obs.columns, "adata.obs", argument)
+    return column(obs, key)
+
+
+def read_numbers(frame: pd.DataFrame | None, key: str) -> Floats | None:
+    """Copy a column of obs or var as floats, with NaN in its gaps. Give None if there is none."""
+    if frame is None or key not in frame.columns:
+        return None
+    return column(frame, key).to_numpy(float, na_value=np.nan, copy=True)
 
 
 def _frame_values(frame: pd.DataFrame) -> Matrix:

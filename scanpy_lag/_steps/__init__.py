@@ -1,1 +1,1 @@
-"""The steps that follow a fit: variable genes, PCA, and tests of groups."""
+"""The steps that `sl` and the import share: logs, variable genes, PCA, and tests of groups."""

@@ -11,15 +11,16 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._counts import policies
-from .._fit.find_step_input import find_step_input
 from .._fit.model import Model
 from .._messages import RefusalError, warnings_as_log
 from .._model.types import Floats, Ints
 from .._store.fingerprints.checksums import axes_checksum
 from .._store.fingerprints.results import Fingerprint, fingerprint_of, is_part_of
+from .._store.migrations.results import upgraded_harmony_notes
 from .._store.pca_record import PcaSpace, read_space
 from .._store.records import in_memory
+from .._store.stored import read_stored
+from .as_in_scanpy import model_as_in_scanpy
 from .projection import project
 
 #: The entry of `uns` with a note for each of Harmony's results.
@@ -64,7 +65,12 @@ def embedding_origin(adata: AnnData, obsm_key: str) -> EmbeddingOrigin:
     for fingerprint, origin in notes:
         if is_part_of(found, fingerprint, ignore_signs=True):
             return origin._replace(axes=None)
-    return _origin_by_old_notes(adata, obsm_key, embedding)
+    # A PCA whose record has no fingerprint is verified from the counts instead.
+    uns_key = our_pca_key(adata, obsm_key)
+    if uns_key is None or "fingerprint" in adata.uns[uns_key]["lag"]:
+        return EmbeddingOrigin()
+    may_be_ours = _may_be_reproduced(adata, obsm_key, uns_key)
+    return origin_of_pca(adata.uns[uns_key]) if may_be_ours else EmbeddingOrigin()
 
 
 def lies_in_pca(adata: AnnData, obsm_key: str, uns_key: str) -> bool:
@@ -125,51 +131,26 @@ def _notes_with_fingerprints(adata: AnnData) -> Iterator[tuple[Fingerprint, Embe
     for record in adata.uns.values():
         if _is_our_pca(record) and "fingerprint" in record["lag"]:
             yield in_memory(record["lag"]["fingerprint"]), origin_of_pca(record)
-    for note in in_memory(adata.uns.get(HARMONY_NOTES, {})).values():
-        if "fingerprint" in note:
-            batch_keys = tuple(map(str, note.get("batch_keys", ())))
-            origin = EmbeddingOrigin(bool(note["damped"]), note.get("axes"), batch_keys)
-            yield note["fingerprint"], origin
+    for note in upgraded_harmony_notes(in_memory(adata.uns.get(HARMONY_NOTES, {})), adata):
+        batch_keys = tuple(map(str, note.get("batch_keys", ())))
+        yield (
+            note["fingerprint"],
+            EmbeddingOrigin(bool(note["damped"]), note.get("axes"), batch_keys),
+        )
 
 
-def _origin_by_old_notes(adata: AnnData, obsm_key: str, embedding: Floats) -> EmbeddingOrigin:
-    """Releases up to 0.3 stored no fingerprints. Their PCA is verified from the counts instead.
-
-    Where that is impossible, and for their results of Harmony, the note is believed.
-    """
-    uns_key = our_pca_key(adata, obsm_key)
-    if uns_key is None:
-        return _old_harmony_origin(adata, embedding) or EmbeddingOrigin()
-    record = adata.uns[uns_key]
-    reproduced = "fingerprint" not in record["lag"] and _is_reproduced(adata, obsm_key, uns_key)
-    if reproduced:
-        return origin_of_pca(record)
-    if (harmonised := _old_harmony_origin(adata, embedding)) is not None:
-        return harmonised
-    return origin_of_pca(record) if reproduced is None else EmbeddingOrigin()
-
-
-def _old_harmony_origin(adata: AnnData, embedding: Floats) -> EmbeddingOrigin | None:
-    """Release 0.3 left Harmony's result in axes of its own, so nothing can be projected into it."""
-    for key, note in in_memory(adata.uns.get(HARMONY_NOTES, {})).items():
-        result = None if "fingerprint" in note else _some_cells(adata, key)
-        if result is not None and np.array_equal(result[:, : embedding.shape[1]], embedding):
-            return EmbeddingOrigin(damped=bool(note["backend"] == "scanpy_lag"))
-    return None
-
-
-def _is_reproduced(adata: AnnData, obsm_key: str, uns_key: str) -> bool | None:
-    """Tell whether the counts give these scores again. None if counts or genes are missing."""
+def _may_be_reproduced(adata: AnnData, obsm_key: str, uns_key: str) -> bool:
+    """Tell whether the counts give these scores again. True if counts or genes are missing."""
     space, layer = read_space(adata, uns_key), adata.uns[uns_key]["params"].get("layer")
     try:
         genes = np.flatnonzero(space.prior.locate(adata.var_names, adata.n_vars) >= 0)
         if genes.size < len(space.embedding.loadings):
-            return None
+            return True
         with warnings_as_log():
-            step = find_step_input(adata, policies.IMPORT_STEP, layer=layer, genes=genes)
-            cells, again = project_some_cells(step.model, space)
+            model = model_as_in_scanpy(read_stored(adata), layer, genes=genes)
+            cells, again = project_some_cells(model, space)
     except RefusalError:
-        return None
+        return True
     stored = np.asarray(adata.obsm[obsm_key])[cells]
     again = again[:, : stored.shape[1]]
     if again.shape != stored.shape:

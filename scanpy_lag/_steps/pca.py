@@ -1,23 +1,33 @@
 """The PCA step of `sl.pp.pca` and of the import: from counts to the fields that scanpy has."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._fit.batches import with_batches
 from .._fit.covariates import removing_labels
 from .._fit.genes import fit_genes
+from .._fit.model import Model
 from .._fit.pca_space import Pca, count_components, fit_pca
-from .._fit.step_input import StepInput, renew_stored_fit
+from .._fit.query_batches import check_known_batches
+from .._fit.reuse import renew_stored_fit
+from .._input.genes import UNSET, Unset, read_mask
 from .._input.scanpy_arguments import Rule, check_scanpy_arguments
-from .._model.types import Floats, Ints
-from .._store.batch_effects import BatchEffects
+from .._input.source import require_anndata
+from .._messages import RefusalError, warn
+from .._model.types import Floats
 from .._store.commit import Changes, merged
 from .._store.fingerprints.results import fingerprint_of
-from .._store.pca_record import pca_keys, store_space
+from .._store.pca_record import pca_keys, read_space, store_space
+from .._store.records import in_memory
+from .._store.stored import Stored
+from .embedding_origin import lies_in_pca
+from .projection import Projection, project
+from .reference_states import with_states
 
 _IGNORED = ("svd_solver", "chunked", "chunk_size")
 _RULES = {
@@ -32,69 +42,96 @@ def check_other_arguments(scanpy_arguments: Mapping[str, Any]) -> None:
     check_scanpy_arguments("pp.pca", scanpy_arguments, _IGNORED, _RULES)
 
 
-def compute_pca(
-    step: StepInput,
-    genes: Ints,
+def pca_fields(
+    adata: AnnData,
+    stored: Stored,
+    model: Model,
     n_comps: int | None,
     *,
-    mask_name: object,
+    mask_var: ArrayLike | str | Unset | None,
     key_added: str | None,
     batch_key: str | None,
-    rng: np.random.Generator,
+    seed: int | np.random.Generator | np.random.RandomState | None,
     dtype: DTypeLike,
     correct: bool = True,
+    reference: AnnData | None = None,
     follow_corrections: bool = False,
-    params: Mapping[str, Any] | None = None,
 ) -> Changes:
-    """Compute the PCA of these genes, and list the fields to write.
+    """Compute the model's PCA, or project it into that of `reference`. List the fields to write.
 
-    With `follow_corrections`, it removes what `regress_out` and `combat` removed from the matrix.
-    `mask_name` and `params` are only recorded.
+    The arguments are those of `sl.pp.pca`. With `follow_corrections`, the PCA removes what
+    `regress_out` and `combat` removed from the matrix.
     """
-    adata: AnnData = step.model.adata
-    n_comps = count_components(n_comps, min(adata.n_obs, genes.size))
-    removed = step.counts.origin.removed.columns if follow_corrections else []
+    if reference is not None:
+        if mask_var is not UNSET or not correct:
+            msg = (
+                "A projection takes its genes and corrections from reference. Omit mask_var and "
+                "correct."
+            )
+            raise RefusalError(msg)
+        record, projection = _project_into(reference, model, n_comps, batch_key, key_added)
+        return _fields(adata, key_added, record, projection, dtype)
 
-    step, fit_fields = renew_stored_fit(step) if key_added != step.key else (step, {})
-    step = step.select(genes)
-    step, regress = with_corrections(step) if removed else (step, ())
-    if batch_key is not None:
-        step = step.with_model(with_batches(step.model, batch_key))
-    fit = fit_genes(step.model, reuse=step.prior)
-    pca = fit_pca(fit, n_comps, rng, correct=correct, regress=regress)
+    mask_name, genes = read_mask(adata, mask_var)
+    n_comps = count_components(n_comps, min(model.counts.depth.size, genes.size))
+    removed = model.counts.removed.columns if follow_corrections else []
+    fit_fields: Changes = {}
+    if key_added != model.counts.fit_key:
+        model, fit_fields = renew_stored_fit(adata, stored, model)
+    model = model.select(genes)
+    regress = model.counts.removed.numbers if removed else ()
+    model = with_corrections(model) if removed else model
+    model = fit_genes(model if batch_key is None else with_batches(model, batch_key))
+    if isinstance(seed, np.random.RandomState):
+        seed = seed.randint(2**31)
+    pca = fit_pca(model, n_comps, np.random.default_rng(seed), correct=correct, regress=regress)
 
     record = _pca_record(pca, n_comps, mask_name)
-    record["params"] |= params or {}
     if removed:
         record["params"]["removed"] = removed
-    changes = pca_changes(
-        adata,
-        key_added,
-        record,
-        genes=genes,
-        loadings=pca.axes.loadings,
-        scores=pca.scores.astype(dtype, copy=False),
-        batches=step.model.batches,
-    )
-    return merged(fit_fields, changes)
+    if (layer := model.counts.source.layer) is not None:
+        record["params"]["layer"] = layer
+    scores = Projection(genes, pca.axes.loadings, pca.scores, model.batches)
+    return merged(fit_fields, _fields(adata, key_added, record, scores, dtype))
 
 
-class CorrectedInput(NamedTuple):
-    #: Its model removes the labels and batches that were removed from the matrix.
-    step: StepInput
-    #: The numeric columns of obs that were regressed out, which PCA takes out of its scores.
-    regress: tuple[str, ...]
+def with_corrections(model: Model) -> Model:
+    """Remove in the model the labels and batches that `regress_out` and `combat` removed.
 
-
-def with_corrections(step: StepInput) -> CorrectedInput:
-    """Repeat in the model what `regress_out` and `combat` did to the matrix."""
-    labels, numbers, batches = step.counts.origin.removed
-    if len(batches) > 1 or (batches and step.model.batches):  # a model has one column of batches
+    Numeric columns are not among them: `fit_pca` takes those out of its scores.
+    """
+    labels, _, batches = model.counts.removed
+    if len(batches) > 1 or (batches and model.batches):  # a model has one column of batches
         labels, batches = (*labels, *batches), ()
-    model = removing_labels(step.model, labels)
-    if batches:
-        model = with_batches(model, batches[0])
-    return CorrectedInput(step.with_model(model), numbers)
+    model = removing_labels(model, labels)
+    return with_batches(model, batches[0]) if batches else model
+
+
+def _project_into(
+    reference: AnnData,
+    query: Model,
+    n_comps: int | None,
+    batch_key: str | None,
+    key_added: str | None,
+) -> tuple[dict[str, Any], Projection]:
+    """Give the record of the reference's PCA, and the query's place in it."""
+    require_anndata(reference)
+    obsm_key, _, uns_key = pca_keys(key_added)
+    space, record = read_space(reference, uns_key), in_memory(reference.uns[uns_key])
+    if obsm_key in reference.obsm and not lies_in_pca(reference, obsm_key, uns_key):
+        warn(
+            f'reference.obsm["{obsm_key}"] has been changed or replaced since its PCA. The cells '
+            "are projected into that PCA, so the two objects' scores cannot be compared. Run the "
+            "PCA of the reference again, and keep other embeddings under other keys."
+        )
+    n_comps = count_components(n_comps or len(record["variance"]), len(record["variance"]))
+    record |= {name: record[name][:n_comps] for name in ("variance", "variance_ratio")}
+    if batch_key is not None:
+        counts = query.counts
+        prior = with_states(space.prior, reference, counts.fit_key, counts.matrix.n_jobs)
+        space = replace(space, prior=prior)
+    check_known_batches(query, space.prior, batch_key)
+    return record, project(query, space, batch_key)
 
 
 def _pca_record(pca: Pca, n_comps: int, mask_var: object) -> dict[str, Any]:
@@ -114,20 +151,15 @@ def _pca_record(pca: Pca, n_comps: int, mask_var: object) -> dict[str, Any]:
     }
 
 
-def pca_changes(
+def _fields(
     adata: AnnData,
     key_added: str | None,
     record: dict[str, Any],
-    *,
-    genes: Ints,
-    loadings: Floats,
-    scores: Floats,
-    batches: BatchEffects | None,
+    result: Projection,
+    dtype: DTypeLike,
 ) -> Changes:
-    """List the fields to write, with as many components as `record` has.
-
-    `loadings` and `batches` have a row for each of `genes`. All other genes get zeros.
-    """
+    """List the fields to write, with as many components as `record` has. Unused genes get zeros."""
+    genes, loadings, scores, batches = result
 
     def of_all_genes(values: Floats) -> Floats:
         out = np.zeros((adata.n_vars, values.shape[1]))
@@ -135,7 +167,7 @@ def pca_changes(
         return out
 
     n_comps = len(record["variance"])
-    scores = np.ascontiguousarray(scores[:, :n_comps])
+    scores = np.ascontiguousarray(scores[:, :n_comps], dtype)
     record = record | {"lag": record["lag"] | {"fingerprint": fingerprint_of(scores)}}
     obsm_key, varm_key, uns_key = pca_keys(key_added)
     varm: dict[str, Any] = {varm_key: of_all_genes(loadings[:, :n_comps])}

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from anndata import AnnData
+import pandas as pd
 
 from .._fit.model import Model
-from .._fit.pca_space import read_numbers
+from .._fit.pca_space import numeric_columns
 from .._fit.query_batches import with_batches_of
 from .._messages import MissingKeyError, listing, warn
 from .._model.kernels.parallel import one_blas_thread
@@ -39,23 +39,23 @@ def project(query: Model, space: PcaSpace, batch_key: str | None = None) -> Proj
         )
     prior, embedding = space.prior.select(rows[genes]), space.embedding.select(rows[genes])
     options = FitOptions(space.value_options, covariates=prior.covariates)
-    model = Model(query.counts.select(genes), options, query.adata)
+    model = Model(query.counts.select(genes), options, query.obs)
     model = with_batches_of(prior, model, batch_key)
     data = model.observations
     with one_blas_thread:
         scores = embed(data, space.value_options.latent_logs(prior.parameters, data), embedding)
     if space.regression is not None:
-        _subtract_regression(scores, space.regression, query.adata)
+        _subtract_regression(scores, space.regression, query.obs)
     return Projection(genes, embedding.loadings, scores, model.batches)
 
 
-def _subtract_regression(scores: Floats, regression: ScoreRegression, adata: AnnData) -> None:
-    missing = [name for name in regression.columns if name not in adata.obs.columns]
+def _subtract_regression(scores: Floats, regression: ScoreRegression, obs: pd.DataFrame) -> None:
+    missing = [name for name in regression.columns if name not in obs.columns]
     if missing:
         msg = (
             f"The reference's PCA has {listing(missing)} regressed out, which adata.obs lacks. Add "
             "it as the reference has it. A cell with NaN there is placed as if it had the mean."
         )
         raise MissingKeyError(msg)
-    terms = regression.terms(read_numbers(adata, regression.columns))
+    terms = regression.terms(numeric_columns(obs, regression.columns))
     scores -= np.nan_to_num(terms) @ regression.coefficients

@@ -11,7 +11,7 @@ from anndata import AnnData
 from .._fit.genes import fit_genes
 from .._fit.model import Model
 from .._fit.pca_space import fit_pca
-from .._fit.step_input import StepInput, renew_stored_fit
+from .._fit.reuse import renew_stored_fit
 from .._input.arguments import positive_integer
 from .._input.covariates import Covariate, encode, learn_covariate
 from .._input.scanpy_arguments import Rule, check_scanpy_arguments
@@ -20,6 +20,7 @@ from .._model.genes import selection
 from .._model.genes.variation import latent_variation
 from .._model.types import Floats, Ints
 from .._store.commit import Changes, commit, merged
+from .._store.stored import Stored
 
 Ranking = Literal["variance", "shared"]
 
@@ -54,7 +55,8 @@ def check_selection(
 
 def select_variable_genes(
     adata: AnnData,
-    step: StepInput,
+    stored: Stored,
+    model: Model,
     n_top_genes: int,
     *,
     batch_key: str | None = None,
@@ -69,15 +71,14 @@ def select_variable_genes(
     """
     batches = None
     if batch_key is not None:
-        batches = learn_covariate(adata, batch_key, "batch_key", as_labels=True)
-    step, fit_fields = renew_stored_fit(step) if inplace else (step, {})
+        batches = learn_covariate(model.obs, batch_key, "batch_key", as_labels=True)
+    model, fit_fields = renew_stored_fit(adata, stored, model) if inplace else (model, {})
     if rank_by == "shared":
-        variation = _shared_variation(step, batches, n_top_genes)
+        variation = _shared_variation(model, batches, n_top_genes)
         if scanpy_columns is None:  # so σ² is reported, also of the genes that were no candidates
-            prior = fit_genes(step.model, reuse=step.prior).prior
-            variation = variation._replace(sigma2=prior.parameters.sigma2)
+            variation = variation._replace(sigma2=fit_genes(model).prior.parameters.sigma2)
     else:
-        variation = _total_variation(step.model, batches)
+        variation = _total_variation(model, batches)
 
     columns = _columns(variation, n_top_genes, with_batches=batch_key is not None)
     columns |= scanpy_columns or {}
@@ -122,23 +123,25 @@ def _total_variation(model: Model, batches: Covariate | None) -> Variation:
     return Variation(mean_count, sigma2, variance, merit=variance)
 
 
-def _shared_variation(step: StepInput, batches: Covariate | None, n_top_genes: int) -> Variation:
+def _shared_variation(model: Model, batches: Covariate | None, n_top_genes: int) -> Variation:
     """Measure the variance that leading components explain. It is 0 but for the candidates."""
-    n_cells, n_genes = step.counts.matrix.shape
+    n_cells, n_genes = model.counts.matrix.shape
     if min(n_cells, n_genes) < 3:
-        return _total_variation(step.model, batches)
-    genes, mean_count = selection.find_candidates(step.model.observations, n_top_genes)
+        return _total_variation(model, batches)
+    genes, mean_count = selection.find_candidates(model.observations, n_top_genes)
     rows = np.sort(np.random.default_rng(0).permutation(n_cells)[: selection.SAMPLED_CELLS])
-    candidates = step.select(genes)
-    fit = fit_genes(candidates.model.take(rows), reuse=candidates.prior)
+    candidates = fit_genes(model.select(genes).take(rows))
     n_comps = min(selection.N_COMPONENTS, rows.size - 1, genes.size - 1)
-    pca = fit_pca(fit, n_comps, np.random.default_rng(0), effort="rough")
+    pca = fit_pca(candidates, n_comps, np.random.default_rng(0), effort="rough")
 
     loadings, sigma2 = np.zeros((n_genes, n_comps)), np.zeros(n_genes)
-    loadings[genes], sigma2[genes] = pca.axes.loadings[:, :n_comps], fit.prior.parameters.sigma2
+    loadings[genes], sigma2[genes] = (
+        pca.axes.loadings[:, :n_comps],
+        candidates.prior.parameters.sigma2,
+    )
     loadings[mean_count == 0] = 0
     scores = pca.scores[:, :n_comps]
-    _, batch = encode(step.model.adata, () if batches is None else (batches,))
+    _, batch = encode(model.obs, () if batches is None else (batches,))
     batch = np.zeros(n_cells, np.int64) if batch is None else batch
     of_batches = (scores[batch[rows] == level] for level in np.unique(batch))
     variance = np.array([selection.shared_variance(loadings, each) for each in of_batches])

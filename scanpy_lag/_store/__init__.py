@@ -1,7 +1,6 @@
 """Read and write what we store: fields of an AnnData, PCA spaces and saved priors.
 
-docs/formats.md describes the formats. `fit_fields.py` and `fit_record.py` hold a fit, and say how
-to add a field to it. `commit.py` writes all fields of a result or none.
-
-This folder may import `_input`, `_matrix`, `_messages` and `_model`.
+A call begins with `stored.read_stored`, and ends with `commit.commit`, which writes all fields of a
+result or none. `fit_fields.py` says how to add a field to a fit. docs/formats.md has the formats.
+Whatever is stored in another form than today's is brought up to date by `migrations/`.
 """

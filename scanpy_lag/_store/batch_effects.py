@@ -17,7 +17,7 @@ from .factor_prior import numbered, stacked
 
 @dataclass(frozen=True)
 class BatchEffects(FittedEffects):
-    """Fitted effects with the names of their batches. Old pickles hold these fields too."""
+    """Fitted effects with the names of their batches. A pickled prior may hold these fields."""
 
     #: The column of obs that holds the batches.
     key: str

@@ -8,75 +8,67 @@ the old one's fields to a name of their own, as in `obs["lag_earlier1_depth"]`, 
 in what `raw.to_adata()` gives, under the fit's first key.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 from anndata import AnnData
 
 from .._input.source import column
 from .commit import Changes
-from .fit_fields import require_record
-from .fit_record import EARLIER_FITS, earlier_records
-from .log1p_record import divisor_column
-from .ownership import Field, field_exists, fields_of_fit, written_fields
+from .fit_record import EARLIER_FITS, FitRecord
+from .ownership import Field, field_exists, fields_of_fit
+
+#: Where to read a fit: the key of its record and its cells' fields, and that of its genes' fields.
+FitPlace = tuple[str, str]
 
 _OF_CELLS, _OF_GENES = ("obs", "obsm"), ("var", "varm")
 
 
-class FitPlace(NamedTuple):
-    """Where to read a fit."""
-
-    #: The key of its record and of its cells' fields.
-    key: str
-    #: The key of its genes' fields.
-    prior_key: str
-
-
-def places_of_earlier_fits(adata: AnnData, first_key: str | None = None) -> list[FitPlace]:
-    """List where to try reading the earlier fits: all, or those once stored under `first_key`."""
+def places_of(records: Mapping[str, FitRecord]) -> list[FitPlace]:
+    """List where to try reading these fits. The genes of an earlier one may be under either key."""
     return [
-        FitPlace(name, prior_key)
-        for name, record in earlier_records(adata).items()
-        if first_key is None or record["first_key"] == first_key
-        for prior_key in (name, str(record["first_key"]))
+        (key, prior_key)
+        for key, record in records.items()
+        for prior_key in dict.fromkeys((key, record.first_key or key))
     ]
 
 
-def keep_fits(adata: AnnData, key: str, needed: Collection[FitPlace]) -> Changes:
+def keep_fits(
+    adata: AnnData, records: Mapping[str, FitRecord], key: str, needed: Collection[FitPlace]
+) -> Changes:
     """List the changes that spare the `needed` fits when a new one is stored under `key`.
 
     Earlier fits of that key that are no longer needed are deleted.
     """
-    records = earlier_records(adata)
-    needed_names = {place.key for place in needed}
+    earlier = {name: record.entry for name, record in records.items() if record.first_key}
+    entries, needed_names = dict(earlier), {name for name, _ in needed}
     fields: dict[Field, Any] = {}
-    for name in {place.key for place in places_of_earlier_fits(adata, key)}:
-        own_fields = sorted(written_fields(records[name]))
+    for name in (name for name in earlier if records[name].first_key == key):
+        own_fields = sorted(fields_of_fit(records[name]))
         if name not in needed_names:
             fields |= {field: None for field in own_fields if field_exists(adata, field)}
-            del records[name]
-        elif FitPlace(name, prior_key=key) in needed:
+            del entries[name]
+        elif (name, key) in needed:
             fields |= _missing_prior(adata, own_fields, name, key)
     if key in needed_names:
         name = _unused_name(adata, key)
-        copies = _copies_of_fit(adata, key, name)
+        copies = _copies_of_fit(adata, records[key], key, name)
         fields |= copies
         written = sorted("/".join(field) for field in copies)
-        records[name] = require_record(adata, key).to_dict()
-        records[name] |= {"first_key": key, "written": written}
+        entries[name] = {**records[key].entry, "first_key": key, "written": written}
 
     changes: Changes = {}
     for (attribute, field_name), value in fields.items():
         changes.setdefault(attribute, {})[field_name] = value
-    if records.keys() != earlier_records(adata).keys():
-        changes["uns"] = {EARLIER_FITS: records or None}
+    if entries.keys() != earlier.keys():
+        changes["uns"] = {EARLIER_FITS: entries or None}
     return changes
 
 
-def _copies_of_fit(adata: AnnData, key: str, name: str) -> dict[Field, Any]:
+def _copies_of_fit(adata: AnnData, record: FitRecord, key: str, name: str) -> dict[Field, Any]:
     """Give the fields of the fit under `key`, renamed for `name`."""
-    fields = fields_of_fit(adata, key) | {("obs", divisor_column(key))}
+    fields = fields_of_fit(record)
     fields.discard(("obs", f"{key}_prior_check"))  # which reading the values does not need
     return {
         (attribute, name + field_name.removeprefix(key)): _read(adata, (attribute, field_name))
@@ -106,7 +98,7 @@ def _read(adata: AnnData, field: Field) -> Any:  # noqa: ANN401
 
 def _unused_name(adata: AnnData, key: str) -> str:
     """Find a name with which no field begins, so that nothing is overwritten."""
-    taken = [*earlier_records(adata), *adata.uns, *adata.obs.columns, *adata.var.columns]
+    taken = [*adata.uns.get(EARLIER_FITS, {}), *adata.uns, *adata.obs.columns, *adata.var.columns]
     taken += [*adata.obsm, *adata.varm]
     names = (f"{key}_earlier{number}" for number in count(1))
     return next(name for name in names if not any(str(each).startswith(name) for each in taken))

@@ -5,10 +5,10 @@ Each field is named by the fit's key and a suffix, as `var["lag_mu"]` is. To add
 1. If it has one value for each cell, add it to `CellFields`, `_cell_columns` and
    `read_cell_fields`. If it belongs to the prior, add it to `NamedPrior`, to `_gene_columns` or
    `_gene_matrices`, and to `read_prior`; and to `prior_table.py` if a saved prior needs it.
-2. Give it its value in `fields_of` (`_fit/fields.py`), which builds the `CellFields` and the prior
-   that are stored. Write None where it does not apply. That stores nothing, and deletes an
-   earlier fit's field.
-3. Let the reader do without it, because objects from earlier releases lack it.
+2. Give it its value in `fields_of` (`_fit/fields.py`). Write None where it does not apply. That
+   stores nothing, and deletes the last fit's field.
+3. Add its suffix to `_SUFFIXES` in `ownership.py`, and let the reader give None if it is absent, as
+   it is in the fits that are already stored.
 4. Describe it in docs/formats.md.
 
 A single option or number belongs in `uns`: see `fit_record.py`, which also says when a new format
@@ -23,9 +23,9 @@ import pandas as pd
 from anndata import AnnData
 
 from .._input.covariates import term_scales
-from .._input.source import column
+from .._input.source import Source, read_numbers
 from .._matrix.types import Matrix
-from .._messages import MissingKeyError, RefusalError, listing
+from .._messages import MissingKeyError, RefusalError
 from .._model.parameters import Parameters
 from .._model.types import Floats, Ints, Mask
 from .batch_effects import BatchEffects
@@ -33,13 +33,12 @@ from .commit import Changes
 from .factor_prior import FactorPrior, from_columns
 from .fingerprints.cells import make_prior_checks
 from .fingerprints.checksums import fit_checksum
-from .fit_record import FitRecord, fit_keys, read_record
+from .fit_record import FitRecord
 from .named_prior import NamedPrior
-from .ownership import claim
 
 
 class CellFields(NamedTuple):
-    """The columns of obs that a fit stores."""
+    """What a fit stores of each cell."""
 
     depth: Floats
     #: What each row of the input is multiplied by to give counts, if it was normalised.
@@ -48,6 +47,8 @@ class CellFields(NamedTuple):
     spot_check: Ints | None = None
     #: What the counts and depths were divided by, if they are reads without UMIs.
     reads_per_molecule: Floats | None = None
+    #: Cells × factors, if the prior has factors. They are stored in obsm.
+    factors: Floats | None = None
 
     @property
     def library_size(self) -> Floats:
@@ -58,7 +59,6 @@ class CellFields(NamedTuple):
 
 
 def fit_changes(
-    adata: AnnData,
     key: str,
     record: FitRecord,
     prior: NamedPrior,
@@ -67,28 +67,27 @@ def fit_changes(
     values: Matrix | None = None,
     sd: Matrix | None = None,
     reused: Mask | None = None,
-    factors: Floats | None = None,
 ) -> Changes:
-    """List the changes that store a fit under `key`, and delete what is left of an earlier one.
+    """List the fields that store a fit under `key`. Those that it does not have are None.
 
     `values` and `sd` are the latent logs and their errors. `reused` marks the genes that the user's
-    prior had, and `factors` are the cells' scores on the prior's factors.
+    prior had.
     """
     record = _completed(record, prior, cells)
     fields = {
         "obs": _cell_columns(cells),
         "var": _gene_columns(prior, reused, with_errors=sd is not None),
-        "obsm": {"factors": factors},
+        "obsm": {"factors": cells.factors},
         "varm": _gene_matrices(prior),
     }
     if values is not None:  # a fit that is only a cache has no values
         mu = prior.layer_parameters.mu
-        fields["obs"]["prior_check"] = make_prior_checks(adata.var_names, mu, adata.n_obs, reused)
+        fields["obs"]["prior_check"] = make_prior_checks(prior.genes, mu, cells.depth.size, reused)
     changes: Changes = {"layers": {key: values, f"{key}_sd": sd}}
     for attribute, by_suffix in fields.items():
         changes[attribute] = {f"{key}_{suffix}": value for suffix, value in by_suffix.items()}
     changes["uns"] = {key: record.to_dict()}
-    return claim(adata, key, changes)
+    return changes
 
 
 def _completed(record: FitRecord, prior: NamedPrior, cells: CellFields) -> FitRecord:
@@ -150,10 +149,10 @@ def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
 
     A join leaves gaps in a column that only some of its parts had.
     """
-    depth = _read_numbers(adata.obs, f"{key}_depth")
-    factor = _read_numbers(adata.obs, f"{key}_factor")
-    spot_check = _read_numbers(adata.obs, f"{key}_spot_check")
-    reads_per_molecule = _read_numbers(adata.obs, f"{key}_reads_per_molecule")
+    depth = read_numbers(adata.obs, f"{key}_depth")
+    factor = read_numbers(adata.obs, f"{key}_factor")
+    spot_check = read_numbers(adata.obs, f"{key}_spot_check")
+    reads_per_molecule = read_numbers(adata.obs, f"{key}_reads_per_molecule")
     if depth is None or not np.isfinite(depth).all():
         return None
     if factor is not None and not np.isfinite(factor).all():
@@ -165,81 +164,64 @@ def read_cell_fields(adata: AnnData, key: str) -> CellFields | None:
         factor=factor,
         spot_check=None if spot_check is None else np.nan_to_num(spot_check).astype(np.int64),
         reads_per_molecule=reads_per_molecule,
+        factors=adata.obsm.get(f"{key}_factors"),
     )
 
 
-def read_prior(
-    adata: AnnData, key: str, *, of_raw: bool = False, prior_key: str | None = None
-) -> NamedPrior:
-    """Read the stored prior, for the genes that `adata` has now or for those of its `.raw`.
-
-    `prior_key` is the key of the genes' fields, if that is not the key of the record.
-    """
-    record, key = require_record(adata, key), prior_key or key
-    if of_raw:
-        adata = adata.raw  # which has a var and a varm of its own
+def read_prior(genes: AnnData | Source, record: FitRecord, key: str) -> NamedPrior:
+    """Read the prior from the var and varm of `genes`. Those of `.raw` are its own."""
     options = record.options
-    parameters = _read_parameters(adata, key, term_scales(options.covariates))
+    parameters = _read_parameters(genes, key, term_scales(options.covariates))
     factors = batches = None
     if record.factors is not None:
-        parameters, factors = _read_factors(adata, key, parameters, record.factors)
+        parameters, factors = _read_factors(genes, key, parameters, record.factors)
     if record.batches is not None:
-        effects = _require_field(adata, "varm", f"{key}_batch_effects")
-        model = _require_field(adata, "varm", f"{key}_batch_model")
+        effects = _require_field(genes, "varm", f"{key}_batch_effects")
+        model = _require_field(genes, "varm", f"{key}_batch_model")
         batches = BatchEffects.from_arrays(effects, model, record.batches)
     return NamedPrior(
         parameters=parameters,
-        genes=adata.var_names.copy(),
+        genes=pd.Index(genes.var_names).copy(),
         target_sum=options.value_options.target_sum,
         method=options.method,
         covariates=options.covariates,
-        read_profile=_read_numbers(adata.var, f"{key}_read_profile") if record.reads else None,
+        read_profile=read_numbers(genes.var, f"{key}_read_profile") if record.reads else None,
         factors=factors,
         batches=batches,
     )
 
 
-def require_record(adata: AnnData, key: str) -> FitRecord:
-    """Read the record of a fit, or refuse with a list of the keys that there are."""
-    record = read_record(adata, key)
-    if record is None:
-        others = [other for other in fit_keys(adata) if other != key]
-        remedy = f"Name one of {listing(others)}." if others else "Run sl.pp.latent_log first."
-        msg = f'adata.uns["{key}"] holds no latent-log result. {remedy}'
-        raise MissingKeyError(msg)
-    return record
-
-
-def _read_parameters(adata: AnnData, key: str, scales: Floats) -> Parameters:
+def _read_parameters(genes: AnnData | Source, key: str, scales: Floats) -> Parameters:
     """Read mu, σ² and the coefficients. `scales` turns the coefficients into ones per SD."""
-    mu_se = _read_numbers(adata.var, f"{key}_mu_se")
+    mu = _require_field(genes, "var", f"{key}_mu")
+    mu_se = read_numbers(genes.var, f"{key}_mu_se")
     return Parameters(
-        mu=_require_field(adata, "var", f"{key}_mu"),
-        sigma2=_require_field(adata, "var", f"{key}_sigma2"),
-        converged=_require_field(adata, "var", f"{key}_converged") > 0,
-        mu_bias=_require_field(adata, "var", f"{key}_mu_bias"),
-        mu_se=np.full(adata.n_vars, np.nan) if mu_se is None else mu_se,
+        mu=mu,
+        sigma2=_require_field(genes, "var", f"{key}_sigma2"),
+        converged=_require_field(genes, "var", f"{key}_converged") > 0,
+        mu_bias=_require_field(genes, "var", f"{key}_mu_bias"),
+        mu_se=np.full(mu.size, np.nan) if mu_se is None else mu_se,
         beta=(
-            _require_field(adata, "varm", f"{key}_beta") * scales
+            _require_field(genes, "varm", f"{key}_beta") * scales
             if scales.size
-            else np.zeros((adata.n_vars, 0))
+            else np.zeros((mu.size, 0))
         ),
     )
 
 
 def _read_factors(
-    adata: AnnData, key: str, layer_parameters: Parameters, constants: dict[str, Any]
+    genes: AnnData | Source, key: str, layer_parameters: Parameters, constants: dict[str, Any]
 ) -> tuple[Parameters, FactorPrior]:
     """Give the prior without factors, and the factors. The columns of var are those with them."""
-    table = _require_field(adata, "varm", f"{key}_factor_model")
+    table = _require_field(genes, "varm", f"{key}_factor_model")
     columns = dict(zip(constants["columns"], table.T, strict=True))
-    loadings = _require_field(adata, "varm", f"{key}_loadings")
+    loadings = _require_field(genes, "varm", f"{key}_loadings")
     return from_columns(layer_parameters, loadings, columns.__getitem__, constants)
 
 
-def _require_field(adata: AnnData, attribute: str, name: str) -> Floats:
+def _require_field(genes: AnnData | Source, attribute: str, name: str) -> Floats:
     """Read a field of var or varm, and refuse one that is absent or has gaps."""
-    stored = _read_numbers(adata.var, name) if attribute == "var" else adata.varm.get(name)
+    stored = read_numbers(genes.var, name) if attribute == "var" else (genes.varm or {}).get(name)
     if stored is None:
         msg = f'adata.{attribute}["{name}"] is missing. Run sl.pp.latent_log again.'
         raise MissingKeyError(msg)
@@ -251,10 +233,3 @@ def _require_field(adata: AnnData, attribute: str, name: str) -> Floats:
         )
         raise RefusalError(msg)
     return values
-
-
-def _read_numbers(frame: pd.DataFrame, name: str) -> Floats | None:
-    """Copy a column of obs or var as floats, or give None if there is none."""
-    if name not in frame.columns:
-        return None
-    return column(frame, name).to_numpy(float, na_value=np.nan, copy=True)

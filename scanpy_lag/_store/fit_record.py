@@ -2,28 +2,31 @@
 
 To add an entry:
 
-1. Add a field to `FitRecord`, with a default that is right for fits from earlier releases.
-2. Write it in `FitRecord.to_dict`, and read it with `stored.get` in `FitRecord.from_dict`.
-3. Describe it in docs/formats.md.
+1. Add a field to `FitRecord`, write it in `to_dict`, and read it in `from_dict`.
+2. Give it its value in `fields_of` (`_fit/fields.py`).
+3. Supply it for the fits that are already stored, in `migrations/fit_records.py`.
+4. Describe it in docs/formats.md.
 
-Earlier releases ignore entries that they do not know. If one would give a wrong result by ignoring
-yours, it needs a new format version: see `FitRecord.format_version` and `records.LATEST_FORMAT`.
-An array with a value for each cell or gene belongs in obs or var: see `fit_fields.py`.
+A reader ignores entries that it does not know. If it would give a wrong result by ignoring yours,
+raise the format version: see `FitRecord.format_version` and `records.LATEST_FORMAT`. An array with
+a value for each cell or gene belongs in obs or var: see `fit_fields.py`.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from anndata import AnnData
 
 from .._input.covariates import Covariates
+from .._messages import MissingKeyError, listing
 from .._model.fit.prior import DEFAULT_HYPERPRIOR, Method
-from .corrections import SIZE_FACTOR
-from .log1p_record import Log1pRecord
+from .migrations.fit_records import upgraded_record
 from .records import in_memory, read_covariates, require_known_format, store_covariates
 from .value_options import ValueOptions
 
+DEFAULT_KEY = "lag"
 #: The entry of uns with the records of fits that later ones replaced: see `earlier_fits.py`.
 EARLIER_FITS = "lag_earlier_fits"
 
@@ -68,8 +71,10 @@ class FitRecord:
     checksum: str = ""
     #: With batches: `BatchEffects.constants`.
     batches: dict[str, Any] | None = None
-    #: If `sl.pp.log1p` made the fit: what it wrote.
-    log1p: Log1pRecord | None = None
+    #: If a later fit has replaced this one: the key that it had until then (`earlier_fits.py`).
+    first_key: str | None = None
+    #: The entry of `uns` that it was read from. Its "written" lists the fit's fields.
+    entry: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def corrects(self) -> bool:
@@ -78,7 +83,7 @@ class FitRecord:
 
     @property
     def format_version(self) -> int:
-        """The oldest version that can hold this fit, so that most releases can read it."""
+        """The oldest version that can hold this fit."""
         if self.batches:
             return 3
         if self.reads or self.factors:
@@ -105,18 +110,14 @@ class FitRecord:
             "asked": self.made_by_latent_log,
             "depth_given": self.depth_given,
             "checksum": self.checksum,
-            "log1p": None if self.log1p is None else self.log1p.to_dict(),
             "covariates": store_covariates(options.covariates) or None,
             "beta_columns": [term for each in options.covariates for term in each.terms] or None,
         }
         return {name: value for name, value in stored.items() if value is not None}
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any], *, made_by_latent_log: bool) -> Self:
-        """Read the entries of `uns`. A KeyError says that one which all releases wrote is absent.
-
-        `made_by_latent_log` is used only if the record does not say who made it.
-        """
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        """Read the entries of `uns`. A KeyError says that a join has dropped some of them."""
         mean, sd = map(float, stored["hyperprior"])
         options = FitOptions(
             value_options=ValueOptions.from_dict(stored),
@@ -124,7 +125,6 @@ class FitRecord:
             hyperprior=(mean, sd),
             covariates=read_covariates(stored),
         )
-        made_by_latent_log = bool(stored.get("asked", made_by_latent_log))
         batches = None
         if "batches" in stored:
             batches = {name: stored["batches"][name] for name in ("key", "names", "n_states")}
@@ -134,45 +134,37 @@ class FitRecord:
             is_integer=bool(stored["whole_counts"]),
             rescaled=bool(stored["rescaled"]),
             log_base=stored.get("input_log_base"),
-            n_cells=int(stored.get("n_cells", 0)),
-            n_genes=int(stored.get("n_genes", 0)),
+            n_cells=int(stored["n_cells"]),
+            n_genes=int(stored["n_genes"]),
             reads=bool(stored.get("reads", False)),
             factors=stored.get("factors"),
-            made_by_latent_log=made_by_latent_log,
-            depth_given=bool(stored.get("depth_given", made_by_latent_log)),
-            checksum=str(stored.get("checksum", "")),
+            made_by_latent_log=bool(stored["asked"]),
+            depth_given=bool(stored["depth_given"]),
+            checksum=str(stored["checksum"]),
             batches=batches,
-            log1p=Log1pRecord.from_dict(stored.get("log1p", {})),
+            first_key=stored.get("first_key"),
+            entry=stored,
         )
 
 
-def fit_keys(adata: AnnData) -> list[str]:
-    """List the keys of `uns` that hold the record of a fit."""
-    return [
-        key
-        for key, entry in adata.uns.items()
-        if isinstance(entry, Mapping) and "format_version" in entry and "whole_counts" in entry
-    ]
+def read_records(adata: AnnData) -> dict[str, FitRecord]:
+    """Read the records of all fits by key, but for any of which a join has left only a part."""
+    records = {}
+    for key, entry in (*adata.uns.items(), *adata.uns.get(EARLIER_FITS, {}).items()):
+        if isinstance(entry, Mapping) and "format_version" in entry and "whole_counts" in entry:
+            entry = in_memory(entry)
+            require_known_format(entry["format_version"], f'adata.uns["{key}"]')
+            if key in adata.uns or "first_key" in entry:
+                with suppress(KeyError):
+                    records[key] = FitRecord.from_dict(upgraded_record(entry, key, adata))
+    return records
 
 
-def earlier_records(adata: AnnData) -> dict[str, Any]:
-    """Give the stored records of earlier fits by name, but for any that a join has damaged."""
-    entries = adata.uns.get(EARLIER_FITS, {})
-    required = {"format_version", "first_key", "written"}
-    return {name: in_memory(entry) for name, entry in entries.items() if required <= set(entry)}
-
-
-def read_record(adata: AnnData, key: str) -> FitRecord | None:
-    """Read the record of a fit. Give None if there is none, or if a join has left only a part."""
-    entry = adata.uns[key] if key in fit_keys(adata) else earlier_records(adata).get(key)
-    if entry is None:
-        return None
-    stored = in_memory(entry)
-    require_known_format(stored["format_version"], f'adata.uns["{key}"]')
-    # Releases before 0.3 did not note who made a fit. `scanpy_lag.scanpy` then left size factors
-    # and no layer.
-    made_by_import = SIZE_FACTOR in adata.obs.columns and key not in adata.layers
-    try:
-        return FitRecord.from_dict(stored, made_by_latent_log=not made_by_import)
-    except KeyError:
-        return None
+def require_record(records: Mapping[str, FitRecord], key: str) -> FitRecord:
+    """Give the record of a fit, or refuse with a list of the keys that there are."""
+    if key not in records:
+        others = [other for other, record in records.items() if record.first_key is None]
+        remedy = f"Name one of {listing(others)}." if others else "Run sl.pp.latent_log first."
+        msg = f'adata.uns["{key}"] holds no latent-log result. {remedy}'
+        raise MissingKeyError(msg)
+    return records[key]

@@ -36,8 +36,8 @@ class GenePositions(NamedTuple):
 class NamedPrior:
     """The genes' parameters, with all that is needed to apply them to other cells.
 
-    The public `Prior` wraps one of these. Pickles of earlier releases hold this class, so its
-    fields must keep their names.
+    The public `Prior` wraps one of these. Pickled Dask arrays hold this class, so its fields must
+    keep their names.
     """
 
     parameters: Parameters

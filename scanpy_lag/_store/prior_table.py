@@ -149,7 +149,7 @@ def _read_retired(table: PriorCells) -> dict[str, float]:
 
 
 def _oldest_format_for(prior: NamedPrior) -> int:
-    """Give the lowest format version that holds this prior, so that older releases can read it."""
+    """Give the lowest format version that holds this prior."""
     if prior.batches is not None:
         return 3
     if prior.factors is not None or prior.read_profile is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from .._input.covariates import Covariate, Covariates
 from .._messages import RefusalError
 
-#: The newest format version that this release reads. It writes the oldest that can hold a result.
+#: The newest format version that we read. We write the oldest that can hold a result.
 LATEST_FORMAT = 3
 
 
@@ -36,7 +36,7 @@ def read_covariates(record: Mapping[str, Any]) -> Covariates:
 
 
 def require_known_format(version: float, where: str) -> None:
-    """Refuse what a later release has stored in a format that this one cannot read."""
+    """Refuse a format that is newer than this package."""
     if version not in range(1, LATEST_FORMAT + 1):
         msg = (
             f"{where} has format version {version:g}, and this scanpy_lag reads up to version "

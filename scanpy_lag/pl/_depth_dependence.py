@@ -5,15 +5,16 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
-from .._counts import policies
-from .._fit.find_step_input import find_step_input
+from .._fit.reuse import find_model
 from .._input.arguments import positive_integer
+from .._input.source import require_anndata
 from .._messages import warn
 from .._model.block_matrix import per_entry, with_data
 from .._model.kernels.parallel import one_blas_thread
 from .._model.types import Block, Floats
 from .._steps.embedding_origin import lies_in_pca
 from .._store.pca_record import pca_keys, require_space
+from .._store.stored import read_stored
 from ._style import BLUE, ORANGE, finish, legend, panels
 
 _MAX_CELLS = 20_000  # a correlation is then good to 0.01
@@ -64,7 +65,8 @@ def depth_dependence(
     >>> sl.pp.pca(adata)
     >>> ax = sl.pl.depth_dependence(adata, show=False)
     """
-    counts = find_step_input(adata, policies.STEP, key=lag_key).counts
+    require_anndata(adata)
+    counts = find_model(read_stored(adata, lag_key)).counts
     depth = counts.depth
     obsm_key, varm_key, uns_key = pca_keys(pca_key)
     require_space(adata, uns_key, "adata")

@@ -8,9 +8,9 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._counts import policies
-from .._fit.find_step_input import find_step_input
-from .._fit.step_input import fit_as_in_layer
+from .._fit.genes import fit_genes
+from .._fit.model import Model
+from .._fit.reuse import find_model
 from .._fit.values import modes_in_memory
 from .._input.covariates import as_names
 from .._input.genes import find_genes, gene_names
@@ -18,6 +18,7 @@ from .._input.labels import as_categories
 from .._input.source import obs_column, require_anndata
 from .._messages import WrongTypeError, require_key
 from .._store.records import in_memory
+from .._store.stored import read_stored
 
 # From scanpy 1.13 on, a preset can fill `sc.pl` with another kind of plot. We wrap the usual kind.
 USUAL_PLOTS = getattr(sc.pl, "legacy", sc.pl)
@@ -120,24 +121,33 @@ def _gene_values(
 ) -> np.ndarray:
     """Give the counts and the latent logs of the named genes, each from wherever it is."""
     require_anndata(adata)
+    stored = read_stored(adata, key)
     in_raw = np.full(len(names), bool(use_raw))
     if use_raw is None and layer in (None, key) and adata.raw is not None:
         in_raw = ~pd.Index(names).isin(gene_names(adata, gene_symbols))
     values = np.empty((2, adata.n_obs, len(names)), np.float32)
     for from_raw in np.unique(in_raw):
-        step = find_step_input(adata, policies.STEP, key=key, layer=layer, use_raw=from_raw)
+        model = find_model(stored, layer, use_raw=from_raw)
         columns = np.flatnonzero(in_raw == from_raw)
         wanted = [names[k] for k in columns]
         genes = find_genes(adata.raw if from_raw else adata, wanted, gene_symbols)
-        values[0][:, columns] = step.counts.as_sequenced.select(genes).to_csr().toarray()
-        fit = fit_as_in_layer(step, genes)
-        values[1][:, columns] = modes_in_memory(fit, step.model.options.value_options)
+        values[0][:, columns] = model.counts.as_sequenced.select(genes).to_csr().toarray()
+        model = _as_in_the_layer(model.select(genes))
+        values[1][:, columns] = modes_in_memory(model, model.options.value_options)
     return values
+
+
+def _as_in_the_layer(model: Model) -> Model:
+    """Use the factors of the stored layer, if its prior still holds. Other steps never use them."""
+    cells = model.counts.stored_cells
+    if model.fitted_prior is None or cells is None or cells.factors is None:
+        return fit_genes(model)
+    return model.with_prior(model.prior, cell_factors=np.asarray(cells.factors))
 
 
 def _grouping(adata: AnnData, key: str) -> pd.Categorical | np.ndarray:
     """Give numbers as they are, for scanpy to bin, and all else as the labels that occur."""
-    column = obs_column(adata, key, "groupby")
+    column = obs_column(adata.obs, key, "groupby")
     if column.dtype.kind in "iuf":
         return column.to_numpy()
     return as_categories(column).rename_categories(str)

@@ -5,11 +5,12 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from scipy import stats
 
-from .._counts import policies
-from .._fit.find_step_input import find_step_input
 from .._fit.genes import fit_genes
+from .._fit.reuse import find_model
 from .._fit.values import modes_in_memory
 from .._input.genes import find_genes
+from .._input.source import require_anndata
+from .._store.stored import read_stored
 from .._store.value_options import ValueOptions
 from ._style import BLUE, GREY, ORANGE, finish, legend, panels, points
 
@@ -55,13 +56,13 @@ def gene(
     >>> sl.pp.latent_log(adata, depth_key="n_counts")
     >>> left, right = sl.pl.gene(adata, "CD3D", show=False)
     """
-    step = find_step_input(adata, policies.STEP, key=lag_key)
-    step = step.select(find_genes(adata, [name], gene_symbols))
-    fit = fit_genes(step.model, reuse=step.prior)
-    seen, target_sum = step.counts.depth > 0, step.model.target_sum
-    counts = step.counts.matrix.to_csr().toarray()[seen, 0]
-    nlag = modes_in_memory(fit, ValueOptions(target_sum))[seen, 0]
-    depth, zero = step.counts.depth[seen], counts == 0
+    require_anndata(adata)
+    model = find_model(read_stored(adata, lag_key))
+    model = fit_genes(model.select(find_genes(adata, [name], gene_symbols)))
+    seen, target_sum = model.counts.depth > 0, model.target_sum
+    counts = model.counts.matrix.to_csr().toarray()[seen, 0]
+    nlag = modes_in_memory(model, ValueOptions(target_sum))[seen, 0]
+    depth, zero = model.counts.depth[seen], counts == 0
     lag = nlag + np.log(depth / target_sum)
     left, right = panels(ax, 2)
 
@@ -71,7 +72,7 @@ def gene(
     left.set(xlabel="log(count + 1)", ylabel="lag", title=name)
     legend(left, "lower right")
 
-    prior = fit.prior.parameters
+    prior = model.prior.parameters
     mu, sigma = prior.mu[0], np.sqrt(prior.sigma2[0])
     grid = np.linspace(min(mu - 3 * sigma, nlag[zero].min(initial=mu)), mu + 3 * sigma, 200)
     density = stats.norm.pdf(grid, mu, sigma)

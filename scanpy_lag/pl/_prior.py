@@ -6,6 +6,7 @@ from .._input.source import column, obs_column, require_anndata
 from .._messages import require_key
 from .._model.values.posterior import reliability
 from .._store.fit_fields import read_prior
+from .._store.fit_record import read_records, require_record
 from ._labels import label_points
 from ._style import BLUE, GREY, finish, legend, panels, points
 
@@ -52,7 +53,7 @@ def prior(
     >>> ax = sl.pl.prior(adata, show=False)
     """
     require_anndata(adata)
-    fitted = read_prior(adata, lag_key)
+    fitted = read_prior(adata, require_record(read_records(adata), lag_key), lag_key)
     mu, sigma2 = fitted.layer_parameters.mu, fitted.layer_parameters.sigma2
     names, var = adata.var_names.to_numpy(), adata.var
     if gene_symbols is not None:
@@ -64,7 +65,7 @@ def prior(
     if "highly_variable_rank" in var.columns:
         order = np.argsort(column(var, "highly_variable_rank").to_numpy(float))
     else:
-        offset = obs_column(adata, f"{lag_key}_depth", "lag_key").mean() / fitted.target_sum
+        offset = obs_column(adata.obs, f"{lag_key}_depth", "lag_key").mean() / fitted.target_sum
         order = np.argsort(-sigma2 * reliability(mu + np.log(offset), sigma2))
     top = (order[marked[order]] if marked.any() else order)[:n_labels]
 

@@ -3,10 +3,11 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
-from .._counts import policies
-from .._fit.find_step_input import find_step_input
+from .._fit.reuse import find_model
 from .._input import newer_names
+from .._input.source import require_anndata
 from .._steps.variable_genes import Ranking, check_selection, select_variable_genes
+from .._store.stored import read_stored
 
 
 def highly_variable_genes(
@@ -87,10 +88,12 @@ def highly_variable_genes(
     )
     layer, batch_key, inplace = given["layer"], given["batch_key"], given["inplace"]
     n_top_genes = check_selection(n_top_genes, rank_by, scanpy_arguments)
-    step = find_step_input(adata, policies.STEP, key=lag_key, layer=layer, n_jobs=n_jobs)
+    require_anndata(adata)
+    stored = read_stored(adata, lag_key)
     return select_variable_genes(
         adata,
-        step,
+        stored,
+        find_model(stored, layer, n_jobs=n_jobs),
         n_top_genes,
         batch_key=batch_key,
         subset=subset,

@@ -5,23 +5,22 @@ from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 from scanpy import logging
 
-from .._counts import policies
 from .._counts.advice.warnings import advise_on_latent_log
 from .._counts.counts import Counts
 from .._counts.depths.molecules import estimate_molecules
 from .._counts.find import ValueKind, find_counts
+from .._counts.objections import where_counts_are
 from .._fit.batches import with_batches
 from .._fit.covariates import choose_covariates
 from .._fit.factors import check_factors, fit_factors
 from .._fit.fields import fields_of
-from .._fit.genes import fit_genes
+from .._fit.genes import fit_genes, reuse_prior
 from .._fit.model import Model
 from .._fit.query_batches import check_known_batches, with_batches_of
-from .._fit.reference_states import with_states
 from .._fit.values import error_bars, posterior_modes
 from .._input.arguments import check_hyperprior, check_key, float_type
 from .._input.covariates import as_names, read_batches
-from .._input.source import Source, find_source, like_input
+from .._input.source import Source, like_input
 from .._matrix.dense import plan_dense
 from .._matrix.open import open_matrix
 from .._matrix.stored_values import logged
@@ -29,11 +28,12 @@ from .._matrix.types import Matrix
 from .._messages import RefusalError, WrongTypeError, require_choice
 from .._model.fit.prior import DEFAULT_HYPERPRIOR, Method
 from .._prior import Prior, unwrap
-from .._steps.log1p import choose_log, layer_for_counts, notes_on_log
+from .._steps.log1p import choose_log, fields_beside_logs
+from .._steps.reference_states import with_states
 from .._store.commit import commit, merged
-from .._store.corrections import SIZE_FACTOR
 from .._store.fit_record import FitOptions
 from .._store.named_prior import NamedPrior
+from .._store.stored import Stored, read_stored
 from .._store.value_options import Output, ValueOptions
 
 
@@ -173,31 +173,31 @@ def latent_log(
     >>> bool(adata.var.loc["GNLY", "lag_sigma2"] > adata.var["lag_sigma2"].median())
     True
     """
-    # 1. Check the arguments, and that the result fits in memory, before any work is done.
+    # 1. Read the object. Check the arguments, and that the result fits in memory, before any work.
+    check_key(key_added, "key_added")
+    stored = read_stored(adata, key_added)
+    source = stored.source(layer)
+    _check_destination(stored, source, uncertainty=uncertainty)
     require_choice(method, get_args(Method), "method")
     value_options = ValueOptions(target_sum, output, base, remove_covariates)
     precision = float_type(dtype)
-    source = find_source(adata, layer)
-    _check_destination(source, key_added, uncertainty=uncertainty)
     reused = None if prior is None else unwrap(prior, key_added).in_unit(target_sum)
     if batch_key is not None:
-        _check_batch_key(source, batch_key, method)
-    terms = choose_covariates(source.adata, as_names(covariates), reused, remove=remove_covariates)
+        _check_batch_key(stored, batch_key, method)
+    terms = choose_covariates(stored.obs, as_names(covariates), reused, remove=remove_covariates)
     options = FitOptions(value_options, method, check_hyperprior(hyperprior), terms)
     matrix = open_matrix(source.matrix, source.name, n_jobs=n_jobs)
     check_factors(n_factors, matrix.shape, method, reused)
     lazy = plan_dense(matrix, precision, lazy=lazy, n_layers=2 if uncertainty else 1)
 
     # 2. Find the counts and depths.
-    counts = find_counts(
-        source,
-        _policy_for(source),
-        key=key_added,
-        n_jobs=n_jobs,
-        values=values,
-        depth_key=depth_key,
-        target_sum=target_sum,
-    )
+    try:
+        counts = find_counts(
+            stored, source, n_jobs=n_jobs, values=values, depth_key=depth_key, target_sum=target_sum
+        )
+        _refuse_scaled_input(counts, stored)
+    except RefusalError as error:
+        raise type(error)(f"{error}{where_counts_are(stored, source)}") from None
     advise_on_latent_log(counts, values)
     if values == "reads":
         counts = estimate_molecules(counts, reused)
@@ -206,73 +206,68 @@ def latent_log(
     if batch_key is not None and reused is not None:
         # A new batch is compared with the reference within clusters of like cells, its states.
         reused = with_states(reused, prior, key_added, n_jobs)
-    model = _with_batch_effects(Model(counts, options, source.adata), batch_key, reused)
-    fit = fit_genes(model, reuse=reused)
-    fit = fit_factors(fit, n_factors)
+    model = fit_factors(_fit(Model(counts, options, stored.obs), batch_key, reused), n_factors)
 
     # 4. Compute the values.
-    latent_logs = posterior_modes(fit, precision, lazy=lazy)
-    if source.adata is None:
+    latent_logs = posterior_modes(model, precision, lazy=lazy)
+    if not isinstance(adata, AnnData):
         return like_input(adata, latent_logs)
-    errors = error_bars(fit, precision, lazy=lazy) if uncertainty else None
+    errors = error_bars(model, precision, lazy=lazy) if uncertainty else None
 
-    # 5. Store them, with the logs of the input if it was waiting for them.
-    if not _should_log(counts):
-        return commit(adata, fields_of(fit, key_added, layer=latent_logs, errors=errors), copy=copy)
-    log, kept = choose_log(source, counts, base), layer_for_counts(counts, layer, in_file=False)
-    changes = fields_of(fit, key_added, layer=latent_logs, errors=errors, counts_kept_in=kept.name)
-    changes = merged(changes, notes_on_log(counts, log, layer))
-    changes = merged(changes, {"layers": kept.new_layers, "uns": {"log1p": {"base": base}}})
+    # 5. Store them, with the logs of the input if it is normalised counts.
+    if not _should_log(counts, is_in_file=adata.isbacked and layer is None):
+        changes = fields_of(adata, stored, model, layer=latent_logs, errors=errors)
+        return commit(adata, changes, copy=copy)
+    log = choose_log(source, counts, base)
+    kept_in, beside = fields_beside_logs(counts, stored, log, layer)
+    changes = fields_of(
+        adata, stored, model, layer=latent_logs, errors=errors, counts_kept_in=kept_in
+    )
+    changes = merged(merged(changes, beside), {"uns": {"log1p": {"base": base}}})
     logs = logged(source.matrix, log, matrix.n_jobs)
-    logging.info(f'Logged {source.name}, and kept its counts in adata.layers["{kept.name}"].')
+    logging.info(f'Logged {source.name}, and kept its counts in adata.layers["{kept_in}"].')
     if layer is None:
         return commit(adata, changes, x=logs, copy=copy)
     return commit(adata, merged(changes, {"layers": {layer: logs}}), copy=copy)
 
 
-def _should_log(counts: Counts) -> bool:
-    """Tell whether the input is normalised counts that are not yet logged, and can be written."""
-    origin, source = counts.origin, counts.source
-    if origin.divisor is None or origin.log is None or origin.logged:
-        return False
-    if source.layer is None and source.adata.isbacked:  # type: ignore[union-attr]
+def _should_log(counts: Counts, *, is_in_file: bool) -> bool:
+    if counts.kind == "normalised" and is_in_file:
         logging.warning("adata.X is in a file, so it was not logged. sl.pp.log1p can do that.")
-        return False
-    return True
+    return counts.kind == "normalised" and not is_in_file
 
 
-def _policy_for(source: Source) -> policies.Policy:
-    """Refuse a scaled X, unless this package has logged it and so has kept its counts."""
-    adata = source.adata
-    if adata is not None and source.layer is None and SIZE_FACTOR in adata.obs.columns:
-        return policies.TRANSFORM_AFTER_THE_IMPORT
-    return policies.TRANSFORM
+def _refuse_scaled_input(counts: Counts, stored: Stored) -> None:
+    """Only an X that this package has logged may have been scaled or changed since."""
+    was_logged_by_us = counts.source.is_x and stored.notes.size_factor is not None
+    if (counts.is_scaled or counts.kind == "changed") and not was_logged_by_us:
+        msg = f"{counts.source.name} is scaled, corrected or log-transformed. Pass the raw counts."
+        raise RefusalError(msg)
 
 
-def _with_batch_effects(model: Model, batch_key: str | None, reused: NamedPrior | None) -> Model:
+def _fit(model: Model, batch_key: str | None, reused: NamedPrior | None) -> Model:
     """Measure the batches against the prior that is reused, or else among themselves."""
     if reused is not None:
         check_known_batches(model, reused, batch_key)
-        return with_batches_of(reused, model, batch_key)
-    return model if batch_key is None else with_batches(model, batch_key)
+        return reuse_prior(with_batches_of(reused, model, batch_key), reused)
+    return fit_genes(model if batch_key is None else with_batches(model, batch_key))
 
 
-def _check_batch_key(source: Source, batch_key: str, method: Method) -> None:
-    read_batches(source.adata, batch_key)  # which refuses a missing column or missing labels
+def _check_batch_key(stored: Stored, batch_key: str, method: Method) -> None:
+    read_batches(stored.obs, batch_key)  # which refuses a missing column or missing labels
     if method == "icm":
         msg = 'method="icm" is the paper\'s fit, which has no batches. Use method="marginal".'
         raise RefusalError(msg)
 
 
-def _check_destination(source: Source, key_added: str, *, uncertainty: bool) -> None:
-    check_key(key_added, "key_added")
-    if source.layer in (key_added, f"{key_added}_sd"):
+def _check_destination(stored: Stored, source: Source, *, uncertainty: bool) -> None:
+    if source.layer in (stored.key, f"{stored.key}_sd"):
         msg = (
-            f'key_added="{key_added}" would overwrite the input, {source.name}. Choose another '
+            f'key_added="{stored.key}" would overwrite the input, {source.name}. Choose another '
             "name."
         )
         raise RefusalError(msg)
-    if uncertainty and source.adata is None:
+    if uncertainty and stored.obs is None:
         msg = (
             "uncertainty=True adds a second layer, so it needs an AnnData. Wrap the matrix in one."
         )

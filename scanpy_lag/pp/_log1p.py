@@ -6,23 +6,22 @@ from anndata import AnnData
 from scanpy import logging
 from scipy.sparse import issparse
 
-from .._counts import policies
-from .._counts.advice.refusals import UnknownCountsError, refuse_logging_twice
 from .._counts.counts import Counts
 from .._counts.find import find_counts
 from .._counts.keep_counts import keep_counts_in_obsm
+from .._counts.objections import UnknownCountsError, other_counts
 from .._input.arguments import log_scale, positive_integer
 from .._input.newer_names import Place, X, layer_or_obsm, place_of
-from .._input.source import Source, find_source, like_input, require_anndata
+from .._input.source import Source, bare_source, like_input, require_anndata
 from .._matrix.stored_values import logged
 from .._matrix.types import Matrix, Sparse
 from .._messages import RefusalError, require_key
 from .._model.values.damped_log1p import DampedLog1p
 from .._settings import settings
-from .._steps.log1p import choose_log, has_our_log, layer_for_counts, logs_for_a_file, notes_on_log
-from .._store.backed import replace_x, require_writable
+from .._steps.log1p import choose_log, fields_beside_logs, has_our_log, logs_for_a_file
+from .._store.backed import layers_in_file, replace_x, require_writable
 from .._store.commit import Changes, commit, merged
-from .._store.fit_record import fit_keys
+from .._store.stored import Stored, read_stored
 
 
 def log1p(
@@ -104,23 +103,30 @@ def log1p(
     """
     _check_options(base, chunk_size, sparse=sparse)
     place, destination = _places(data, use, out, layer=layer, obsm=obsm)
-    source = _named_matrix(data, place)
+    stored = read_stored(data) if place.attribute != "obsm" else _read_obsm(data, str(place.key))
+    source = stored.source(None if place.attribute == "obsm" else place.key)
     in_file = _writes_to_a_file(data, place, destination, copy=copy)
     if in_file:
         require_writable(data)
 
-    counts = _find_counts_if_known(source)
+    counts = _find_counts_if_known(stored, source)
     if counts is not None and destination == place and has_our_log(counts, base):
         logging.info(f"{source.name} was already logged by scanpy_lag, and stays as it is.")
         return commit(data, {}, copy=copy) if isinstance(data, AnnData) else data
-    refuse_logging_twice(source, logged=counts is not None and counts.origin.logged)
+    if counts is not None and counts.kind not in ("counts", "normalised"):
+        msg = (
+            f"{source.name} is already log-transformed, scaled or corrected, and needs no second "
+            "log1p. To get other values, start again from those before log1p, or call "
+            f"sl.pp.latent_log, which recovers the counts.{_way_back_to_counts(stored, source)}"
+        )
+        raise RefusalError(msg)
     log = choose_log(source, counts, base)
 
     if not isinstance(data, AnnData):
         return _return_matrix(data, logged(source.matrix, log, settings.n_jobs), copy=copy)
     if destination is None:
         return logged(source.matrix, log, settings.n_jobs)
-    changes = _fields_beside_the_logs(data, counts, log, place, destination, in_file=in_file)
+    changes = _other_fields(data, stored, counts, log, place, destination, in_file=in_file)
     if in_file:
         replace_x(data, logs_for_a_file(source, log), changes)
         return None
@@ -144,8 +150,9 @@ def _check_options(base: float | None, chunk_size: int | None, *, sparse: bool) 
         raise RefusalError(msg)
 
 
-def _fields_beside_the_logs(
+def _other_fields(
     adata: AnnData,
+    stored: Stored,
     counts: Counts | None,
     log: DampedLog1p,
     place: Place,
@@ -157,20 +164,20 @@ def _fields_beside_the_logs(
     if place.attribute == "obsm":
         if counts is None or destination != place:
             return {}
-        return {"obsm": keep_counts_in_obsm(adata, str(place.key), counts)}
+        return keep_counts_in_obsm(counts, adata.obsm, str(place.key))
     changes: Changes = {"layers": {}, "uns": {}}
     if destination in (place, X):  # otherwise both X and the input stay as they are
         changes["uns"]["log1p"] = {"base": log.base}
     if counts is None:
         return changes
-    kept = layer_for_counts(counts, destination.key, in_file=in_file)
-    if destination != place and destination.key in (kept.name, *fit_keys(adata)):
+    of_file = layers_in_file(adata) if in_file else None
+    kept_in, of_counts = fields_beside_logs(counts, stored, log, destination.key, of_file)
+    if destination != place and destination.key in (kept_in, *stored.fit_keys):
         msg = (
             f'out names adata.layers["{destination.key}"], which is for counts or a fit. Change it.'
         )
         raise RefusalError(msg)
-    changes["layers"] = kept.new_layers
-    return merged(changes, notes_on_log(counts, log, destination.key))
+    return merged(changes, of_counts)
 
 
 def _places(
@@ -207,12 +214,27 @@ def _writes_to_a_file(
     return True
 
 
-def _find_counts_if_known(source: Source) -> Counts | None:
+def _find_counts_if_known(stored: Stored, source: Source) -> Counts | None:
     try:
-        return find_counts(source, policies.LOG1P)
+        counts = find_counts(stored, source)
     except UnknownCountsError:
+        counts = None
+    except RefusalError as error:
+        raise type(error)(f"{error}{_way_back_to_counts(stored, source)}") from None
+    if counts is None or counts.doubt is not None:
         logging.info(f"The counts behind {source.name} are not known, so it gets scanpy's log1p.")
         return None
+    return counts
+
+
+def _way_back_to_counts(stored: Stored, source: Source) -> str:
+    """Say how to restore the counts. Naming their layer instead would log the counts themselves."""
+    other = other_counts(stored, source, may_be_logged=False)
+    if other is None:
+        return ""
+    first = f"set {source.name} = {other.name}.copy()"
+    first = "start from adata.raw.to_adata()" if other.is_raw else first
+    return f" {other.name} holds counts: {first}, normalise if you did before, and call log1p."
 
 
 def _return_matrix(data: Matrix, values: Matrix, *, copy: bool) -> Matrix:
@@ -232,13 +254,10 @@ def _return_matrix(data: Matrix, values: Matrix, *, copy: bool) -> Matrix:
     return like_input(data, values)
 
 
-def _named_matrix(data: AnnData | Matrix, place: Place) -> Source:
-    if place.attribute != "obsm":
-        return find_source(data, place.key)
-    obsm = place.key
+def _read_obsm(data: AnnData | Matrix, key: str) -> Stored:
+    """An entry of obsm is read as a bare matrix, since nothing that is stored is about it."""
     require_anndata(data)
     adata = cast("AnnData", data)
-    require_key(obsm, adata.obsm, "adata.obsm", "obsm")
-    return replace(
-        find_source(adata.obsm[obsm]), name=f'adata.obsm["{obsm}"]', obs_names=adata.obs_names
-    )
+    require_key(key, adata.obsm, "adata.obsm", "obsm")
+    source = bare_source(adata.obsm[key])
+    return Stored(x=replace(source, name=f'adata.obsm["{key}"]', obs_names=adata.obs_names))

@@ -1,28 +1,20 @@
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
-from .._counts import policies
-from .._fit.find_step_input import find_step_input
-from .._fit.pca_space import count_components
-from .._fit.query_batches import check_known_batches
-from .._fit.reference_states import with_states
-from .._fit.step_input import StepInput
+from .._counts.for_step import counts_for_step, warn_of_guesses
+from .._fit.reuse import model_of
 from .._input import newer_names
 from .._input.arguments import check_key
-from .._input.genes import UNSET, Unset, read_mask, with_highly_variable
+from .._input.genes import UNSET, Unset, with_highly_variable
 from .._input.source import require_anndata
-from .._messages import RefusalError, warn
-from .._steps.embedding_origin import lies_in_pca
-from .._steps.pca import check_other_arguments, compute_pca, pca_changes
-from .._steps.projection import project
-from .._store.commit import Changes, commit
+from .._steps.pca import check_other_arguments, pca_fields
+from .._store.commit import commit
 from .._store.ownership import require_free
-from .._store.pca_record import pca_keys, read_space
-from .._store.records import in_memory
+from .._store.pca_record import pca_keys
+from .._store.stored import read_stored
 
 
 def pca(
@@ -121,67 +113,22 @@ def pca(
     if key_added is not None:
         check_key(key_added, "key_added")
     require_anndata(adata)
-    require_free(adata, zip(("obsm", "varm", "uns"), pca_keys(key_added), strict=True))
 
-    corrects = reference is not None or batch_key is not None
-    policy = policies.CORRECTING_STEP if corrects else policies.STEP
-    step = find_step_input(adata, policy, key=lag_key, layer=layer, n_jobs=n_jobs)
-    if reference is not None:
-        if mask_var is not UNSET or not correct:
-            msg = (
-                "A projection takes its genes and corrections from reference. Omit mask_var and "
-                "correct."
-            )
-            raise RefusalError(msg)
-        changes = _projection_fields(step, reference, n_comps, batch_key, key_added, dtype)
-        return commit(adata, changes, copy=copy)
-
-    mask_name, genes = read_mask(adata, mask_var)
-    changes = compute_pca(
-        step,
-        genes,
+    stored = read_stored(adata, lag_key)
+    require_free(stored.records, zip(("obsm", "varm", "uns"), pca_keys(key_added), strict=True))
+    counts = counts_for_step(stored, layer, n_jobs=n_jobs)
+    warn_of_guesses(counts, stored, corrects=reference is not None or batch_key is not None)
+    changes = pca_fields(
+        adata,
+        stored,
+        model_of(counts, stored),
         n_comps,
-        mask_name=mask_name,
+        mask_var=mask_var,
         key_added=key_added,
         batch_key=batch_key,
-        rng=np.random.default_rng(random_state),
+        seed=random_state,
         dtype=dtype,
         correct=correct,
+        reference=reference,
     )
     return commit(adata, changes, copy=copy)
-
-
-def _projection_fields(
-    query: StepInput,
-    reference: AnnData,
-    n_comps: int | None,
-    batch_key: str | None,
-    key_added: str | None,
-    dtype: DTypeLike,
-) -> Changes:
-    """Project the query into the reference's PCA, and list the fields to write."""
-    require_anndata(reference)
-    obsm_key, _, uns_key = pca_keys(key_added)
-    space, record = read_space(reference, uns_key), in_memory(reference.uns[uns_key])
-    if obsm_key in reference.obsm and not lies_in_pca(reference, obsm_key, uns_key):
-        warn(
-            f'reference.obsm["{obsm_key}"] has been changed or replaced since its PCA. The cells '
-            "are projected into that PCA, so the two objects' scores cannot be compared. Run the "
-            "PCA of the reference again, and keep other embeddings under other keys."
-        )
-    n_comps = count_components(n_comps or len(record["variance"]), len(record["variance"]))
-    record |= {name: record[name][:n_comps] for name in ("variance", "variance_ratio")}
-    if batch_key is not None:
-        prior = with_states(space.prior, reference, query.key, query.counts.matrix.n_jobs)
-        space = replace(space, prior=prior)
-    check_known_batches(query.model, space.prior, batch_key)
-    projection = project(query.model, space, batch_key)
-    return pca_changes(
-        query.model.adata,
-        key_added,
-        record,
-        genes=projection.genes,
-        loadings=projection.loadings,
-        scores=projection.scores.astype(dtype, copy=False),
-        batches=projection.batches,
-    )

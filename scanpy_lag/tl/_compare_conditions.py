@@ -4,11 +4,13 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._fit.reuse import find_model
 from .._input.covariates import as_names
 from .._input.genes import read_mask
 from .._input.source import require_anndata
 from .._steps.markers.conditions import read_study_labels, table_of_study
-from ._counts_to_test import find_counts_to_test
+from .._steps.markers.rank import warn_of_untested_genes
+from .._store.stored import read_stored
 
 
 def compare_conditions(
@@ -107,8 +109,9 @@ def compare_conditions(
         sample_key=sample_key,
         covariates=as_names(covariates),
     )
-    step = find_counts_to_test(
-        adata, lag_key=lag_key, layer=layer, use_raw=use_raw, mask_var=mask_var, n_jobs=n_jobs
-    )
-    _, genes = read_mask(adata, mask_var, of_raw=step.counts.source.is_raw)
-    return table_of_study(step, labels, genes)
+    stored = read_stored(adata, lag_key)
+    model = find_model(stored, layer, use_raw=bool(use_raw), n_jobs=n_jobs)
+    if use_raw is None and layer is None and mask_var is None:
+        warn_of_untested_genes(stored)
+    _, genes = read_mask(adata, mask_var, of_raw=model.counts.source.is_raw)
+    return table_of_study(model.counts, stored, labels, genes)

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._counts import policies
-from .._fit.find_step_input import find_step_input
+from .._fit.reuse import find_model
 from .._input.covariates import as_names
 from .._input.genes import find_genes
+from .._input.source import require_anndata
 from .._matrix.memory import require_memory
 from .._messages import RefusalError
 from .._model.genes.correlation import latent_correlation
+from .._store.stored import read_stored
 
 _TABLES = 16  # genes × genes, held at once
 
@@ -66,9 +67,8 @@ def gene_correlation(
     True
     """
     names = list(dict.fromkeys(as_names(genes)))
-    counts = find_step_input(
-        adata, policies.STEP, key=lag_key, layer=layer, use_raw=use_raw, n_jobs=n_jobs
-    ).counts
+    require_anndata(adata)
+    counts = find_model(read_stored(adata, lag_key), layer, use_raw=use_raw, n_jobs=n_jobs).counts
     if not names or np.count_nonzero(counts.depth) < 2:
         msg = "There is nothing to correlate. Name some genes, in two or more cells with counts."
         raise RefusalError(msg)

@@ -4,10 +4,12 @@ from typing import Any, Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._fit.reuse import find_model
 from .._input import newer_names
-from .._steps.markers.rank import check_other_arguments, rank_groups
+from .._input.source import require_anndata
+from .._steps.markers.rank import check_other_arguments, rank_groups, warn_of_untested_genes
 from .._steps.markers.record import Correction
-from ._counts_to_test import find_counts_to_test
+from .._store.stored import read_stored
 
 
 def rank_genes_groups(
@@ -119,12 +121,15 @@ def rank_genes_groups(
     )
     layer, use_raw, mask_var = given["layer"], given["use_raw"], given["mask_var"]
     check_other_arguments(scanpy_arguments)
-    step = find_counts_to_test(
-        adata, lag_key=lag_key, layer=layer, use_raw=use_raw, mask_var=mask_var, n_jobs=n_jobs
-    )
+    require_anndata(adata)
+    stored = read_stored(adata, lag_key)
+    model = find_model(stored, layer, use_raw=bool(use_raw), n_jobs=n_jobs)
+    if use_raw is None and layer is None and mask_var is None:
+        warn_of_untested_genes(stored)
     return rank_groups(
         adata,
-        step,
+        stored,
+        model,
         groupby,
         layer_for_plots=lag_key if lag_key in adata.layers and not use_raw else None,
         groups=groups,

@@ -13,11 +13,9 @@ from scipy import sparse
 
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
-from scanpy_lag._counts import policies
 from scanpy_lag._counts.advice.warnings import warn_of_misfit
 from scanpy_lag._counts.find import find_counts
-from scanpy_lag._counts.summary import FEW_ROWS
-from scanpy_lag._input.source import find_source
+from scanpy_lag._store.stored import read_stored
 from tests import data
 from tests.checks import close, round_trip
 from tests.speed import slow_except
@@ -286,7 +284,6 @@ def test_public_data_draws_none_of_these_warnings(public, name):
         for whole in (raw, logged):
             for adata in (whole, whole[:, variable["highly_variable"].to_numpy()].copy()):
                 for depth_key in (None, "library"):
-                    counts = find_counts(
-                        find_source(adata), policies.TRANSFORM, depth_key=depth_key
-                    )
-                    warn_of_misfit(counts, counts.origin.take(FEW_ROWS))
+                    stored = read_stored(adata)
+                    counts = find_counts(stored, stored.x, depth_key=depth_key)
+                    warn_of_misfit(counts, counts.sample())

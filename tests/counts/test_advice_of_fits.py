@@ -201,9 +201,6 @@ COVARIATES_AND_BATCHES = {
         lambda a: layer(a, batch_key="lane"),
         lambda a: by_lane(with_obs(a, lane=a.obs["lane"].cat.rename_categories(["p", "q"]))),
     ),
-    "cell types as batches": Advice(
-        lambda a: layer(a, batch_key="label"), "omit batch_key", layer, plain
-    ),
     "a prior without cell states": Advice(
         lambda a: layer(a, batch_key="lane", prior=sl.Prior.from_anndata(fit(a))),
         "Fit it with batch_key",
@@ -254,7 +251,7 @@ def test_fit_again_after_an_outer_join(cells):
 
 def test_rename_a_new_batch_that_has_a_known_name(batched, corrected):
     query = with_obs(batched[batched.obs["batch"] == "b1"], batch="b0")
-    advice("If they are new, rename them", layer, query, "depth", prior=corrected)
+    advice("If these are new batches, rename them", layer, query, "depth", prior=corrected)
     found = layer(with_obs(query, batch="new"), "depth", prior=corrected)
     own = corrected[query.obs_names].layers["lag"]
     assert np.abs(found - own).mean() < 0.1 * own.std()
@@ -263,7 +260,7 @@ def test_rename_a_new_batch_that_has_a_known_name(batched, corrected):
 def test_map_all_cells_of_a_sample_together(batched, corrected):
     query = with_obs(batched[batched.obs["batch"] == "b1"], batch="new")
     is_narrow = (query.obs["label"] == "type1").to_numpy()
-    advice("Map all cells of a sample together", scores, query[is_narrow], reference=corrected)
+    advice("map all cells of a sample together", scores, query[is_narrow], reference=corrected)
     found = scores(query, reference=corrected)[is_narrow]
     own = corrected[query.obs_names].obsm["X_pca"][:, :3]
     assert np.abs(found - own[is_narrow]).mean() < 0.1 * own.std()
@@ -293,9 +290,8 @@ def test_transform_in_one_call_what_was_joined_after_different_transforms(cells,
     cells.layers["counts"] = cells.X.copy()
     parts = [TRANSFORMS[other](cells[:90]), TRANSFORMS["scanpy"](cells[90:])]
     joined = anndata.concat(parts, join=join)
-    with pytest.warns(UserWarning, match="in different ways.*counts back into X") as said:
+    with pytest.warns(UserWarning, match="corrected, imputed or replaced"):
         close(scores(joined), scores(cells), 1e-3)
-    assert "imputed" not in " ".join(str(each.message) for each in said)
     joined.X = joined.layers["counts"].copy()
     mended = our_logs(joined)
     close(mended.X, our_logs(cells).X)

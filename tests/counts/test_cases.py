@@ -1,20 +1,21 @@
-"""Each case of `COUNTS_CASES`: it is the one that applies, and it gives the right counts."""
+"""Each case of `_counts/cases.py`: it is the one that applies, and it gives the right counts."""
 
 import numpy as np
 import pytest
 import scanpy
 
-from scanpy_lag._counts import policies
-from scanpy_lag._counts.find import find_counts
-from scanpy_lag._input.source import find_source
+import scanpy_lag as sl
+from scanpy_lag._fit.reuse import find_model
+from scanpy_lag._steps.as_in_scanpy import model_as_in_scanpy
+from scanpy_lag._store.stored import read_stored
 from tests import data
 from tests.checks import close, last_case
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*densif")
 
 
-def counts_behind_x(adata, policy=policies.STEP):
-    return find_counts(find_source(adata), policy).matrix.to_csr()
+def counts_behind_x(adata):
+    return find_model(read_stored(adata)).counts.matrix.to_csr()
 
 
 def logged_with_kept_counts(adata):
@@ -46,8 +47,8 @@ def test_scaled_from_kept_counts(adata, log):
     scanpy.pp.scale(scaled, max_value=10)
     close(counts_behind_x(scaled), adata.X, 0)
     assert last_case(log, "counts") == "scaled_from_kept_counts"
-    with pytest.raises(ValueError, match="negative values"):
-        counts_behind_x(scaled, policies.TRANSFORM)
+    with pytest.raises(ValueError, match="scaled, corrected or log-transformed"):
+        sl.pp.latent_log(scaled)
 
 
 def test_assumed_to_be_counts(adata, log):
@@ -56,13 +57,14 @@ def test_assumed_to_be_counts(adata, log):
         close(counts_behind_x(fractional), fractional.X, 0)
     assert last_case(log, "counts") == "assumed_to_be_counts"
     with pytest.raises(ValueError, match="not whole numbers"):
-        counts_behind_x(fractional, policies.IMPORT_STEP)
+        model_as_in_scanpy(read_stored(fractional))
 
 
-def test_kept_counts_stand_in(adata, log):
+def test_changed_beside_kept_counts(adata, log):
     imputed = logged_with_kept_counts(adata)
     imputed.X = np.random.default_rng(0).normal(size=adata.shape).astype(np.float32)
-    close(counts_behind_x(imputed), adata.X, 0)
-    assert last_case(log, "counts") == "kept_counts_stand_in"
+    with pytest.warns(UserWarning, match="imputed"):
+        close(counts_behind_x(imputed), adata.X, 0)
+    assert last_case(log, "counts") == "changed_beside_kept_counts"
     with pytest.raises(ValueError, match="counts cannot follow"):
-        counts_behind_x(imputed, policies.IMPORT_STEP)
+        model_as_in_scanpy(read_stored(imputed))

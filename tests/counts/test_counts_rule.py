@@ -198,14 +198,14 @@ def test_the_pca_that_neighbors_computes(adata, copy):
     close((result if copy else adata).obsm["X_pca"], scores(adata))
 
 
-def test_a_fault_of_ours_is_called_one(adata, log, monkeypatch):
+def test_a_fault_of_ours_is_raised_and_not_hidden_by_scanpys_result(adata, monkeypatch):
     def fault(*_, **__):
         raise ValueError("shapes differ")
 
     monkeypatch.setattr("scanpy_lag._steps.pca.fit_pca", fault)
-    sc.pp.pca(logged(adata), 4)
-    close(adata.obsm["X_pca"], scanpy.pp.pca(adata.X, 4))
-    assert "internal error" in log["warning"].pop()
+    with pytest.raises(ValueError, match="shapes differ"):
+        sc.pp.pca(logged(adata), 4)
+    assert "X_pca" not in adata.obsm
 
 
 def test_counts_of_few_distinct_depths_ignore_a_late_total():

@@ -6,17 +6,18 @@ import pytest
 import scanpy
 
 import scanpy_lag as sl
-from scanpy_lag._counts import policies
 from scanpy_lag._counts.find import find_counts
-from scanpy_lag._input.source import find_source
+from scanpy_lag._steps.as_in_scanpy import model_as_in_scanpy
+from scanpy_lag._store.stored import read_stored
 from tests import data
 from tests.checks import close, last_case
 
 OWN_DEPTHS = 1000 + np.arange(300.0)
 
 
-def depths_of_a_step(adata, policy=policies.STEP):
-    return find_counts(find_source(adata), policy).depth
+def depths_of_a_step(adata):
+    stored = read_stored(adata)
+    return find_counts(stored, stored.x).depth
 
 
 def depths_of_latent_log(adata, **options):
@@ -36,10 +37,10 @@ def test_depth_key_of_the_stored_fit(adata, log):
     close(depths_of_latent_log(adata), data.row_sums(adata.X), 0)  # a new fit starts afresh
 
 
-def test_depths_of_our_own_values(fitted, log):
+def test_depths_of_latent_logs(fitted, log):
     sums, fitted.X = data.row_sums(fitted.X), fitted.layers.pop("lag")
     close(depths_of_a_step(fitted[:, :200].copy()), sums, 0)
-    assert last_case(log, "depths") == "depths_of_our_own_values"
+    assert last_case(log, "depths") == "depths_of_latent_logs"
 
 
 def test_divisor_used_in_normalising(adata, log):
@@ -48,11 +49,11 @@ def test_divisor_used_in_normalising(adata, log):
     assert last_case(log, "depths") == "divisor_used_in_normalising"
 
 
-def test_equal_depths_if_logged_unnormalised(adata, log):
+def test_equal_if_logged_unnormalised(adata, log):
     sums = data.row_sums(adata.X)
     scanpy.pp.log1p(adata)
-    close(depths_of_a_step(adata, policies.IMPORT_STEP), np.full(300, sums.mean()))
-    assert last_case(log, "depths") == "equal_depths_if_logged_unnormalised"
+    close(model_as_in_scanpy(read_stored(adata)).counts.depth, np.full(300, sums.mean()))
+    assert last_case(log, "depths") == "equal_if_logged_unnormalised"
     close(depths_of_a_step(adata), sums, 0)
 
 

@@ -10,9 +10,10 @@ import scanpy
 
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
-from scanpy_lag._counts import policies
-from scanpy_lag._fit.find_step_input import find_step_input
 from scanpy_lag._fit.genes import fit_genes
+from scanpy_lag._fit.reuse import find_model
+from scanpy_lag._steps.as_in_scanpy import model_as_in_scanpy
+from scanpy_lag._store.stored import read_stored
 from tests import data
 from tests.checks import close, round_trip
 from tests.counts.advice import fold_changes, our_logs
@@ -23,7 +24,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def found(adata, **where):
-    return find_step_input(adata, policies.IMPORT_STEP, **where).counts
+    return model_as_in_scanpy(read_stored(adata), **where).counts
 
 
 def counts_of(adata, **where):
@@ -185,8 +186,8 @@ def test_the_prior_in_raw_is_not_taken_for_that_of_a_later_fit(adata):
     latent_logs_in_x(adata)
     adata.raw = adata
     sl.pp.latent_log(adata, target_sum=1e3)
-    step = find_step_input(adata.raw.to_adata(), policies.STEP)
-    close(fit_genes(step.model, reuse=step.prior).prior.parameters.mu, adata.var["lag_mu"])
+    model = find_model(read_stored(adata.raw.to_adata()))
+    close(fit_genes(model).prior.parameters.mu, adata.var["lag_mu"])
 
 
 @pytest.mark.containers("backed", "dask")

@@ -8,8 +8,9 @@ import scanpy
 
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
-from scanpy_lag._counts import policies
-from scanpy_lag._fit.find_step_input import find_step_input
+from scanpy_lag._fit.reuse import find_model
+from scanpy_lag._steps.as_in_scanpy import model_as_in_scanpy
+from scanpy_lag._store.stored import read_stored
 from tests import data
 from tests.checks import close, last_case, refused, round_trip
 from tests.speed import slow_except
@@ -40,8 +41,8 @@ def values_alone(adata, **options):
     return adata
 
 
-def counts_of(adata, policy=policies.IMPORT_STEP, **where):
-    return find_step_input(adata, policy, **where).counts.as_sequenced.to_csr()
+def counts_of(adata, **where):
+    return model_as_in_scanpy(read_stored(adata), **where).counts.as_sequenced.to_csr()
 
 
 def scores(adata, module=sl, **options):
@@ -59,10 +60,10 @@ def test_the_counts_come_back_with_any_options(adata, name, tmp_path, log):
     alone = values_alone(annotated(adata), **OPTIONS[name])
     part = round_trip(alone[::-2, 5:300].copy(), tmp_path, "h5ad")
     close(counts_of(part), adata.X[::-2, 5:300], 0)
-    assert last_case(log, "counts") == "our_own_values"
+    assert last_case(log, "counts") == "latent_logs"
     scanpy.pp.scale(part)
     close(counts_of(part), adata.X[::-2, 5:300], 0)
-    assert last_case(log, "counts") == "scaled_from_our_own_values"
+    assert last_case(log, "counts") == "scaled_from_latent_logs"
 
 
 @pytest.mark.parametrize(
@@ -140,7 +141,7 @@ def test_genes_that_icm_collapsed_need_kept_counts(adata):
 def test_dask_values_stay_lazy(adata):
     alone = values_alone(adata)
     alone.X = da.from_array(alone.X, (100, -1))
-    assert not find_step_input(alone, policies.STEP).counts.matrix.in_memory
+    assert not find_model(read_stored(alone)).counts.matrix.in_memory
     close(counts_of(alone), adata.X, 0)
 
 
@@ -223,7 +224,7 @@ def test_a_tiny_fractional_count_does_not_pass_for_other_counts(adata):
     fractional = data.ambient_corrected(adata)
     fractional.X.data[fractional.X.indptr[5] : fractional.X.indptr[6]] *= 1e-5
     alone = values_alone(fractional, values="counts")
-    assert find_step_input(alone, policies.STEP).prior is not None
+    assert find_model(read_stored(alone)).fitted_prior is not None
 
 
 def test_values_that_no_longer_show_the_counts_are_refused(adata):

@@ -6,8 +6,8 @@ from anndata import AnnData
 from scipy import sparse
 
 from scanpy_lag._counts.summary import MatrixSummary
-from scanpy_lag._input.source import find_source
 from scanpy_lag._store.fingerprints.cells import make_spot_checks
+from scanpy_lag._store.stored import read_stored
 
 
 def unsorted(matrix):
@@ -36,7 +36,7 @@ def test_the_summary_of_a_csr_matrix(stored, dtype):
     dense, watched = adata.X.toarray(), rng.integers(40, size=30)
     checks = make_spot_checks(adata.var_names, watched, np.ones(30))
 
-    rows = MatrixSummary(find_source(adata), None, checks).rows
+    rows = MatrixSummary(read_stored(adata).x, None, checks).rows
     expected = {
         "total": dense.sum(axis=1),
         "smallest": np.where(dense > 0, dense, np.inf).min(axis=1),
@@ -48,5 +48,5 @@ def test_the_summary_of_a_csr_matrix(stored, dtype):
     }
     for name, of_dense in expected.items():
         np.testing.assert_array_equal(getattr(rows, name), of_dense, name)
-    of_array = MatrixSummary(find_source(dense), None).rows
+    of_array = MatrixSummary(read_stored(dense).x, None).rows
     np.testing.assert_array_equal(rows.picked_gene, of_array.picked_gene)

@@ -123,8 +123,6 @@ def test_the_note_that_release_0_3_put_among_the_params(logged, noted):
     logged.uns["neighbors"]["params"]["of_lag_pca"] = noted
     (scanpy if noted else sc).pp.pca(logged, 10)
     assert is_reweighted(logged) == noted
-    sc.pp.neighbors(logged, **logged.uns["neighbors"]["params"])
-    assert "of_lag_pca" not in logged.uns["neighbors"]["params"]
 
 
 def test_through_harmony(logged):

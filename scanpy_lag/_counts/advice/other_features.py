@@ -56,14 +56,9 @@ def distort_depths(is_other: Mask, counts: Block, depth: Floats) -> bool:
 
 
 def _by_column(source: Source) -> OtherFeatures | None:
-    if source.adata is None:
-        return None
-    holder = source.adata.raw if source.is_raw else source.adata
-    if not holder.var_names.equals(source.var_names):  # the matrix is from obsm
-        return None
-    for key in holder.var.columns:
+    for key in () if source.var is None else source.var.columns:
         if _KIND_COLUMN.match(str(key)):
-            kinds = column(holder.var, key)
+            kinds = column(source.var, key)
             other_kinds = [kind for kind in kinds.unique() if _OTHER_KIND.search(str(kind))]
             if other_kinds:
                 names = " or ".join(f'"{kind}"' for kind in other_kinds)

@@ -1,7 +1,7 @@
 """Tell the user where the counts came from, and warn where the model does not fit them.
 
-`warn_of_misfit` is for every function that fits the model. The two `advise_on_` functions add what
-concerns only `latent_log` or `sl.pp.log1p`. docs/input.md lists the warnings for users.
+`warn_of_misfit` is for every function that fits the model. `advise_on_latent_log` adds what
+concerns only `latent_log`. docs/input.md lists the warnings for users.
 """
 
 import numpy as np
@@ -10,11 +10,12 @@ from scipy import sparse
 
 from ..._messages import listing, option, warn
 from ..._model.types import Block, Floats
+from ..._store.fingerprints.cells import keys_with_mixed_priors
+from ..._store.stored import Stored
 from ..counts import Counts
 from ..depths.molecules import is_amplified
 from ..depths.size_factors import is_flat
 from ..recover.precision import looks_rounded
-from ..summary import FEW_ROWS
 from .other_features import distort_depths, find_other_features
 from .wrong_depths import are_sums_of_logs, were_corrected_for
 
@@ -27,25 +28,29 @@ _EXCESS_OF_TWOS, _MIN_TWOS = 3.0, 100
 
 def describe_recovery(counts: Counts) -> str | None:
     """Say how the counts were recovered from normalised values, if they were."""
-    origin, name = counts.origin, counts.source.name
-    if origin.written_by is not None:
+    name = counts.source.name
+    if counts.written_by is not None:
         return f"{name} holds values that this package wrote; recovered the counts behind them."
-    if origin.divisor is None:
+    if counts.divisor is None:
         return None
-    found = f"{name} is log-normalised" if origin.logged else f"{name} is normalised"
-    if origin.holder.name != name:
-        return f"{found}; recovered the counts behind it from {origin.holder.name}."
-    if origin.is_integer:
+    found = f"{name} is log-normalised" if counts.is_logged else f"{name} is normalised"
+    if counts.holder.source.name != name:
+        return f"{found}; recovered the counts behind it from {counts.holder.source.name}."
+    if counts.is_integer:
         return f"{found}; recovered the whole counts behind it."
     return f"{found}; recovered counts that are not whole from the library sizes."
 
 
 def advise_on_latent_log(counts: Counts, values: str) -> None:
     """Say where the counts came from, and warn if the model does not suit them."""
-    origin, name = counts.origin, counts.source.name
-    sample = origin.take(FEW_ROWS)
-    if not origin.reproduces:
-        warn(f"{name} no longer shows counts, so those in {origin.holder.name} are read.")
+    name = counts.source.name
+    sample = counts.sample()
+    if counts.doubt is not None:
+        warn(counts.doubt)
+    if counts.estimate is not None:
+        logging.info(counts.estimate)
+    if counts.kind == "changed":
+        warn(f"{name} no longer shows counts, so those in {counts.holder.source.name} are read.")
     elif recovery := describe_recovery(counts):
         logging.info(recovery)
     warn_of_misfit(counts, sample, are_reads=values == "reads")
@@ -56,8 +61,8 @@ def advise_on_latent_log(counts: Counts, values: str) -> None:
             f"sort by depth. Give latent_log {option('values', 'reads')} to model molecules, or "
             f"{option('values', 'counts')} to confirm."
         )
-    uses_row_sums = not counts.depth_given and np.array_equal(counts.depth, origin.totals)
-    if uses_row_sums and is_flat(origin.divisor, origin.totals) and sample.nnz:
+    uses_row_sums = not counts.depth_given and np.array_equal(counts.depth, counts.totals)
+    if uses_row_sums and is_flat(counts.divisor, counts.totals) and sample.nnz:
         _warn_of_dominant_features(counts, sample)
 
 
@@ -77,14 +82,14 @@ def _warn_of_dominant_features(counts: Counts, sample: Block) -> None:
 def warn_of_misfit(counts: Counts, sample: Block, *, are_reads: bool = False) -> None:
     """Warn of counts or depths that the model would misread.
 
-    `sample` is `counts.origin.take(FEW_ROWS)`. With `are_reads`, the user has said that a molecule
+    `sample` is `counts.sample()`. With `are_reads`, the user has said that a molecule
     may be counted more than once.
     """
-    rows = counts.origin.summary.sample.rows
+    rows = counts.holder.sample.rows
     _warn_of_wrong_depths(counts, sample)
     _warn_of_other_features(counts, sample, counts.depth[rows])
-    if counts.origin.is_integer and not are_reads and _come_in_pairs(sample):
-        entries = "adata.X.data" if sparse.issparse(counts.origin.holder.matrix) else "adata.X"
+    if counts.is_integer and not are_reads and _come_in_pairs(sample):
+        entries = "adata.X.data" if sparse.issparse(counts.holder.source.matrix) else "adata.X"
         warn(
             f"The counts of {counts.source.name} come in pairs: 2 is far commoner than 1 and 3 "
             "allow. That is usual in ATAC data, where both ends of a fragment are counted. The "
@@ -95,11 +100,11 @@ def warn_of_misfit(counts: Counts, sample: Block, *, are_reads: bool = False) ->
 
 
 def _warn_of_wrong_depths(counts: Counts, sample: Block) -> None:
-    origin, name = counts.origin, counts.source.name
-    rows = origin.summary.sample.rows
+    name = counts.source.name
+    rows = counts.holder.sample.rows
     # Other depths are row sums, or follow size factors that the user computed on purpose.
-    are_from_a_column = counts.depth_given or not origin.is_integer
-    divisor = None if origin.divisor is None else origin.divisor[rows]
+    are_from_a_column = counts.depth_given or not counts.is_integer
+    divisor = None if counts.divisor is None else counts.divisor[rows]
     if are_from_a_column and are_sums_of_logs(counts.depth[rows], sample, divisor):
         warn(
             f"The depths used for {name} ({_name_of_depths(counts)}) look like sums of logged "
@@ -107,7 +112,7 @@ def _warn_of_wrong_depths(counts: Counts, sample: Block) -> None:
             "library sizes, so cells will sort by depth. Pass the sums of the raw counts as "
             f"{option('depth_key')}, or omit it if the counts are whole and have all their genes."
         )
-    elif were_corrected_for(counts.depth, origin.totals):
+    elif were_corrected_for(counts.depth, counts.totals):
         warn(
             f"The counts of {name} hardly grow with their depths ({_name_of_depths(counts)}), so "
             "they seem to be corrected for depth already, as by downsampling or SCTransform. "
@@ -119,7 +124,7 @@ def _warn_of_wrong_depths(counts: Counts, sample: Block) -> None:
 def _name_of_depths(counts: Counts) -> str:
     if counts.depth_given:
         return f"from {option('depth_key')}"
-    if counts.origin.is_integer:
+    if counts.is_integer:
         return "from normalising, an earlier fit or adata.raw"
     return 'from a column such as obs["total_counts"] or obs["nCount_RNA"]'
 
@@ -148,3 +153,15 @@ def _come_in_pairs(sample: Block) -> bool:
         return False
     # Normalised values that were rounded lack ones too, and have drawn a warning of their own.
     return twos**2 > _EXCESS_OF_TWOS * 1.5 * ones * threes and not looks_rounded(sample)
+
+
+def warn_of_mixed_priors(stored: Stored) -> None:
+    """Warn of a layer of latent logs that was joined from samples with different priors."""
+    for key in keys_with_mixed_priors(stored.obs):
+        if key in stored.layers:
+            warn(
+                f'adata.layers["{key}"] was joined from samples that were fitted apart. Each '
+                "sample is shrunk toward a prior of its own, so most genes differ between them "
+                "even where the cells do not. Run sl.pp.latent_log on the joined object, or pass "
+                "it the same prior= for every sample."
+            )

@@ -12,7 +12,6 @@ from ..._input.reads import estimate_amplification, looks_amplified
 from ..._model.types import Floats
 from ..._store.named_prior import NamedPrior
 from ..counts import Counts
-from ..summary import FEW_ROWS
 
 # Molecules get uneven numbers of reads, so most reads are of one that got more than the mean. Even
 # amplification would give 1 and geometric 2; larger values mix real sets less well.
@@ -20,7 +19,7 @@ _QUANTUM = 1.4
 
 
 def is_amplified(counts: Counts) -> bool:
-    return looks_amplified(counts.origin.take(FEW_ROWS))
+    return looks_amplified(counts.sample())
 
 
 def divide_into_molecules(
@@ -34,7 +33,6 @@ def divide_into_molecules(
         counts,
         matrix=counts.matrix.scaled_by(scaling),
         depth=counts.depth / reads_per_molecule,
-        totals=None if counts.totals is None else counts.totals / reads_per_molecule,
         read_profile=read_profile,
         quantum=_QUANTUM if np.median(reads_per_molecule) > 1 else 1.0,
     )

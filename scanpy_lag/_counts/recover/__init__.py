@@ -1,5 +1,5 @@
 """Compute counts back from a matrix's own values.
 
-`from_values.py` does so for normalised or logged counts, and `invert.py` for the values that this
-package wrote, whose formulas are in `written_values.py`.
+`from_values.py` does so for normalised or logged counts, and `invert.py` for latent logs, whose
+formulas are in `_store/written_values.py`.
 """

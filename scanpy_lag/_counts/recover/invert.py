@@ -1,8 +1,10 @@
-"""Compute the counts back from values that this package wrote."""
+"""Compute the counts back from the latent logs that a stored fit wrote."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ..._input.source import column
@@ -10,12 +12,13 @@ from ..._matrix.open import is_dask
 from ..._matrix.types import Matrix
 from ..._model.kernels.parallel import spans
 from ..._model.types import Block, Floats, Ints
+from ..._store.earlier_fits import FitPlace
 from ..._store.fingerprints.cells import compare_spot_checks
-from ..._store.fit_fields import read_cell_fields
-from ..candidate import CountsCandidate, as_it_is
-from ..hints import Hints
+from ..._store.fit_fields import CellFields
+from ..._store.stored import Stored
+from ..._store.written_values import WrittenValues, written_values
+from ..counts import Counts, Kind, as_it_is
 from ..summary import MatrixSummary
-from .written_values import WrittenValues, written_by
 
 #: The relative error of a value that has been rounded to float32 a few times.
 _ROUNDING = 1e-6
@@ -25,6 +28,8 @@ _ROUNDING = 1e-6
 _WIDEST_RANGE, _WIDEST_SHARE = 20.0, 0.01
 #: A fractional count below this comes back too roughly to be compared with a spot check.
 _SMALLEST_COMPARED = 0.05
+#: Dense values are 0 only by chance, so a matrix with fewer non-zeros than this share is not one.
+_DENSE = 0.9
 #: So many sampled rows are tried before the whole matrix is.
 _TRIAL_ROWS = 16
 _ENTRIES_AT_ONCE = 2**17  # their temporaries stay in the cache
@@ -62,22 +67,33 @@ class _Inverse:
         return np.where(is_resolved, counts, np.nan)
 
 
-def invert(summary: MatrixSummary, written: WrittenValues, hints: Hints) -> CountsCandidate | None:
+def possible_writers(
+    summary: MatrixSummary, stored: Stored, places: Iterable[FitPlace] | None = None
+) -> Iterator[WrittenValues]:
+    """Give the values of each of these fits that may have written the matrix. By default, all."""
+    sample = summary.sample
+    if summary.source.var is None or sample.summary.is_integer:
+        return
+    is_sparse = sample.summary.plausible and sample.block.nnz < _DENSE * np.prod(sample.block.shape)
+    for written in written_values(stored, summary.source, places):
+        if not (is_sparse and written.is_dense):
+            yield written
+
+
+def invert(summary: MatrixSummary, written: WrittenValues, stored: Stored) -> Counts | None:
     """Give the counts if every entry of the matrix is one of the written values, or else None."""
-    return _apply(_Inverse(written), summary, hints)
+    return _apply(_Inverse(written), summary, stored)
 
 
-def invert_scaled(
-    summary: MatrixSummary, written: WrittenValues, hints: Hints
-) -> CountsCandidate | None:
+def invert_scaled(summary: MatrixSummary, written: WrittenValues, stored: Stored) -> Counts | None:
     """Undo `sc.pp.scale` first. Clipping cannot be undone."""
     for inverse in _inverses_after_scaling(summary, written):
-        if found := _apply(inverse, summary, hints):
+        if found := _apply(inverse, summary, stored):
             return found
     return None
 
 
-def can_invert(summary: MatrixSummary, written: WrittenValues, hints: Hints) -> bool:
+def can_invert(summary: MatrixSummary, written: WrittenValues, stored: Stored) -> bool:
     """Tell whether the matrix is these values, scaled since or not.
 
     If the counts are whole numbers, a few rows prove that. Fractional ones take a full pass.
@@ -85,13 +101,12 @@ def can_invert(summary: MatrixSummary, written: WrittenValues, hints: Hints) -> 
     inverses = [_Inverse(written), *_inverses_after_scaling(summary, written)]
     if written.is_integer:
         return any(_passes_trial(inverse, summary) for inverse in inverses)
-    return any(_apply(inverse, summary, hints) for inverse in inverses)
+    return any(_apply(inverse, summary, stored) for inverse in inverses)
 
 
 def _inverses_after_scaling(summary: MatrixSummary, written: WrittenValues) -> list[_Inverse]:
     """Go by the columns that `sc.pp.scale` left in var. It may have centred the genes or not."""
-    adata = summary.source.adata
-    var = adata.raw.var if summary.source.is_raw else adata.var  # type: ignore[union-attr]
+    var: pd.DataFrame = summary.source.var
     if not all(name in var.columns and var[name].dtype.kind == "f" for name in ("mean", "std")):
         return []
     mean, std = (column(var, name).to_numpy(float) for name in ("mean", "std"))
@@ -103,7 +118,7 @@ def _passes_trial(inverse: _Inverse, summary: MatrixSummary) -> bool:
     return not np.isnan(inverse(trial, rows).data).any()
 
 
-def _apply(inverse: _Inverse, summary: MatrixSummary, hints: Hints) -> CountsCandidate | None:
+def _apply(inverse: _Inverse, summary: MatrixSummary, stored: Stored) -> Counts | None:
     if not _passes_trial(inverse, summary):
         return None
     source, written = summary.source, inverse.written
@@ -114,12 +129,13 @@ def _apply(inverse: _Inverse, summary: MatrixSummary, hints: Hints) -> CountsCan
         layer=None,
         is_raw=False,
     )
-    found = hints.summarise(recovered)
+    found = summary.of(recovered)
     if not found.rows.plausible:  # some value is no count's
         return None
-    if not (written.is_integer or _passes_spot_checks(found, written)):
+    if not (written.is_integer or _passes_spot_checks(found, stored.cell_fields[written.key])):
         return None
-    return written_by(written, as_it_is(found))
+    kind: Kind = "scaled logs" if np.ndim(inverse.std) else "logged"
+    return as_it_is(found).behind(kind, written.divisor, written_by=written.key)
 
 
 def _all_counts(inverse: _Inverse, summary: MatrixSummary) -> Matrix:
@@ -135,9 +151,8 @@ def _all_counts(inverse: _Inverse, summary: MatrixSummary) -> Matrix:
     return counts.astype(np.float32) if is_small else counts
 
 
-def _passes_spot_checks(summary: MatrixSummary, written: WrittenValues) -> bool:
+def _passes_spot_checks(summary: MatrixSummary, cells: CellFields | None) -> bool:
     """Nearly any value is that of some fractional count, so no spot check may differ."""
-    cells = read_cell_fields(summary.source.adata, written.key)
     spot_checks = None if cells is None else cells.spot_check
     summary = MatrixSummary(summary.source, summary.matrix.n_jobs, spot_checks)
     found = summary.rows.at_spot_check

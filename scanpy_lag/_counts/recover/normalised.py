@@ -18,10 +18,11 @@ from functools import partial
 
 import numpy as np
 
+from ..._messages import option, some_cells
 from ..._model.block_matrix import per_entry
 from ..._model.row_scaling import RowScaling
 from ..._model.types import Block, Floats, Ints, Mask
-from ..candidate import CountsCandidate, undone
+from ..counts import Counts, undone
 from ..summary import MatrixSummary, Sample, common_total, row_sums, scan_block
 from .common_step import LOGGED_TOLERANCE, MIN_EVIDENCE, TOLERANCE, Steps, find_steps
 from .detect_transforms import MAX_LOGGED
@@ -53,7 +54,7 @@ _STORED_COARSELY = "The values were rounded, so large counts are only approximat
 
 def recover(
     summary: MatrixSummary, logs: Sequence[RowScaling], depths: Sequence[Floats]
-) -> CountsCandidate | None:
+) -> Counts | None:
     """Give the whole counts behind a matrix, or None if there are none.
 
     `logs` are the ways to undo a log1p that are tried. `depths` are columns by which the rows may
@@ -61,20 +62,18 @@ def recover(
     """
     precision = find_precision(summary.sample.block.data)
     for log in logs:
-        candidate = _from_steps(summary, log, precision, depths)
-        if candidate is not None:
-            return candidate
+        counts = _from_steps(summary, log, precision, depths)
+        if counts is not None:
+            return counts
     for log in logs:
         for depth in depths:
-            candidate = _from_depths(summary, log, precision, depth)
-            if candidate is not None:
-                return candidate
+            counts = _from_depths(summary, log, precision, depth)
+            if counts is not None:
+                return counts
     return None
 
 
-def by_library_size(
-    summary: MatrixSummary, log: RowScaling, depth: Floats
-) -> CountsCandidate | None:
+def by_library_size(summary: MatrixSummary, log: RowScaling, depth: Floats) -> Counts | None:
     """Scale rows that all have the same sum back to the library sizes in `depth`.
 
     The counts need not come out whole. The result is None if the sums differ, or if `depth` cannot
@@ -96,12 +95,12 @@ def by_library_size(
     factor = np.where(depth > 0, depth, np.median(depth)) / target_sum
     found = undone(summary, replace(log, factor=factor), sums * factor)
     are_sums_of_fractions = (depth % 1).any()  # and so of these very counts
-    return found if are_sums_of_fractions else replace(found, doubt=SCALED_TO_LIBRARY_SIZES)
+    return found if are_sums_of_fractions else replace(found, estimate=SCALED_TO_LIBRARY_SIZES)
 
 
 def _from_steps(
     summary: MatrixSummary, log: RowScaling, precision: Precision, depths: Sequence[Floats]
-) -> CountsCandidate | None:
+) -> Counts | None:
     """Recover counts from the values alone, by taking each row's common step for one count."""
     steps = _steps_of_all_rows(summary, log)
     if steps is None or (log.log_base is None and _steps_come_from_rounding(steps, precision)):
@@ -111,9 +110,16 @@ def _from_steps(
     multiple, is_settled = _multiples_from_depths(factor, steps, depths)
     were_divided = not np.allclose(factor, 1)
     is_unsure = has_counts & (steps.n_detected <= _FEW_GENES) & ~is_settled
-    unsure_rows = np.flatnonzero(is_unsure) if were_divided and is_unsure.any() else None
     scaling = replace(log, factor=multiple * factor, whole=True)
-    return undone(summary, scaling, multiple * steps.total, unsure_rows)
+    found = undone(summary, scaling, multiple * steps.total)
+    if not (were_divided and is_unsure.any()):
+        return found
+    estimate = (
+        f"{some_cells(is_unsure, summary.source.obs_names)} have too few genes to be sure of their "
+        "scale, and were given the smallest counts that fit. To settle that, give the library "
+        f"sizes as {option('depth_key')}."
+    )
+    return replace(found, estimate=estimate)
 
 
 def _steps_of_all_rows(summary: MatrixSummary, log: RowScaling) -> Steps | None:
@@ -177,7 +183,7 @@ def _steps_come_from_rounding(steps: Steps, precision: Precision) -> bool:
 
 def _from_depths(
     summary: MatrixSummary, log: RowScaling, precision: Precision, depth: Floats
-) -> CountsCandidate | None:
+) -> Counts | None:
     """Recover counts by finding a target sum for which value × depth / target is always whole."""
     sample = summary.sample
     if not (depth[sample.rows][sample.summary.n_detected > 0] > 0).all():
@@ -196,7 +202,7 @@ def _from_depths(
             found = undone(summary, scaling, totals)
             errors = precision.error_after_undoing(scaling, summary.rows.largest)
             is_exact = not precision.coarse or errors.max() < 0.5
-            return found if is_exact else replace(found, doubt=_STORED_COARSELY)
+            return found if is_exact else replace(found, estimate=_STORED_COARSELY)
     return None
 
 

@@ -11,21 +11,22 @@ sample of the matrix. Values that `scale(max_value=...)` may have clipped are le
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from anndata import AnnData
+import pandas as pd
 from scipy import optimize
 
-from ..._input.source import column
+from ..._input.source import column, read_numbers
 from ..._model.types import Floats, Ints, Mask
 from ..._model.values.damped_log1p import damped_logs
-from ..._store.corrections import Correction, read_corrections
-from ..candidate import CountsCandidate, Removed
-from ..recover.written_values import WrittenValues, written_by
-from ..summary import MANY_ROWS, MatrixSummary
+from ..._store.notes import Correction
+from ..._store.stored import Stored
+from ..._store.written_values import WrittenValues
+from ..counts import Counts, Kind, Removed
+from ..search import Search
+from ..summary import MANY_ROWS
 from .linear_model import LinearFit, LinearModel
 
 #: The first sample has many cells in this many genes. The second has this many cells in all genes.
@@ -63,88 +64,71 @@ class _DenseSample(NamedTuple):
     counts: Floats
 
 
-def by_genes(
-    summary: MatrixSummary,
-    candidate: CountsCandidate,
-    divisors: Iterable[Floats],
-    genes: Ints | None,
-) -> CountsCandidate | None:
-    """Give `candidate` with the divisor and corrections that reproduce the matrix, or else None.
+def by_genes(search: Search, kept: Counts, divisors: Iterable[Floats]) -> Counts | None:
+    """Give `kept` with the divisor and corrections that reproduce the matrix, or else None.
 
-    `divisors` are what the rows may have been divided by, up to a common factor. Only `genes` are
-    verified, if they are given.
+    `divisors` are what the rows may have been divided by, up to a common factor.
     """
-    adata = summary.source.adata
-    samples = _take_samples(summary, candidate, genes)
+    samples = _take_samples(search, kept)
     if not _are_finite(samples):
         return None
     for divisor, relative_divisor in _distinct_divisors(divisors):
-        for removed in _possible_corrections(adata):
-            target = _target_if_linear(adata, samples, relative_divisor, removed)
+        for removed in _possible_corrections(search.stored):
+            target = _target_if_linear(search, samples, relative_divisor, removed)
             if target is not None:
-                logged = target > _NOT_LOGGED
-                return replace(candidate, divisor=divisor, logged=logged, removed=removed, log=None)
+                kind: Kind = "scaled logs" if target > _NOT_LOGGED else "scaled counts"
+                return kept.behind(kind, divisor, removed=removed)
     return None
 
 
-def by_damped_logs(
-    summary: MatrixSummary,
-    candidate: CountsCandidate,
-    divisor: Floats | None,
-    damping: Floats | None,
-    genes: Ints | None,
-) -> CountsCandidate | None:
+def by_damped_logs(search: Search, kept: Counts) -> Counts | None:
     """Do the same where the logs are ours, with the divisor and the damping that were noted."""
+    divisor, damping = search.stored.notes.size_factor, search.stored.notes.damping
     if divisor is None or damping is None:
         return None
-    adata, samples = summary.source.adata, _take_samples(summary, candidate, genes)
+    samples = _take_samples(search, kept)
     expected = [
         damped_logs(each.counts / divisor[each.rows, None], damping[each.rows, None])
         for each in samples
     ]
-    pairs = list(zip(samples, expected, strict=True))
-    for removed in _possible_corrections(adata):
-        if all(_is_scaled_from(adata, sample, logs, removed) for sample, logs in pairs):
-            return replace(candidate, divisor=divisor, logged=True, removed=removed, log=None)
-    return None
+    removed = _corrections_that_give(search, samples, expected)
+    return None if removed is None else kept.behind("scaled logs", divisor, removed=removed)
 
 
 def by_written_values(
-    summary: MatrixSummary,
-    candidate: CountsCandidate,
-    written: WrittenValues,
-    genes: Ints | None,
-    *,
-    may_be_scaled: bool,
-) -> CountsCandidate | None:
-    """Do the same where the logs are not scanpy's, but values that this package wrote."""
-    adata, found = summary.source.adata, written_by(written, candidate)
-    samples = _take_samples(summary, candidate, genes)
+    search: Search, kept: Counts, written: WrittenValues, *, may_be_scaled: bool
+) -> Counts | None:
+    """Do the same where the logs are the latent logs that a stored fit wrote."""
+    samples = _take_samples(search, kept)
     expected = [written.from_counts(each.counts, each.rows, each.genes) for each in samples]
-    pairs = list(zip(samples, expected, strict=True))
+    pairs = zip(samples, expected, strict=True)
     if all(np.allclose(sample.values, logs, atol=_SAME_VALUE) for sample, logs in pairs):
-        return found
-    if not may_be_scaled:
+        return kept.behind("logged", written.divisor, written_by=written.key)
+    removed = _corrections_that_give(search, samples, expected) if may_be_scaled else None
+    if removed is None:
         return None
-    for removed in _possible_corrections(adata):
-        if all(_is_scaled_from(adata, sample, logs, removed) for sample, logs in pairs):
-            return replace(found, removed=removed)
-    return None
+    return kept.behind("scaled logs", written.divisor, removed=removed, written_by=written.key)
 
 
-def by_ranks(
-    summary: MatrixSummary,
-    candidate: CountsCandidate,
-    divisors: Iterable[Floats],
-    genes: Ints | None,
-) -> CountsCandidate | None:
-    """Accept any function of each gene's normalised counts that rises, as `sl.pp.log1p` does."""
-    samples = _take_samples(summary, candidate, genes)
+def by_ranks(search: Search, kept: Counts, divisors: Sequence[Floats]) -> Counts | None:
+    """Accept any function of each gene's normalised counts that rises."""
+    samples = _take_samples(search, kept) if divisors else []
     if not _are_finite(samples):
         return None
     for divisor, relative_divisor in _distinct_divisors(divisors):
         if all(_rises_with_rate(sample, relative_divisor) for sample in samples):
-            return replace(candidate, divisor=divisor, logged=True, log=None)
+            return kept.behind("scaled logs", divisor)
+    return None
+
+
+def _corrections_that_give(
+    search: Search, samples: list[_DenseSample], logs: list[Floats]
+) -> Removed | None:
+    """Find the corrections with which scaling these logs gives the samples, if there are any."""
+    pairs = list(zip(samples, logs, strict=True))
+    for removed in _possible_corrections(search.stored):
+        if all(_is_scaled_from(search, sample, of_sample, removed) for sample, of_sample in pairs):
+            return removed
     return None
 
 
@@ -152,14 +136,13 @@ def _are_finite(samples: list[_DenseSample]) -> bool:
     return all(np.isfinite(sample.values).all() for sample in samples)
 
 
-def _take_samples(
-    summary: MatrixSummary, candidate: CountsCandidate, genes: Ints | None
-) -> list[_DenseSample]:
+def _take_samples(search: Search, kept: Counts) -> list[_DenseSample]:
     """Sample many cells in some genes and, if that leaves genes out, some cells in all genes."""
+    summary, genes = search.summary, search.genes
 
     def take(n_rows: int, columns: Ints) -> _DenseSample:
         rows, values = summary.take(n_rows, columns)
-        counts = candidate.take(n_rows, columns)
+        counts = kept.sample(n_rows, columns)
         return _DenseSample(rows, columns, values=values.toarray(), counts=counts.toarray())
 
     if genes is None:
@@ -181,27 +164,27 @@ def _distinct_divisors(divisors: Iterable[Floats]) -> Iterator[tuple[Floats, Flo
             yield divisor, relative
 
 
-def _possible_corrections(adata: AnnData) -> Iterator[Removed]:
+def _possible_corrections(stored: Stored) -> Iterator[Removed]:
     """Give what each subset of the noted `regress_out` and `combat` calls removes, smallest first.
 
     Any of those calls may have been made on another matrix, or have been undone since.
     """
-    columns = set(adata.obs.columns)
-    noted = [call for call in read_corrections(adata) if columns.issuperset(call.keys)]
+    obs: pd.DataFrame = stored.obs
+    noted = [(step, keys) for step, keys in stored.notes.corrections if {*keys} <= {*obs.columns}]
     recent = noted[-_MAX_CORRECTIONS:]
     for size in range(len(recent) + 1):
         for calls in combinations(recent, size):
-            yield _removed_by(adata, calls)
+            yield _removed_by(obs, calls)
 
 
-def _removed_by(adata: AnnData, calls: Sequence[Correction]) -> Removed:
+def _removed_by(obs: pd.DataFrame, calls: Sequence[Correction]) -> Removed:
     """Sort the columns of obs that these calls name into batches, numbers and labels."""
-    last_step = {key: call.step for call in calls for key in call.keys}
+    last_step = {key: step for step, keys in calls for key in keys}
     batches, numbers, labels = [], [], []
     for key, step in last_step.items():
         if step == "combat":
             batches.append(key)
-        elif column(adata.obs, key).dtype.kind in "biuf":
+        elif column(obs, key).dtype.kind in "biuf":
             numbers.append(key)
         else:
             labels.append(key)
@@ -216,7 +199,7 @@ def _rises_with_rate(sample: _DenseSample, divisor: Floats) -> bool:
 
 
 def _target_if_linear(
-    adata: AnnData, samples: list[_DenseSample], divisor: Floats, removed: Removed
+    search: Search, samples: list[_DenseSample], divisor: Floats, removed: Removed
 ) -> float | None:
     """Give the target with which the linear model reproduces all samples, or None if none does."""
     target = None
@@ -224,17 +207,17 @@ def _target_if_linear(
         is_unclipped = _unclipped_entries(sample)
         if is_unclipped is None:
             return None
-        model = LinearModel(adata, sample.rows, removed)
+        model = LinearModel(search.stored.obs, sample.rows, removed)
         rates = sample.counts / divisor[sample.rows, None]
         if target is None:
             target = _best_target(model, sample.values, rates, is_unclipped)
         logs = np.log1p(target * rates) / min(target, 1)  # a tiny target leaves the rates
-        if not _is_accepted(adata, sample, model.fit(sample.values, logs, is_unclipped), removed):
+        if not _is_accepted(search, sample, model.fit(sample.values, logs, is_unclipped), removed):
             return None
     return target
 
 
-def _is_scaled_from(adata: AnnData, sample: _DenseSample, logs: Floats, removed: Removed) -> bool:
+def _is_scaled_from(search: Search, sample: _DenseSample, logs: Floats, removed: Removed) -> bool:
     """Tell whether the linear model in these `logs` reproduces the sample."""
     varies = logs.std(axis=0) > _NEARLY_CONSTANT
     sample = sample._replace(values=np.where(varies, sample.values, 0))  # the others may be NaN
@@ -242,9 +225,9 @@ def _is_scaled_from(adata: AnnData, sample: _DenseSample, logs: Floats, removed:
         return False
     if (is_unclipped := _unclipped_entries(sample)) is None:
         return False
-    model = LinearModel(adata, sample.rows, removed)
+    model = LinearModel(search.stored.obs, sample.rows, removed)
     fit = model.fit(sample.values, logs - logs.mean(axis=0), is_unclipped & varies)
-    return _is_accepted(adata, sample, fit, removed)
+    return _is_accepted(search, sample, fit, removed)
 
 
 def _unclipped_entries(sample: _DenseSample) -> Mask | None:
@@ -256,12 +239,12 @@ def _unclipped_entries(sample: _DenseSample) -> Mask | None:
     return is_unclipped
 
 
-def _is_accepted(adata: AnnData, sample: _DenseSample, fit: LinearFit, removed: Removed) -> bool:
+def _is_accepted(search: Search, sample: _DenseSample, fit: LinearFit, removed: Removed) -> bool:
     """Tell whether a fit leaves no residual, and has the slopes that scanpy's steps give."""
     tolerance = _TOLERANCE * max(1.0, np.abs(sample.values).max() / 10)
     if not np.abs(fit.residuals).max() <= tolerance or (fit.slopes <= 0).any():
         return False
-    return bool(removed.batches) or _is_scanpys_scaling(adata, sample, fit.slopes)
+    return bool(removed.batches) or _is_scanpys_scaling(search, sample, fit.slopes)
 
 
 def _best_target(model: LinearModel, values: Floats, rates: Floats, is_used: Mask) -> float:
@@ -281,17 +264,16 @@ def _best_target(model: LinearModel, values: Floats, rates: Floats, is_used: Mas
     return float(np.exp(best.x))
 
 
-def _is_scanpys_scaling(adata: AnnData, sample: _DenseSample, slopes: Floats) -> bool:
+def _is_scanpys_scaling(search: Search, sample: _DenseSample, slopes: Floats) -> bool:
     """Tell whether the genes were either not scaled, or scaled to unit variance.
 
     Any other slopes are weights that the user gave to the genes, which our steps would ignore.
     """
     if _are_equal(slopes, np.isfinite(slopes)):
         return True
-    if "std" in adata.var.columns:  # `sc.pp.scale` stores there what it divided by
-        std = column(adata.var, "std").to_numpy()[sample.genes]
-        if _are_equal(slopes * std, np.isfinite(slopes)):
-            return True
+    std = read_numbers(search.source.var, "std")  # `sc.pp.scale` stores there what it divided by
+    if std is not None and _are_equal(slopes * std[sample.genes], np.isfinite(slopes)):
+        return True
     is_well_detected = (sample.counts > 0).mean(axis=0) > _WELL_DETECTED
     sampled_std = sample.values[:, is_well_detected].std(axis=0)
     has_unit_variance = np.abs(sampled_std - 1) < 3 / np.sqrt(sample.rows.size)

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from ..._input.source import column
 from ..._model.types import Floats, Ints, Mask
-from ..candidate import Removed
+from ..counts import Removed
 
 
 class LinearFit(NamedTuple):
@@ -24,9 +23,9 @@ class LinearModel:
     A group is one combination of the labels and batches that were removed.
     """
 
-    def __init__(self, adata: AnnData, rows: Ints, removed: Removed) -> None:
+    def __init__(self, obs: pd.DataFrame, rows: Ints, removed: Removed) -> None:
         labels = [*removed.labels, *removed.batches]
-        columns = {key: column(adata.obs, key).array[rows] for key in (*labels, *removed.numbers)}
+        columns = {key: column(obs, key).array[rows] for key in (*labels, *removed.numbers)}
         obs = pd.DataFrame(columns, index=range(rows.size))
         numbers = obs[list(removed.numbers)].to_numpy(float)
         numbers = (numbers - numbers.mean(axis=0)) / np.maximum(numbers.std(axis=0), 1e-300)

@@ -5,7 +5,6 @@ gives the divisor, and other values test it.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,9 @@ import numpy as np
 from ..._model.block_matrix import per_entry
 from ..._model.row_scaling import RowScaling
 from ..._model.types import Floats, Ints
-from ..candidate import CountsCandidate
+from ..counts import Counts
 from ..recover.precision import Precision, find_precision
-from ..summary import FEW_ROWS, MatrixSummary
+from ..summary import MatrixSummary
 
 #: The relative error allowed for the arithmetic of other tools, in float32.
 _ARITHMETIC_ERROR = 1e-5
@@ -29,26 +28,24 @@ class _Entries(NamedTuple):
     counts: Floats
 
 
-def by_rows(
-    summary: MatrixSummary, candidate: CountsCandidate, logs: Sequence[RowScaling]
-) -> CountsCandidate | None:
-    """Give `candidate` with each row's divisor if its counts reproduce the matrix, or else None.
+def by_rows(summary: MatrixSummary, kept: Counts, logs: Sequence[RowScaling]) -> Counts | None:
+    """Give `kept` with each row's divisor if its counts reproduce the matrix, or else None.
 
     `logs` are the ways to undo a log1p that are tried. We compare three values of every row, and
     all values of the sampled rows.
     """
     has_counts = summary.rows.n_detected > 0
-    values, counts = summary.sample.block, candidate.take(FEW_ROWS)
+    values, counts = summary.sample.block, kept.sample()
     have_the_same_zeros = np.array_equal(
-        summary.rows.n_detected, candidate.summary.rows.n_detected
+        summary.rows.n_detected, kept.holder.rows.n_detected
     ) and np.array_equal(values.indices, counts.indices)
     if not (counts.nnz and have_the_same_zeros):
         return None
 
     precision = find_precision(values.data)
-    smallest = _one_entry_per_row(summary, candidate, "smallest")
-    largest = _one_entry_per_row(summary, candidate, "largest")
-    picked = _one_entry_per_row(summary, candidate, "picked")
+    smallest = _one_entry_per_row(summary, kept, "smallest")
+    largest = _one_entry_per_row(summary, kept, "largest")
+    picked = _one_entry_per_row(summary, kept, "picked")
     sampled = _Entries(per_entry(values, summary.sample.rows), values.data, counts.data)
     # The most precise value gives the divisor. Rounding to decimals harms large values least, while
     # undoing a log magnifies their relative error most.
@@ -65,20 +62,21 @@ def by_rows(
             for entries in (smallest, largest, picked, sampled)
         ):
             divisor[~has_counts] = np.median(divisor[has_counts])
-            is_logged = log.log_base is not None
-            is_unchanged = not is_logged and np.allclose(divisor, 1)
-            return replace(
-                candidate, divisor=None if is_unchanged else divisor, logged=is_logged, log=log
+            if log.log_base is not None:
+                return kept.behind("logged", divisor, log=log)
+            is_unchanged = np.allclose(divisor, 1)
+            return (
+                kept.behind("counts", None) if is_unchanged else kept.behind("normalised", divisor)
             )
     return None
 
 
-def _one_entry_per_row(summary: MatrixSummary, candidate: CountsCandidate, field: str) -> _Entries:
+def _one_entry_per_row(summary: MatrixSummary, kept: Counts, field: str) -> _Entries:
     """Give the entry that a `field` of `RowSummary` records, for each row that is not empty."""
     has_counts = summary.rows.n_detected > 0
     values = getattr(summary.rows, field)
-    stored_counts = np.where(has_counts, getattr(candidate.summary.rows, field), 1)
-    counts = candidate.scaling.of_each_row(stored_counts)
+    stored_counts = np.where(has_counts, getattr(kept.holder.rows, field), 1)
+    counts = kept.matrix.scaling.of_each_row(stored_counts)
     return _Entries(np.flatnonzero(has_counts), values[has_counts], counts[has_counts])
 
 

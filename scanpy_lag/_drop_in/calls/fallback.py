@@ -13,25 +13,23 @@ from ..._settings import settings
 shown_notes: set[Hashable] = set()
 
 
-def attempt(ours: Callable[[], Any], *, insist: bool = False) -> tuple[Any, Exception | None]:
-    """Run our step, and give (its result, None) or (None, its error). With `insist`, raise it.
+def attempt(ours: Callable[[], Any], *, insist: bool = False) -> tuple[Any, RefusalError | None]:
+    """Run our step, and give (its result, None) or (None, its refusal). With `insist`, raise that.
 
-    Every kind of error is caught, because a notebook that works with scanpy must go on working.
+    Any other error is a bug of ours. It is raised, since it must not change the user's method.
     """
     try:
         with warnings_as_log():
             return ours(), None
-    except Exception as error:
+    except RefusalError as refusal:
         if insist:
             raise
-        return None, error
+        return None, refusal
 
 
-def report_fallback(name: str, error: Exception) -> str:
-    """Warn that our step failed, so that scanpy's ran. Give the error's first sentence."""
-    reason = " ".join(str(error).split()).split(". ")[0].rstrip(".")
-    if not isinstance(error, RefusalError):
-        reason = f"internal error, which is worth reporting ({type(error).__name__}: {reason})"
+def report_fallback(name: str, refusal: RefusalError) -> str:
+    """Warn that our step has refused, so that scanpy's ran. Give the refusal's first sentence."""
+    reason = " ".join(str(refusal).split()).split(". ")[0].rstrip(".")
     logging.warning(f"scanpy_lag: {name} falls back to scanpy's own: {reason}.")
     return reason
 

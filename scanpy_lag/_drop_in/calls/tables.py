@@ -11,7 +11,7 @@ back, so that scanpy's own step runs, in the first of these cases that applies:
 1. The first argument is no AnnData. Nothing is said.
 2. An argument asks for scanpy's step: it is in `handed_back_unless` and has none of the values
    listed there, or we cannot read it. The user gets a note, once, that names the argument.
-3. Our step refuses the input, or fails. The user gets a warning each time. It refuses if no counts
+3. Our step refuses the input. The user gets a warning each time. It refuses if no counts
    can be found behind the matrix. Variable genes and the test also refuse a matrix that
    `regress_out` or `combat` has corrected.
 
@@ -217,8 +217,6 @@ NEIGHBORS = Table(
         "n_neighbors", "knn", "method", "transformer", "metric", "metric_kwds",
         "random_state", "rng",
     ),
-    # Release 0.3 stored this among the graph's params, which notebooks pass back to neighbors.
-    only_ours=("of_lag_pca",),
 )
 LEIDEN = Table(
     "tl.leiden",

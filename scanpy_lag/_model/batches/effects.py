@@ -78,7 +78,7 @@ class StateBatchSums(NamedTuple):
 
 @dataclass(frozen=True)
 class FittedEffects:
-    """What the fit finds for each gene. Old pickles hold these fields, so keep their names."""
+    """What the fit finds for each gene. Pickles hold these fields, so keep their names."""
 
     #: Genes × batches, in natural logs.
     effects: Floats

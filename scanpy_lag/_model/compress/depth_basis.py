@@ -65,7 +65,7 @@ class CellCoordinates:
         return replace(self, **{name: value[rows] for name, value in vars(self).items()})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Load a pickle. Before release 0.3 there were no batches, so all cells are in batch 0."""
+        """Load a pickle. If it has no batches, all cells are in batch 0."""
         vars(self).update({"batch": np.zeros_like(state["pattern"]), **state})
 
     @property
@@ -112,7 +112,7 @@ class Strata:
         return cls(pattern, batch, nodes, bool(0 < pattern.size * _CELLS_PER_STRATUM < n_cells))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Load a pickle. Before release 0.3 there were no batches, so all strata are in batch 0."""
+        """Load a pickle. If it has no batches, all strata are in batch 0."""
         vars(self).update({"batch": np.zeros_like(state["pattern"]), **state})
 
 

@@ -72,7 +72,7 @@ class LatentLogs:
         return replace(self, prior=self.prior[genes], effects=effects)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Load a pickle without its cached tables, which another release may lay out otherwise."""
+        """Load a pickle without its cached tables, whose layout is no part of the format."""
         names = {field.name for field in fields(self)}
         vars(self).update({name: value for name, value in state.items() if name in names})
 

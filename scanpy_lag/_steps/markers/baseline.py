@@ -10,19 +10,19 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from anndata import AnnData
+import pandas as pd
 from scanpy import logging
 
-from ..._counts import policies
 from ..._counts.counts import Counts
 from ..._counts.depths.size_factors import is_flat
+from ..._counts.for_step import counts_for_step
 from ..._counts.summary import row_sums
-from ..._fit.find_step_input import find_step_input
-from ..._fit.step_input import StepInput
-from ..._input.depth import usual_depths
-from ..._input.source import column, genes_in_raw
+from ..._fit.reuse import model_of
+from ..._input.source import column
 from ..._messages import RefusalError
 from ..._model.types import Floats, Ints
+from ..._store.stored import Stored
+from ..as_in_scanpy import require_certain
 
 # More genes than this are taken for a transcriptome. Selections of variable genes are smaller.
 _LARGEST_SELECTION = 5000
@@ -44,34 +44,33 @@ class Baseline(NamedTuple):
         return self.source != "library_sizes"
 
 
-def all_genes_of_raw(step: StepInput) -> Baseline | None:
+def all_genes_of_raw(counts: Counts, stored: Stored) -> Baseline | None:
     """`.raw` has these same counts and more genes, so the test runs on all of those."""
-    counts = step.counts
-    adata: AnnData = counts.source.adata
-    positions = None if counts.source.is_raw else genes_in_raw(adata)
-    if positions is None or adata.raw.n_vars == positions.size:
+    positions = None if counts.source.is_raw else stored.genes_in_raw
+    if positions is None or stored.source(use_raw=True).matrix.shape[1] == positions.size:
         return None
     try:
-        raw = find_step_input(
-            adata, policies.GENES_OF_RAW, key=step.key, use_raw=True, n_jobs=counts.matrix.n_jobs
-        ).counts
+        stored = replace(stored, key=counts.fit_key)
+        raw = require_certain(counts_for_step(stored, use_raw=True, n_jobs=counts.matrix.n_jobs))
     except RefusalError:
         return None
-    return Baseline(raw, positions, "raw") if _has_same_counts(raw, positions, counts) else None
-
-
-def whole_transcriptome(step: StepInput) -> Baseline | None:
-    """There are so many genes that they can hardly have been selected for changing."""
-    n_genes = step.counts.matrix.shape[1]
-    if n_genes <= _LARGEST_SELECTION or _has_only_variable_genes(step.counts):
+    if not _has_same_counts(raw, positions, counts):
         return None
-    return Baseline(step.counts, np.arange(n_genes), "genes")
+    return Baseline(model_of(raw, stored).counts, positions, "raw")
 
 
-def library_sizes_alone(step: StepInput) -> Baseline | None:
+def whole_transcriptome(counts: Counts, stored: Stored) -> Baseline | None:
+    """There are so many genes that they can hardly have been selected for changing."""
+    n_genes = counts.matrix.shape[1]
+    if n_genes <= _LARGEST_SELECTION or _has_only_variable_genes(counts):
+        return None
+    return Baseline(counts, np.arange(n_genes), "genes")
+
+
+def library_sizes_alone(counts: Counts, stored: Stored) -> Baseline | None:
     """The genes are a selection, and the library sizes still count those that were dropped."""
-    counts, n_genes = step.counts, step.counts.matrix.shape[1]
-    if (depth := _sizes_of_whole_libraries(counts)) is None:
+    n_genes = counts.matrix.shape[1]
+    if (depth := _sizes_of_whole_libraries(counts, stored)) is None:
         return None
     logging.info(
         f"scanpy_lag: The {n_genes:,} genes of {counts.source.name} are only a part of each "
@@ -81,16 +80,16 @@ def library_sizes_alone(step: StepInput) -> Baseline | None:
     return Baseline(replace(counts, depth=depth), np.arange(n_genes), "library_sizes")
 
 
-def only_these_genes(step: StepInput) -> Baseline | None:
+def only_these_genes(counts: Counts, stored: Stored) -> Baseline | None:
     """Nothing is known of other genes. These serve if they are many, or are the whole library."""
-    counts, n_genes = step.counts, step.counts.matrix.shape[1]
+    n_genes = counts.matrix.shape[1]
     if n_genes >= _LEAST_GENES_TO_CENTRE:
         logging.info(
             f"scanpy_lag: The fold changes are centred on those of the {n_genes:,} genes of "
             f"{counts.source.name} that do not change."
         )
         return Baseline(counts, np.arange(n_genes), "genes")
-    if not usual_depths(counts.source):
+    if not stored.depth_columns:
         msg = (
             f"Only the {n_genes:,} genes of {counts.source.name} are known, which may all change "
             "together, so there is nothing to measure their changes against. Put the sizes of the "
@@ -98,12 +97,13 @@ def only_these_genes(step: StepInput) -> Baseline | None:
             "the sums of the rows."
         )
         raise RefusalError(msg)
-    assert counts.totals is not None
-    return Baseline(replace(counts, depth=counts.totals), np.arange(n_genes), "library_sizes")
+    return Baseline(
+        replace(counts, depth=counts.molecule_totals), np.arange(n_genes), "library_sizes"
+    )
 
 
 #: The first case that applies wins. The last always applies.
-BASELINES: tuple[Callable[[StepInput], Baseline | None], ...] = (
+BASELINES: tuple[Callable[[Counts, Stored], Baseline | None], ...] = (
     all_genes_of_raw,
     whole_transcriptome,
     library_sizes_alone,
@@ -111,15 +111,15 @@ BASELINES: tuple[Callable[[StepInput], Baseline | None], ...] = (
 )
 
 
-def choose_baseline(step: StepInput) -> Baseline:
-    baselines = (case(step) for case in BASELINES)
+def choose_baseline(counts: Counts, stored: Stored) -> Baseline:
+    baselines = (case(counts, stored) for case in BASELINES)
     return next(baseline for baseline in baselines if baseline is not None)
 
 
 def _has_same_counts(raw: Counts, positions: Ints, counts: Counts) -> bool:
     """Compare each cell's sum of the genes that both have."""
-    sums_in_raw, sums = row_sums(raw.origin.matrix.select(positions)), counts.origin.totals
-    if counts.origin.divisor is not None:
+    sums_in_raw, sums = row_sums(raw.as_sequenced.select(positions)), counts.totals
+    if counts.divisor is not None:
         # Counts that were recovered from a few normalised genes may be (1, 2) in place of (2, 4).
         multiple = np.divide(sums_in_raw, sums, out=np.ones(sums.size), where=sums > 0)
         sums = sums * np.maximum(np.rint(multiple), 1)
@@ -127,21 +127,18 @@ def _has_same_counts(raw: Counts, positions: Ints, counts: Counts) -> bool:
 
 
 def _has_only_variable_genes(counts: Counts) -> bool:
-    adata: AnnData = counts.source.adata
-    var = adata.raw.var if counts.source.is_raw else adata.var
+    var: pd.DataFrame = counts.source.var
     return "highly_variable" in var.columns and bool(column(var, "highly_variable").eq(1).all())
 
 
-def _sizes_of_whole_libraries(counts: Counts) -> Floats | None:
+def _sizes_of_whole_libraries(counts: Counts, stored: Stored) -> Floats | None:
     """Give library sizes that tell more than the sums of these genes, if any are known.
 
     They are the step's depths, or else those of an earlier fit or of a column such as
     obs["total_counts"]. The step has not chosen those if it had no cause to think that genes were
     dropped, or if the user normalised again since.
     """
-    totals = counts.totals
-    assert totals is not None
-    noted = usual_depths(counts.source)
+    totals, noted = counts.molecule_totals, list(stored.depth_columns)
     if counts.stored_cells is not None:
         noted.insert(0, counts.stored_cells.library_size)
     if (reads_per_molecule := counts.matrix.scaling.amplification) is not None:

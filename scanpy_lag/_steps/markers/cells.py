@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._fit.genes import fit_genes
-from ..._fit.step_input import StepInput
+from ..._fit.model import Model
 from ..._messages import RefusalError, listing
 from ..._model.fit.prior import fit
 from ..._model.genes import markers
@@ -15,14 +15,14 @@ from ..._model.types import Floats, Mask
 from .comparisons import Comparisons, Outcome
 
 
-def compare_cells(step: StepInput, plan: Comparisons) -> tuple[dict[str, Outcome], Floats]:
+def compare_cells(model: Model, plan: Comparisons) -> tuple[dict[str, Outcome], Floats]:
     """Give each tested group's outcome, and how many cells of every group detect each gene."""
-    counts, n_groups, group = step.counts, plan.n_groups, np.maximum(plan.group, 0)
+    counts, n_groups, group = model.counts, plan.n_groups, np.maximum(plan.group, 0)
     # An offset of 0 leaves out the cells that are in no group.
-    offset = np.where(plan.group >= 0, counts.depth / step.model.target_sum, 0)
+    offset = np.where(plan.group >= 0, counts.depth / model.target_sum, 0)
     _require_two_cells(plan, offset > 0)
     data = Observations(counts.matrix, offset, quantum=counts.quantum)
-    prior = _prior_under_the_null(step, data, has_all_cells=bool(plan.group.min() >= 0))
+    prior = _prior_under_the_null(model, data, has_all_cells=bool(plan.group.min() >= 0))
     sums = markers.group_sums(data, group, n_groups, prior)
     exposure = np.bincount(group, offset, n_groups)
     totals, detected = group_totals(data.counts, plan.group, n_groups)
@@ -51,12 +51,10 @@ def _require_two_cells(plan: Comparisons, has_counts: Mask) -> None:
         raise RefusalError(msg)
 
 
-def _prior_under_the_null(
-    step: StepInput, data: Observations, *, has_all_cells: bool
-) -> Parameters:
+def _prior_under_the_null(model: Model, data: Observations, *, has_all_cells: bool) -> Parameters:
     """The test needs one prior for just the compared cells, without covariates or batches."""
-    options = step.model.options
-    is_plain = options.method == "marginal" and not (options.covariates or step.model.batches)
-    if is_plain and has_all_cells and not step.prior_is_of_other_cells:
-        return fit_genes(step.model, reuse=step.prior).prior.parameters
+    options = model.options
+    is_plain = options.method == "marginal" and not (options.covariates or model.batches)
+    if is_plain and has_all_cells and not model.prior_is_of_other_cells:
+        return fit_genes(model).prior.parameters
     return fit(data, hyperprior=options.hyperprior)

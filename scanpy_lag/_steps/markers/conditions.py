@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._fit.step_input import StepInput
+from ..._counts.counts import Counts
 from ..._input.labels import read_groups
 from ..._input.source import obs_column
 from ..._messages import RefusalError, WrongTypeError, listing, warn
 from ..._model.types import Ints
+from ..._store.stored import Stored
 from .baseline import choose_baseline
 from .comparisons import Comparisons, choose_comparisons
 from .design import DesignError
@@ -47,7 +48,7 @@ def read_study_labels(
     optional = {"sample_key": sample_key, "groupby": groupby}
     given = {argument: key for argument, key in optional.items() if key is not None}
     _require_distinct_columns(adata, {"condition_key": condition_key} | given)
-    conditions = read_groups(adata, condition_key, "condition_key")
+    conditions = read_groups(adata.obs, condition_key, "condition_key")
     plan = choose_comparisons(
         conditions,
         "all",
@@ -58,7 +59,7 @@ def read_study_labels(
     if groupby is None:
         cell_types = pd.Categorical.from_codes(np.zeros(adata.n_obs, int), [_ALL_ROWS])
     else:
-        cell_types = read_groups(adata, groupby, "groupby")
+        cell_types = read_groups(adata.obs, groupby, "groupby")
     if not (cell_types.notna() & conditions.notna()).any():
         msg = (
             f'No cell has a label in both adata.obs["{groupby}"] and adata.obs["{condition_key}"]. '
@@ -70,17 +71,19 @@ def read_study_labels(
     return StudyLabels(plan, cell_types, sample_key, covariates)
 
 
-def table_of_study(step: StepInput, labels: StudyLabels, genes: Ints) -> pd.DataFrame:
+def table_of_study(
+    counts: Counts, stored: Stored, labels: StudyLabels, genes: Ints
+) -> pd.DataFrame:
     """Test each condition in each cell type, and report the genes at the positions `genes`."""
-    baseline, type_names = choose_baseline(step), list(labels.cell_types.categories)
+    baseline, type_names = choose_baseline(counts, stored), list(labels.cell_types.categories)
     cell_type = labels.cell_types.codes.astype(np.int64)
     study = Study.read(
-        baseline.counts, labels.plan, labels.sample_key, labels.covariates, cell_type
+        baseline.counts, stored.obs, labels.plan, labels.sample_key, labels.covariates, cell_type
     )
     comparisons = _possible_comparisons(study, type_names)
     tests, _ = study.test(comparisons, correct_composition=baseline.corrects_composition)
 
-    names = pd.Series(pd.Index(step.counts.gene_names)[genes], index=baseline.positions[genes])
+    names = pd.Series(pd.Index(counts.gene_names)[genes], index=baseline.positions[genes])
     tables = []
     for comparison, test in zip(comparisons, tests, strict=True):
         type_name = type_names[comparison.cell_type]
@@ -107,7 +110,7 @@ def _require_distinct_columns(adata: AnnData, keys: dict[str, str]) -> None:
         if not pd.api.types.is_scalar(key):
             msg = f"{argument} is a {type(key).__name__}. Give the name of one column of adata.obs."
             raise WrongTypeError(msg)
-        obs_column(adata, key, argument)
+        obs_column(adata.obs, key, argument)
         if key in argument_of:
             msg = (
                 f'{argument_of[key]} and {argument} both name adata.obs["{key}"]. The conditions, '

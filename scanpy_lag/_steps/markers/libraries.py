@@ -10,7 +10,6 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from ..._input.covariates import (
     Covariate,
@@ -41,12 +40,12 @@ class Libraries:
 
     @classmethod
     def read(
-        cls, adata: AnnData, group: Ints, sample_key: str | None, covariates: Sequence[str]
+        cls, obs: pd.DataFrame, group: Ints, sample_key: str | None, covariates: Sequence[str]
     ) -> Self:
         """Read the cells whose `group` is not -1. Without `sample_key`, each row is a sample."""
         compared = group >= 0
-        cells = _compared_cells(adata, compared, sample_key, covariates)
-        sample, names = np.arange(cells.n_obs), cells.obs_names
+        cells = _compared_cells(obs, compared, sample_key, covariates)
+        sample, names = np.arange(len(cells)), cells.index
         if sample_key is not None:
             labels = read_complete_labels(cells, sample_key, "sample_key")
             sample, names = labels.codes.astype(np.int64), labels.categories
@@ -69,7 +68,7 @@ class Libraries:
             name: design.matrix(value[first_cell]).toarray()[:, 1:]
             for name, (design, value) in encoded.items()
         }
-        of_cell = np.full(adata.n_obs, -1)
+        of_cell = np.full(group.size, -1)
         of_cell[compared] = library
         return cls(of_cell, sample[first_cell], names, columns)
 
@@ -82,20 +81,14 @@ class Libraries:
 
 
 def _compared_cells(
-    adata: AnnData, compared: Mask, sample_key: str | None, covariates: Sequence[str]
-) -> AnnData:
-    """Give an object without genes that has only these cells, and the columns that are needed."""
-    columns = {name: obs_column(adata, name, "covariates") for name in covariates}
+    obs: pd.DataFrame, compared: Mask, sample_key: str | None, covariates: Sequence[str]
+) -> pd.DataFrame:
+    """Give the columns of obs that are needed, for only these cells."""
+    columns = {name: obs_column(obs, name, "covariates") for name in covariates}
     if sample_key is not None:
-        columns[sample_key] = obs_column(adata, sample_key, "sample_key")
-    cells = AnnData(shape=(int(compared.sum()), 0))
-    cells.obs_names = adata.obs_names[compared]
-    for name, values in columns.items():
-        kept = values[compared].infer_objects()
-        # pandas reads a column of integers as floats if any are missing, if only in other cells.
-        is_gapped = values.dtype.kind == "f" and values.hasnans
-        cells.obs[name] = (kept.convert_dtypes() if is_gapped else kept).array
-    return cells
+        columns[sample_key] = obs_column(obs, sample_key, "sample_key")
+    of_cells = {name: values[compared].infer_objects().array for name, values in columns.items()}
+    return pd.DataFrame(of_cells, obs.index[compared])
 
 
 def _require_few_values(

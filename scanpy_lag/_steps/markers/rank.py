@@ -8,17 +8,19 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from ..._counts.counts import Counts
-from ..._fit.step_input import StepInput, renew_stored_fit
+from ..._fit.model import Model
+from ..._fit.reuse import renew_stored_fit
 from ..._input.arguments import check_key, positive_integer
 from ..._input.covariates import as_names
 from ..._input.genes import read_mask
 from ..._input.labels import is_text, read_groups
 from ..._input.scanpy_arguments import Rule, check_scanpy_arguments
 from ..._input.source import obs_column
-from ..._messages import RefusalError, require_choice
+from ..._messages import RefusalError, require_choice, warn
 from ..._model.types import Floats, Ints
 from ..._store.commit import Changes, commit, merged
 from ..._store.ownership import require_free
+from ..._store.stored import Stored
 from .baseline import choose_baseline
 from .cells import compare_cells
 from .comparisons import Comparisons, Outcome, choose_comparisons
@@ -44,9 +46,20 @@ def check_other_arguments(given: Mapping[str, Any]) -> None:
     check_scanpy_arguments("tl.rank_genes_groups", given, _IGNORED, _RULES)
 
 
+def warn_of_untested_genes(stored: Stored) -> None:
+    """The user has not chosen the genes, and scanpy would have tested those of `.raw`."""
+    n_genes = len(stored.x.var_names)  # type: ignore[arg-type]
+    if stored.raw is not None and (n_in_raw := stored.raw.matrix.shape[1]) > n_genes:
+        warn(
+            f"Testing the {n_genes:,} genes of adata, but adata.raw has {n_in_raw:,}. "
+            "Pass use_raw=True to test those, or use_raw=False to confirm."
+        )
+
+
 def rank_groups(
     adata: AnnData,
-    step: StepInput,
+    stored: Stored,
+    model: Model,
     groupby: str,
     *,
     layer_for_plots: str | None,
@@ -70,10 +83,10 @@ def rank_groups(
     """
     key_added = "rank_genes_groups" if key_added is None else key_added
     check_key(key_added, "key_added")
-    require_free(adata, [("uns", key_added)])
+    require_free(stored.records, [("uns", key_added)])
     n_genes = None if n_genes is None else positive_integer(n_genes, "n_genes")
     require_choice(corr_method, get_args(Correction), "corr_method")
-    labels, where = read_groups(adata, groupby, "groupby"), f'adata.obs["{groupby}"]'
+    labels, where = read_groups(stored.obs, groupby, "groupby"), f'adata.obs["{groupby}"]'
     plan = choose_comparisons(
         labels,
         groups,
@@ -81,19 +94,19 @@ def rank_groups(
         where,
         with_unlabelled=with_unlabelled and sample_key is None,
     )
-    use_raw = step.counts.source.is_raw
+    use_raw = model.counts.source.is_raw
     _, genes = read_mask(adata, mask_var, of_raw=use_raw)
 
     fit_fields: Changes = {}
-    if _replicates_are_samples(step.counts, plan, sample_key):
-        result = _test_samples(step, plan, genes, sample_key, as_names(covariates))
+    if _replicates_are_samples(model.counts, plan, sample_key):
+        result = _test_samples(model.counts, stored, plan, genes, sample_key, as_names(covariates))
     elif as_names(covariates):
         msg = "The test on cells takes no covariates. Name the samples with sample_key."
         raise RefusalError(msg)
     else:
-        if key_added != step.key:
-            step, fit_fields = renew_stored_fit(step)
-        result = _TestResult(*compare_cells(step.select(genes), plan), {"method": "lag"})
+        if key_added != model.counts.fit_key:
+            model, fit_fields = renew_stored_fit(adata, stored, model)
+        result = _TestResult(*compare_cells(model.select(genes), plan), {"method": "lag"})
 
     layer_was_removed = layer_for_plots in fit_fields.get("layers", {})
     params = {
@@ -104,13 +117,13 @@ def rank_groups(
         "layer": None if layer_was_removed else layer_for_plots,
         "corr_method": corr_method,
     }
-    names = pd.Index(step.counts.gene_names)[genes]
+    names = pd.Index(model.counts.gene_names)[genes]
     record = ranked_fields(
         result.outcomes, names, n_genes=n_genes, correction=corr_method, by_size=rankby_abs
     )
     record |= detection(plan, result.detected, names) if pts else {}
     changes: Changes = {"uns": {key_added: {"params": params, **record}}}
-    if is_text(obs_column(adata, groupby, "groupby")):  # as scanpy's test does, for its plots
+    if is_text(obs_column(stored.obs, groupby, "groupby")):  # as scanpy's test does, for its plots
         changes["obs"] = {groupby: labels}
     return commit(adata, merged(fit_fields, changes), copy=copy)
 
@@ -121,11 +134,16 @@ def _replicates_are_samples(counts: Counts, plan: Comparisons, sample_key: str |
 
 
 def _test_samples(
-    step: StepInput, plan: Comparisons, genes: Ints, sample_key: str | None, covariates: list[str]
+    counts: Counts,
+    stored: Stored,
+    plan: Comparisons,
+    genes: Ints,
+    sample_key: str | None,
+    covariates: list[str],
 ) -> _TestResult:
     """Test all genes, since composition and variances are learned from all, and report `genes`."""
-    baseline = choose_baseline(step)
-    study = Study.read(baseline.counts, plan, sample_key, covariates)
+    baseline = choose_baseline(counts, stored)
+    study = Study.read(baseline.counts, stored.obs, plan, sample_key, covariates)
     try:
         comparisons = [study.set_up(name) for name in plan.tested]
     except DesignError as error:

@@ -63,6 +63,7 @@ class Study:
     def read(
         cls,
         counts: Counts,
+        obs: pd.DataFrame,
         plan: Comparisons,
         sample_key: str | None,
         covariates: Sequence[str],
@@ -74,7 +75,7 @@ class Study:
         is_compared = np.any([plan.side_of_group(name) >= 0 for name in plan.tested], axis=0)
         used = (plan.group >= 0) & is_compared[plan.group] & (cell_type >= 0)
         type_and_group = np.where(used, cell_type * plan.n_groups + plan.group, -1)
-        libraries = Libraries.read(counts.source.adata, type_and_group, sample_key, covariates)
+        libraries = Libraries.read(obs, type_and_group, sample_key, covariates)
         return cls(counts, plan, np.where(used, plan.group, -1), cell_type, libraries)
 
     def set_up(self, name: str, cell_type: int = 0) -> SampleComparison:

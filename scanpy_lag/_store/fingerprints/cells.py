@@ -16,7 +16,6 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
 from ..._input.source import column
 from ..._model.types import Floats, Ints, Mask
@@ -94,24 +93,22 @@ def make_prior_checks(
     return np.resize(hashes[chosen] * _N_MU_CODES + codes, n_cells)
 
 
-def is_another_prior(adata: AnnData, key: str, mu: Floats) -> bool:
+def is_another_prior(obs: pd.DataFrame, key: str, names: pd.Index, mu: Floats) -> bool:
     """Tell whether the prior checks name some of the genes, and agree with none of these means."""
-    if key + _PRIOR_SUFFIX not in adata.obs.columns:
+    if key + _PRIOR_SUFFIX not in obs.columns:
         return False
-    hashes, codes = _distinct_prior_checks(column(adata.obs, key + _PRIOR_SUFFIX))
-    gene_hashes = _hashes(adata.var_names, _N_MU_CODES)
+    hashes, codes = _distinct_prior_checks(column(obs, key + _PRIOR_SUFFIX))
+    gene_hashes = _hashes(names, _N_MU_CODES)
     genes = np.flatnonzero(np.isin(gene_hashes, hashes))
     same_gene = gene_hashes[genes, None] == hashes
     same_mu = np.abs(_mu_codes(mu[genes])[:, None] - codes) <= _MU_ROUNDING
     return bool(genes.size and not (same_gene & same_mu).any())
 
 
-def keys_with_mixed_priors(adata: AnnData) -> list[str]:
+def keys_with_mixed_priors(obs: pd.DataFrame) -> list[str]:
     """List the keys of those fits whose values come from different priors in different cells."""
-    names = [name for name in adata.obs.columns if str(name).endswith(_PRIOR_SUFFIX)]
-    return [
-        name.removesuffix(_PRIOR_SUFFIX) for name in names if _disagree(column(adata.obs, name))
-    ]
+    names = [name for name in obs.columns if str(name).endswith(_PRIOR_SUFFIX)]
+    return [name.removesuffix(_PRIOR_SUFFIX) for name in names if _disagree(column(obs, name))]
 
 
 def _distinct_prior_checks(checks: pd.Series) -> tuple[Ints, Ints]:

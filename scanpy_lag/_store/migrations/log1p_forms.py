@@ -4,12 +4,17 @@ Stored values are turned back into counts by `inverse`. `forward` is needed too,
 Dask array of such values holds these classes and computes the values only when it is read.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
+from anndata import AnnData
 from scipy import sparse
 
+from ..._input.arguments import log_scale
+from ..._input.source import read_numbers
 from ..._model.paper import count_of_mode
 from ..._model.parameters import Parameters
 from ..._model.types import Block, Floats, InMemory, Ints
@@ -68,6 +73,69 @@ class SparseForm:
     def inverse(self, values: Floats, genes: Ints) -> Floats:
         logs = values / self.scale
         return np.expm1(logs) + self.damping[genes] * logs
+
+
+@dataclass(frozen=True, kw_only=True)
+class Log1pWritten:
+    """Either form, with the interface of `LatentLogsWritten` in `written_values.py`."""
+
+    error: ClassVar[float] = 0.0
+
+    key: str
+    is_integer: bool
+    divisor: Floats
+    transform: DenseForm | SparseForm
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.transform, DenseForm)
+
+    def from_counts(self, counts: Floats, rows: Ints, genes: Ints) -> Floats:
+        return self.transform.forward(counts / self.divisor[rows, None], genes)
+
+    def to_counts(self, values: Floats, rows: Ints, genes: Ints) -> Floats:
+        return self.transform.inverse(values, genes) * self.divisor[rows, None]
+
+
+def wrote_other_values(entry: Mapping[str, Any]) -> bool:
+    """Tell from a fit's record whether `sl.pp.log1p` made it, and a join has left that known."""
+    return {"form", "typical_depth", "typical_divisor"} <= set(entry.get("log1p", ()))
+
+
+def read_other_values(
+    entry: Mapping[str, Any], key: str, obs: pd.DataFrame, prior: Parameters
+) -> list[Log1pWritten]:
+    """List the values that `sl.pp.log1p` wrote with this fit, if it did."""
+    divisor = read_numbers(obs, f"{key}_log1p_divisor")
+    if not wrote_other_values(entry) or divisor is None or not np.isfinite(divisor).all():
+        return []
+    log1p = entry["log1p"]
+    log_offset = float(np.log(log1p["typical_depth"] / 1e6))
+    make = SparseForm.of_prior if log1p["form"] == "sparse" else DenseForm
+    transform = make(
+        prior, log_offset, float(log1p["typical_divisor"]), log_scale(log1p.get("base"))
+    )
+    is_integer = bool(entry["whole_counts"])
+    return [Log1pWritten(key=key, is_integer=is_integer, divisor=divisor, transform=transform)]
+
+
+def divisors_of_unknown_logs(adata: AnnData) -> list[Floats]:
+    """List what the counts may have been divided by, if X may be either form without its function.
+
+    `anndata.concat` drops the function but keeps the divisors, as the later fits of release 0.4
+    did. Releases up to 0.3 stored neither, and had only the dense form.
+    """
+    entry = adata.uns.get("lag")
+    entry = entry if isinstance(entry, Mapping) else {}
+    if wrote_other_values(entry) and adata.n_obs <= entry.get("n_cells", 0):
+        return []  # the function is known
+    names = [name for name in adata.obs.columns if str(name).endswith("_log1p_divisor")]
+    divisors = [read_numbers(adata.obs, name) for name in names]
+    kept_the_counts = "counts_layer" in entry and "log1p" in adata.uns and "lag" not in adata.layers
+    if kept_the_counts and "lag_size_factor" not in adata.obs.columns and not names:
+        is_dense = isinstance(adata.X, np.ndarray)
+        divisors = [read_numbers(adata.obs, "lag_depth"), np.ones(adata.n_obs)] if is_dense else []
+    return [each for each in divisors if each is not None and np.isfinite(each).all()]
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ A pickle refers to each class and function by its module and name, so moving one
 that earlier releases wrote. When Python fails to find one of our modules, it asks `_AliasImporter`,
 which makes a stand-in from the table `MOVED`. Nothing is imported until a pickle asks for it.
 
-If you move or delete a module that a pickle names, add its path to `MOVED`. If the module stays and
-only a name changes, keep the old name there. tests/store/test_store_pickles.py checks both.
+Only data is covered: priors, lazy layers and the objects that hold them. If you move or delete a
+module that such a pickle names, add its path to `MOVED`. tests/store/test_store_pickles.py checks
+it.
 """
 
 import sys
@@ -13,9 +14,14 @@ from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 _PACKAGE = "scanpy_lag"
 
+_WRITTEN_VALUES = {
+    "LatentLogsWritten": "_store.written_values.LatentLogsWritten",
+    "Log1pWritten": "_store.migrations.log1p_forms.Log1pWritten",
+}
 #: For each module that is gone, the names that it held and where each of them is now.
 MOVED: dict[str, dict[str, str]] = {
     # Release 0.1
@@ -35,11 +41,6 @@ MOVED: dict[str, dict[str, str]] = {
     "_model.transform": {"Transform": "_model.values.latent_logs.LatentLogs"},
     "_model.uncertainty": {"ErrorBars": "_model.values.uncertainty.ErrorBars"},
     # Release 0.2
-    "_drop_in.corrections": {
-        "combat": "scanpy.pp.combat",
-        "regress_out": "scanpy.pp.regress_out",
-    },
-    "_drop_in.log1p": {"log1p": "scanpy.pp.log1p"},
     "_input.columns.covariates": {"Covariate": "_input.covariates.Covariate"},
     # Releases 0.2 and 0.3
     "_matrix.blocks": {"RowScaling": "_model.row_scaling.RowScaling"},
@@ -49,12 +50,10 @@ MOVED: dict[str, dict[str, str]] = {
     },
     "_model.values.tied": {"Tied": "_store.migrations.log1p_forms.DenseForm"},
     # Release 0.4
-    "_drop_in.filter_markers": {"filter_rank_genes_groups": "scanpy.tl.filter_rank_genes_groups"},
     "_counts.invert": {"_Inverse": "_counts.recover.invert._Inverse"},
-    "_counts.written_values": {
-        "LatentLogsWritten": "_counts.recover.written_values.LatentLogsWritten",
-        "Log1pWritten": "_counts.recover.written_values.Log1pWritten",
-    },
+    "_counts.written_values": _WRITTEN_VALUES,
+    # Release 0.5
+    "_counts.recover.written_values": _WRITTEN_VALUES,
     # Releases 0.4 and 0.5
     "_model.values.log1p_values": {"Log1pValues": "_store.migrations.log1p_forms.DenseForm"},
     "_model.values.sparse_log1p": {"SparseLog1p": "_store.migrations.log1p_forms.SparseForm"},
@@ -85,3 +84,8 @@ class _AliasImporter(MetaPathFinder, Loader):
 def install_aliases() -> None:
     """Make the old paths importable. The importer comes last, so a real module always wins."""
     sys.meta_path.append(_AliasImporter())
+
+
+def has_attributes_of_a_prior(state: dict[str, Any]) -> bool:
+    """Releases 0.1 and 0.2 pickled a `Prior`'s attributes as they are, and not its table."""
+    return "_named" in state
