@@ -2,6 +2,7 @@
 
 import anndata
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from tests import data
@@ -56,3 +57,47 @@ def with_noise_genes(adata, n=300):
         np.outer(depth / depth.mean(), np.geomspace(0.02, 2, n))
     )
     return sparse.hstack([adata.X, noise], "csr", np.float32)
+
+
+def with_rare_types(name, cut=None, n_cells=4000):
+    """Give a set's labelled cells. From the type of rank `cut` on, every third keeps 15 cells."""
+    adata = data.read(name)
+    adata = adata[adata.obs["label"].notna()]
+    adata = adata[np.sort(np.random.default_rng(0).permutation(adata.n_obs)[:n_cells])]
+    label = adata.obs["label"].astype(str)
+    is_cut = label.isin([] if cut is None else label.value_counts().index[cut::3])
+    return data.seen_in(adata[~is_cut | (label.groupby(label).cumcount() < 15)].copy(), 3)
+
+
+def lacking_markers(adata):
+    """List the markers of one type that a rare type lacks, as (gene, that type, rare type).
+
+    A type's markers are the 30 genes whose rate there is most above that of the median type, if
+    tenfold and with half a count per cell. A rare type has 4 cells to 2% of all. It lacks a marker
+    if it has under a twentieth of that rate, where the rate would have given it 10 counts or more.
+    """
+    label = adata.obs["label"].astype(str)
+    sizes = label.value_counts().loc[lambda n: n >= 4]
+    counts = np.array(
+        [data.row_sums(adata.X[(label == each).to_numpy()].T) for each in sizes.index]
+    )
+    depths = counts.sum(axis=1)
+    rates = counts / depths[:, None]
+    fold = rates / (np.median(rates, axis=0) + 1e-5)
+    fold *= (counts >= 0.5 * sizes.to_numpy()[:, None]) & (rates == rates.max(axis=0))
+    return [
+        (gene, sizes.index[owner], sizes.index[rare])
+        for owner in range(sizes.size)
+        for gene in np.argsort(-fold[owner])[:30]
+        for rare in np.flatnonzero(sizes <= 0.02 * adata.n_obs)
+        if fold[owner, gene] >= 10
+        and rates[owner, gene] * depths[rare] >= max(10, 20 * counts[rare, gene])
+    ]
+
+
+def shown_levels(values, label, lacking):
+    """Give each marker's mean value in the rare type, from 0 (median type) to 1 (its own type)."""
+    genes = np.unique([gene for gene, _, _ in lacking])
+    means = pd.DataFrame(values[:, genes], columns=genes).groupby(np.asarray(label, str)).mean()
+    means -= means.median()
+    return np.array([means.loc[r, gene] / max(means.loc[t, gene], 1e-6) for gene, t, r in lacking])

@@ -235,3 +235,28 @@ def test_clear_errors(fitted, smoothed):
     ):
         with refused(fitted, match):
             sl.pp.latent_log(fitted, **options)
+
+
+def test_a_rare_type_does_not_show_the_markers_of_a_rarer_one_that_shares_its_factor():
+    """Both types have 30 genes that no other cell has. Five more are in the rarer type alone."""
+    rng, label = np.random.default_rng(0), np.repeat([0, 1, 2, 3], [500, 484, 12, 4])
+    log_rate = np.tile(rng.normal(7, 1, 300), (label.size, 1))
+    log_rate[label == 1, 100:200] += rng.normal(0, 1, 100)
+    log_rate[:, :35] = 0
+    log_rate[label >= 2, :30], log_rate[label == 3, 30:35] = 9, 7.5
+    adata = data.from_log_rates(log_rate, np.full(label.size, 1000.0), rng)
+    sl.pp.latent_log(adata, "depth", n_factors=2)
+    common, _, rare, rarer = adata.to_df("lag").groupby(label).mean().to_numpy()
+    assert (rare - common)[30:35].mean() < 0.1 * (rarer - common)[30:35].mean()
+    assert (rare - common)[:30].min() > 4
+
+
+def test_a_common_gene_keeps_its_loadings_though_a_few_shallow_cells_have_much_of_it():
+    rng, label = np.random.default_rng(0), np.repeat([0, 1, 2], [500, 480, 20])
+    log_rate = np.tile(rng.normal(7, 1, 300), (label.size, 1))
+    log_rate[label == 1, 100:200] += rng.normal(0, 1, 100)
+    log_rate[:, :10], log_rate[:, 10:40] = 5.5, 3
+    log_rate[label == 2, :10], log_rate[label == 2, 10:40] = 9.5, 11
+    adata = data.from_log_rates(log_rate, np.where(label == 2, 50.0, 1000.0), rng)
+    sl.pp.latent_log(adata, "depth", n_factors=2)
+    assert np.abs(adata.varm["lag_loadings"][:10]).max(axis=1).min() > 0

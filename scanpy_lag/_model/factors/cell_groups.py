@@ -16,11 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..types import Floats, Ints
+from ..types import Floats, Ints, Mask
 
 # Half of the groups gather around outlying cells, so that rare types have groups of their own. The
 # other half gather around random cells, and divide the common types.
 _N_GROUPS = 128
+# A cell's leverage is about 1 / n if only n cells lie in its direction of the factors. A cell is
+# rare if its leverage is more than this above twice the mean, which common cells reach by chance.
+_RARE_LEVERAGE = 0.01
 
 
 class CellGroups(NamedTuple):
@@ -32,6 +35,8 @@ class CellGroups(NamedTuple):
     centres: Floats
     #: The plain mean of x x' over all cells.
     second_moments: Floats
+    #: Whether each cell lies far out, with few others.
+    is_rare: Mask
 
 
 def group_cells(regressors: Floats, log_offset: Floats) -> CellGroups:
@@ -48,7 +53,10 @@ def group_cells(regressors: Floats, log_offset: Floats) -> CellGroups:
         for rows in members
     ]
     second_moments = regressors.T @ regressors / len(regressors)
-    return CellGroups(group, np.array(mean_products, np.float32), centres, second_moments)
+    inverse = np.linalg.pinv(second_moments.astype(float), hermitian=True)
+    leverage = (regressors @ inverse * regressors).sum(axis=1) / len(regressors)
+    is_rare = leverage > _RARE_LEVERAGE + 2 * leverage.mean()
+    return CellGroups(group, np.array(mean_products, np.float32), centres, second_moments, is_rare)
 
 
 def _choose_centres(points: Floats) -> list[int]:

@@ -14,6 +14,11 @@ with MacKay's evidence update,
 
 so a gene that follows no factor gets a large ridge. In the end, the loadings are multiplied by the
 probability that the gene has any.
+
+Rare cell types share their factors: a few T cells may lie in the same direction as the mast cells.
+Loadings would then show the T cells' markers in both, and a dozen zeros are too few to prevent it.
+So a gene gets no loadings if they would place much of it in rare cells that have no count of it.
+Its values then follow each cell's own count, as without factors.
 """
 
 from typing import NamedTuple
@@ -23,6 +28,7 @@ from scipy import sparse, special
 
 from ..kernels import single
 from ..kernels.jit import kernel
+from ..kernels.parallel import spans
 from ..types import Floats, Ints, Mask
 from .cell_groups import CellGroups
 from .log_counts import ExpectedLogCounts
@@ -43,6 +49,12 @@ _MAX_MOVE = 3.0
 # A gene is done after a step that moves η by less than the first of these, as a root mean square,
 # or gains less than the second in log posterior, unless it raises some η by more than the third.
 _SMALL_MOVE, _SMALL_GAIN, _TRUSTED_RISE = 0.05, 2.0, 1.5
+# A gene gets no loadings if they put more than this share of its rates in rare cells without it,
+_MAX_UNSEEN_SHARE = 0.15
+# unless this share of all cells has a count. A few odd cells must not decide for a common gene.
+_COMMON_GENE = 0.1
+_MAX_LOG_RATE = 40  # keeps sums of rates finite in float32
+_CELLS_AT_ONCE = 256  # whose rates stay in the cache
 _SIMD_WIDTH = 16  # float32 numbers in the widest register
 
 
@@ -62,7 +74,7 @@ def fit_loadings(
     n_genes, size = counts.shape[1], expected.regressors.shape[1]
     total = np.bincount(counts.indices, counts.data, n_genes)
     theta, variance = np.zeros((n_genes, size)), np.zeros((n_genes, size - 1))
-    theta[:, 0] = np.log(np.maximum(total, _MIN_TOTAL) / expected.exposure())
+    theta[:, 0] = plain_intercept = np.log(np.maximum(total, _MIN_TOTAL) / expected.exposure())
     dispersion = _DISPERSION_SHARE * np.minimum(sigma2, 1)
     ridge, log_evidence = np.full(n_genes, _START_RIDGE), np.zeros(n_genes)
 
@@ -83,8 +95,27 @@ def fit_loadings(
 
     probability = special.expit(2 * (log_evidence - _EVIDENCE_THRESHOLD))[:, None]
     loadings = theta[:, 1:]
+    is_sparse = np.bincount(counts.indices, minlength=n_genes) < _COMMON_GENE * counts.shape[0]
+    unseen = _unseen_share(
+        probability * loadings, counts, expected.regressors[:, 1:], groups.is_rare
+    )
+    of_rare_cells = is_sparse & (unseen > _MAX_UNSEEN_SHARE)
+    probability[of_rare_cells], theta[of_rare_cells, 0] = 0, plain_intercept[of_rare_cells]
     error = np.sqrt(probability * (variance + (1 - probability) * loadings**2))
     return Loadings(theta[:, 0], probability * loadings, error)
+
+
+def _unseen_share(
+    loadings: Floats, counts: sparse.csr_array, factors: Floats, is_rare: Mask
+) -> Floats:
+    """Give the share of each gene's predicted rates that is in rare cells without a count of it."""
+    by_factor = loadings.T.astype(np.float32)
+
+    def rates(cells: slice | Mask) -> Floats:
+        return np.exp(np.minimum(factors[cells] @ by_factor, _MAX_LOG_RATE))
+
+    total = sum(rates(cells).sum(axis=0) for cells in spans(len(factors), _CELLS_AT_ONCE))
+    return rates(is_rare).sum(axis=0, where=counts[is_rare].toarray() == 0) / total
 
 
 def _judge(step: RidgeStep, groups: CellGroups) -> tuple[Floats, Mask]:
