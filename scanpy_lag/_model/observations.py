@@ -9,7 +9,6 @@ the fit and the statistics of genes read the data. It hands them weighted points
 `compress/__init__.py` explains.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self, TypeVar
@@ -17,15 +16,15 @@ from typing import Self, TypeVar
 import numpy as np
 
 from .block_matrix import BlockMatrix
-from .compress import statistics
-from .compress.depth_basis import CellCoordinates, Strata, Stratified, node_weights, stratify
-from .compress.points import PerGene, WeightTable, map_columns, map_table
-from .compress.representatives import (
+from .compress.cells import (
     Representatives,
     find_representatives,
     is_too_steep,
+    map_cells,
     map_representatives,
 )
+from .compress.depth_basis import CellCoordinates, Strata, node_weights, stratify
+from .compress.points import PerGene, Statistics, gather, map_nodes, merge
 from .compress.shifted import BatchShifts
 from .design import Design
 from .types import Floats, Ints, Mask
@@ -51,16 +50,16 @@ class Observations:
     effects: Floats | None = None
 
     @cached_property
-    def _stratified(self) -> Stratified:
+    def _stratified(self) -> tuple[CellCoordinates, Strata]:
         return stratify(self.offset, self.pattern, self.batch)
 
     @property
     def cells(self) -> CellCoordinates:
-        return self._stratified.cells
+        return self._stratified[0]
 
     @property
     def strata(self) -> Strata:
-        return self._stratified.strata
+        return self._stratified[1]
 
     def select(self, genes: Ints) -> Self:
         """Keep the genes at these positions."""
@@ -78,9 +77,12 @@ class Observations:
         With `exact`, each cell is a point of its own. `label` names the progress bar.
         """
         if exact or not self.is_compressed:
-            return list(map_columns(function, self.counts, self.cells, self.effects, label))
-        table = self._kept_table if self.counts.in_memory else self._table()
-        return list(map_table(function, table, self.counts, label))
+            return list(map_cells(function, self.counts, self.cells, self.effects, label))
+        summed = self._kept_statistics if self.counts.in_memory else self._statistics()
+        shifts, strata, all_cells = self._batch_shifts, self._strata_of_points, None
+        if shifts is not None:
+            all_cells = partial(shifts.all_cells, self.strata, node_weights(*self._stratified))
+        return list(map_nodes(function, summed, strata, all_cells, self.counts, label))
 
     def map_genes_for_fit(
         self, function: PerGene[R], *, label: str, beta: Floats | None = None
@@ -123,20 +125,11 @@ class Observations:
         return self._batch_shifts.strata(n_cells=int((self.offset > 0).sum()))
 
     @cached_property
-    def _kept_table(self) -> WeightTable:
-        return self._table()
+    def _kept_statistics(self) -> Statistics:
+        return self._statistics()
 
-    def _table(self) -> WeightTable:
+    def _statistics(self) -> Statistics:
         """Find the weights of all genes' points, in one pass over the counts."""
-        strata, shifts = self._strata_of_points, self._batch_shifts
-        if shifts is None:
-            summed = self._sum_blocks(partial(statistics.gather, n_strata=strata.pattern.size))
-            return WeightTable(summed, strata, lambda _: summed.all_cells[None])
-        summed = self._sum_blocks(shifts.gather)
-        all_cells = partial(shifts.all_cells, self.strata, node_weights(self.cells, self.strata))
-        return WeightTable(summed, strata, all_cells)
-
-    def _sum_blocks(self, of_block: Callable[..., statistics.Statistics]) -> statistics.Statistics:
-        return self.counts.reduce(
-            of_block, statistics.merge, self.cells, label="Summarising counts"
-        )
+        shifts, n_strata = self._batch_shifts, self.strata.pattern.size
+        of_block = partial(gather, n_strata=n_strata) if shifts is None else shifts.gather
+        return self.counts.reduce(of_block, merge, self.cells, label="Summarising counts")

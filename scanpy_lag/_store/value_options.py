@@ -12,8 +12,8 @@ from .._messages import require_choice
 from .._model.observations import Observations
 from .._model.parameters import Parameters
 from .._model.types import Floats
-from .._model.values.formula import ValueFormula
 from .._model.values.latent_logs import LatentLogs
+from .._model.values.posterior import ValueFormula
 
 Output = Literal["nlag", "lag"]
 

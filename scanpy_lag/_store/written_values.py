@@ -17,8 +17,7 @@ from .._messages import RefusalError
 from .._model import paper
 from .._model.design import Design
 from .._model.types import Floats, Ints
-from .._model.values.formula import ValueFormula
-from .._model.values.posterior import mode
+from .._model.values.posterior import ValueFormula, mode
 from .earlier_fits import FitPlace, places_of
 from .fit_fields import CellFields, read_prior
 from .fit_record import FitRecord

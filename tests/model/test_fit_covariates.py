@@ -53,7 +53,7 @@ def test_compressed_and_direct_fits_agree(planted, monkeypatch):
     adata, _ = planted
     compressed = sl.pp.latent_log(adata, "depth", covariates="batch", copy=True)
     monkeypatch.setattr("scanpy_lag._model.compress.depth_basis._CELLS_PER_STRATUM", 10**6)
-    monkeypatch.setattr("scanpy_lag._model.compress.points._ENTRIES_PER_PASS", 10_000)
+    monkeypatch.setattr("scanpy_lag._model.compress.cells._ENTRIES_PER_PASS", 10_000)
     sl.pp.latent_log(adata, "depth", covariates="batch")
     close(adata.layers["lag"], compressed.layers["lag"], 1e-3)
 

@@ -10,9 +10,8 @@ pass over the counts finds them, and every step of the fit reuses them.
 
     depth_basis.py   the depth nodes, and the groups of cells (strata) that share them
     count_grid.py    the count nodes
-    statistics.py    the pass that finds the weights
+    points.py        the pass that finds the weights, and each gene's points
     shifted.py       the same pass, where batches shift the log offsets
-    points.py        the points of each gene, and how to apply a function to them
+    cells.py         cells as points, where nodes would not do
     bins.py          points for genes whose cells each have their own prior mean
-    representatives.py   a few weighted cells that stand for the zeros under a numeric covariate
 """

@@ -9,8 +9,6 @@ where a node's X is the sum of the cells' x, each times its weight in cubic inte
 thousands of cells become a few dozen nodes for each common count.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..design import Design
@@ -36,17 +34,6 @@ _SPARE_ROWS = 5  # the kernel clears this many rows of terms beyond the last one
 _add_lanes = vector_adder(_LANES)
 
 
-class Binned(NamedTuple):
-    """The nodes of some genes, and the points that had no grid."""
-
-    #: The k-th gene has the rows from `start[k]` to `start[k + 1]`.
-    start: Ints
-    counts: Floats
-    eta: Floats
-    #: The summed terms of the points that each row stands for.
-    terms: Floats
-
-
 class Bins:
     """Bins the same points again and again, as the coefficients of their prior means change."""
 
@@ -69,8 +56,12 @@ class Bins:
         room = points.counts.size + n_grids * _GRID_NODES + _SPARE_ROWS
         self._out = np.empty(room), np.empty(room), np.empty(room * width)
 
-    def __call__(self, genes: Ints, coefficients: Floats) -> Binned:
-        """Bin these genes at their rows of `coefficients`. The next call overwrites the result."""
+    def __call__(self, genes: Ints, coefficients: Floats) -> tuple[Ints, Floats, Floats, Floats]:
+        """Bin these genes at their rows of `coefficients`. The next call overwrites the result.
+
+        Give where each gene's nodes start, and each node's count, η and summed terms. A point that
+        has no grid is a node of its own.
+        """
         points, design, start = self._points, self._design, np.zeros(genes.size + 1, np.int64)
         _bin_genes(
             genes,
@@ -82,7 +73,7 @@ class Bins:
         )
         (counts, eta, terms), size = self._out, start[-1]
         terms = terms.reshape(counts.size, -1)
-        return Binned(start, counts[:size], eta[:size], terms[:size])
+        return start, counts[:size], eta[:size], terms[:size]
 
 
 def binned_points(points: Points, design: Design, coefficients: Floats, n_counts: int) -> Points:

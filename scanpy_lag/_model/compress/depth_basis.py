@@ -116,12 +116,9 @@ class Strata:
         vars(self).update({"batch": np.zeros_like(state["pattern"]), **state})
 
 
-class Stratified(NamedTuple):
-    cells: CellCoordinates
-    strata: Strata
-
-
-def stratify(offset: Floats, pattern: Ints | None = None, batch: Ints | None = None) -> Stratified:
+def stratify(
+    offset: Floats, pattern: Ints | None = None, batch: Ints | None = None
+) -> tuple[CellCoordinates, Strata]:
     """Sort cells into strata, by their design pattern, their batch and the panel of their depth."""
     sequenced = offset > 0
     pattern, batch = _codes(pattern, offset.size), _codes(batch, offset.size)
@@ -139,7 +136,7 @@ def stratify(offset: Floats, pattern: Ints | None = None, batch: Ints | None = N
     stratum = np.full(offset.size, -1)
     keys, stratum[sequenced] = np.unique(key_of_cell[sequenced], return_inverse=True)
     patterns, batches, own_panels = map(np.ascontiguousarray, np.unravel_index(keys, shape))
-    return Stratified(
+    return (
         CellCoordinates(log_offset, pattern, batch, stratum, position),
         Strata.of(patterns, batches, panels.nodes(own_panels), int(sequenced.sum())),
     )

@@ -1,4 +1,4 @@
-"""The pass of `statistics.py`, for genes with batch effects.
+"""The pass of `points.py`, for genes with batch effects.
 
 A cell enters a gene's likelihood only through its count and its shifted log offset,
 
@@ -20,7 +20,7 @@ from ..kernels.simd import vector_adder
 from ..types import Block, Floats, Ints, Mask
 from .count_grid import STENCIL, locate, stencil_weights
 from .depth_basis import N_NODES, TO_LAGRANGE, CellCoordinates, Panels, Strata
-from .statistics import N_COUNT_NODES, TILE, Statistics
+from .points import N_COUNT_NODES, TILE, Statistics
 
 _MARGIN = 0.05  # the cells at the ends of a panel lie just beyond its outer nodes
 _add_row = vector_adder(N_NODES)

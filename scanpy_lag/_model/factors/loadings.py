@@ -17,7 +17,7 @@ probability that the gene has any.
 
 Rare cell types share their factors: a few T cells may lie in the same direction as the mast cells.
 Loadings would then show the T cells' markers in both, and a dozen zeros are too few to prevent it.
-So a gene gets no loadings if they would place much of it in rare cells that have no count of it.
+So a gene gets no loadings if they would place much of it in rare cells, some of which lack it.
 Its values then follow each cell's own count, as without factors.
 """
 
@@ -49,8 +49,10 @@ _MAX_MOVE = 3.0
 # A gene is done after a step that moves η by less than the first of these, as a root mean square,
 # or gains less than the second in log posterior, unless it raises some η by more than the third.
 _SMALL_MOVE, _SMALL_GAIN, _TRUSTED_RISE = 0.05, 2.0, 1.5
-# A gene gets no loadings if they put more than this share of its rates in rare cells without it,
-_MAX_UNSEEN_SHARE = 0.15
+# A gene gets no loadings if they put more than this share of its rates in rare cells,
+_MAX_RARE_SHARE = 0.2
+# and more than this share of that in cells without a count of it,
+_MAX_UNSEEN_SHARE = 0.1
 # unless this share of all cells has a count. A few odd cells must not decide for a common gene.
 _COMMON_GENE = 0.1
 _MAX_LOG_RATE = 40  # keeps sums of rates finite in float32
@@ -95,27 +97,31 @@ def fit_loadings(
 
     probability = special.expit(2 * (log_evidence - _EVIDENCE_THRESHOLD))[:, None]
     loadings = theta[:, 1:]
-    is_sparse = np.bincount(counts.indices, minlength=n_genes) < _COMMON_GENE * counts.shape[0]
-    unseen = _unseen_share(
-        probability * loadings, counts, expected.regressors[:, 1:], groups.is_rare
-    )
-    of_rare_cells = is_sparse & (unseen > _MAX_UNSEEN_SHARE)
+    factors = expected.regressors[:, 1:]
+    of_rare_cells = _belongs_to_rare_cells(probability * loadings, counts, factors, groups.is_rare)
     probability[of_rare_cells], theta[of_rare_cells, 0] = 0, plain_intercept[of_rare_cells]
     error = np.sqrt(probability * (variance + (1 - probability) * loadings**2))
     return Loadings(theta[:, 0], probability * loadings, error)
 
 
-def _unseen_share(
+def _belongs_to_rare_cells(
     loadings: Floats, counts: sparse.csr_array, factors: Floats, is_rare: Mask
-) -> Floats:
-    """Give the share of each gene's predicted rates that is in rare cells without a count of it."""
+) -> Mask:
+    """Tell which genes' loadings predict much of them in rare cells, not all of which have them."""
     by_factor = loadings.T.astype(np.float32)
 
     def rates(cells: slice | Mask) -> Floats:
         return np.exp(np.minimum(factors[cells] @ by_factor, _MAX_LOG_RATE))
 
     total = sum(rates(cells).sum(axis=0) for cells in spans(len(factors), _CELLS_AT_ONCE))
-    return rates(is_rare).sum(axis=0, where=counts[is_rare].toarray() == 0) / total
+    in_rare_cells = rates(is_rare).sum(axis=0)
+    unseen = rates(is_rare).sum(axis=0, where=counts[is_rare].toarray() == 0)
+    n_detected = np.bincount(counts.indices, minlength=len(loadings))
+    return (
+        (in_rare_cells > _MAX_RARE_SHARE * total)
+        & (unseen > _MAX_UNSEEN_SHARE * in_rare_cells)
+        & (n_detected < _COMMON_GENE * len(factors))
+    )
 
 
 def _judge(step: RidgeStep, groups: CellGroups) -> tuple[Floats, Mask]:

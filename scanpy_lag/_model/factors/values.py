@@ -17,6 +17,7 @@ from ..compress.depth_basis import CellCoordinates, over_depths
 from ..kernels.parallel import spans
 from ..types import Block, Floats
 from ..values.latent_logs import DIRECT_ENTRIES, LatentLogs
+from ..values.own_means import solve_in_float32
 from ..values.posterior import reliability
 from ..values.uncertainty import ErrorBars
 from .prior import FactorParameters
@@ -43,7 +44,7 @@ class FactorLogs:
     ) -> Floats:
         out = np.empty(block.shape, self.dtype) if out is None else out
         if out.dtype == np.float32:
-            return self.logs.float32_solver(self.loadings)(block, cells, out, factors)
+            return solve_in_float32(self.logs, block, cells, out, (factors, self.loadings))
         for span in spans(len(out), max(1, DIRECT_ENTRIES // out.shape[1])):
             rows = np.arange(span.start, span.stop)
             self.logs.solve(block, rows, cells[span], out, factors[span] @ self.loadings.T)

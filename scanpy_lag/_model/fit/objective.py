@@ -28,7 +28,6 @@ from ..kernels.jit import kernel
 from ..types import Floats, Ints
 from . import likelihood as lk
 
-_POINTS_AT_ONCE = 10_000  # their arguments and results stay in the second-level cache
 _MIN_BINNED_CELLS = 200  # with fewer, it is as quick to evaluate ℓ for each of them
 _MAX_BINNED_COLUMNS = 10  # with more, a cell's x x' costs as much as its ℓ
 # Without a numeric covariate, cells are binned only if there are few to each level. Larger counts
@@ -61,18 +60,15 @@ def plain_objective(points: Points, design: Design) -> Objective:
     """Give the objective of the genes of `points`, which evaluates ℓ at every point."""
     layout = points.start, points.pattern, design.columns, design.values
     _, _, places = design.entries
-    room = max(_POINTS_AT_ONCE, np.diff(points.start).max())
-    arguments, terms = np.empty((3, room)), np.empty((lk.N_ROWS, room))
+    # The likelihood's arguments and results at each point. Every step reuses these arrays.
+    arguments, terms = np.empty((3, points.counts.size)), np.empty((lk.N_ROWS, points.counts.size))
 
     def evaluate(genes: Ints, theta: Floats, marginal: bool) -> Derivatives:
-        out, first = Derivatives.zeros(genes.size, design), 0
-        while first < genes.size:
-            stop, size = _write_arguments(
-                genes, first, theta, *layout, points.counts, points.log_offset, arguments
-            )
-            lk.evaluate(arguments[0, :size], arguments[1], arguments[2], marginal, terms)
-            _add_points(genes, first, stop, *layout, places, points.weight, terms, *out)
-            first = stop
+        size = _write_arguments(genes, theta, *layout, points.counts, points.log_offset, arguments)
+        counts, eta, log_variance = arguments[:, :size]
+        lk.evaluate(counts, eta, log_variance, marginal, terms)
+        out = Derivatives.zeros(genes.size, design)
+        _add_points(genes, *layout, places, points.weight, terms, *out)
         return out
 
     return evaluate
@@ -115,7 +111,6 @@ def _with_grids(design: Design) -> int:
 @kernel
 def _write_arguments(
     genes: Ints,
-    row: int,
     theta: Floats,
     start: Ints,
     pattern: Ints,
@@ -124,31 +119,24 @@ def _write_arguments(
     counts: Floats,
     log_offset: Floats,
     out: Floats,
-) -> tuple[int, int]:
-    """Write the count, η and s of the points of `genes[row:]` into `out`, while there is room.
-
-    Return the first row that is left, and the number of points written.
-    """
-    size = 0
-    while row < genes.size and size + start[genes[row] + 1] - start[genes[row]] <= out.shape[1]:
+) -> np.uint64:
+    """Write the count, η and s of these genes' points into `out`, and return their number."""
+    size = np.uint64(0)
+    for row in range(genes.size):
         own, mean, s = -1, 0.0, theta[row, -1]
         for i in range(np.uint64(start[genes[row]]), np.uint64(start[genes[row] + 1])):
             if pattern[i] != own:
                 own, mean = pattern[i], 0.0
                 for k in range(columns.shape[1]):
                     mean += values[own, k] * theta[row, columns[own, k]]
-            at = np.uint64(size)
-            out[0, at], out[1, at], out[2, at] = counts[i], log_offset[i] + mean, s
-            size += 1
-        row += 1
-    return row, size
+            out[0, size], out[1, size], out[2, size] = counts[i], log_offset[i] + mean, s
+            size += np.uint64(1)
+    return size
 
 
 @kernel
 def _add_points(
     genes: Ints,
-    first_row: int,
-    stop_row: int,
     start: Ints,
     pattern: Ints,
     columns: Ints,
@@ -163,7 +151,7 @@ def _add_points(
 ) -> None:
     """Sum the points' `terms`, and turn derivatives in η into ones in the coefficients."""
     at, p = np.uint64(0), gradient.shape[1] - 1
-    for row in range(first_row, stop_row):
+    for row in range(genes.size):
         total = d_s = d_s_s = d_eta = d_eta_eta = d_eta_s = 0.0
         stop = np.uint64(start[genes[row] + 1])
         for i in range(np.uint64(start[genes[row]]), stop):

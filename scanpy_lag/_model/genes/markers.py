@@ -48,7 +48,7 @@ class _GroupSums(NamedTuple):
     r1: Floats
     r2: Floats
     r3: Floats
-    #: The drift is `ModesAndDrift.drift`.
+    #: The drift is that of `modes_and_drift`.
     drift: Floats
     drift_squared: Floats
     drift_times_d: Floats

@@ -42,7 +42,6 @@ SHARED_SOURCES = (
     "compress/count_grid.py",
     "compress/depth_basis.py",
     "compress/points.py",
-    "compress/statistics.py",
     "fit/likelihood.py",
     "paper.py",
 )

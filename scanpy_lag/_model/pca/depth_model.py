@@ -70,7 +70,7 @@ class DepthModel:
 class _DepthSums(NamedTuple):
     """Sums over each gene's cells."""
 
-    #: The sum of `ModesAndDrift.drift`.
+    #: The sum of the drifts that `modes_and_drift` gives.
     drift: Floats
     #: The sum of exp(mode - prior mean).
     relative_rate: Floats

@@ -1,6 +1,6 @@
 """From a block of counts and a prior to the dense block of latent logs that users get.
 
-`formula.py` turns a mode into a value. The mode is that of `paper.mode_at_log_offset`, with any
+`ValueFormula` turns a mode into a value. The mode is that of `paper.mode_at_log_offset`, with any
 batch effect added to the log offset. There are three ways to compute it:
 
 - Solve for every entry (`LatentLogs.solve`). This always works.
@@ -24,9 +24,8 @@ from ..kernels.parallel import spans
 from ..kernels.special import log_omega
 from ..parameters import Parameters
 from ..types import Block, Floats, Ints, Mask
-from .formula import ValueFormula
-from .own_means import Float32Solver
-from .posterior import mode
+from .own_means import solve_in_float32
+from .posterior import ValueFormula, mode
 
 # Zeros are written in tiles of this many genes, whose node values fit in the first-level cache.
 _TILE = 256
@@ -94,7 +93,7 @@ class LatentLogs:
         own = np.array([stratum])
         mean, nodes = self.means(self.strata.pattern[own]), self.strata.nodes[stratum, :, None]
         shifted = nodes + self.shifts(self.strata.batch[own])
-        return self._formula.to_values(mode(0.0, shifted, mean, self.prior.sigma2), mean, nodes)
+        return self.formula.to_values(mode(0.0, shifted, mean, self.prior.sigma2), mean, nodes)
 
     @cached_property
     def arguments(self) -> Floats:
@@ -125,7 +124,7 @@ class LatentLogs:
         out = np.empty(block.shape, self.dtype) if out is None else out
         has_own_means = not self.strata.compress and self.design.numeric_slots.any()
         if has_own_means and out.dtype == np.float32:
-            return self.float32_solver()(block, cells, out)
+            return solve_in_float32(self, block, cells, out)
         unsolved = np.arange(len(out))
         can_interpolate = self.strata.compress and out.dtype == np.float32 and out.shape[1] >= _TILE
         if can_interpolate:
@@ -162,31 +161,16 @@ class LatentLogs:
         _to_modes(matrix, rows, cells.log_offset, cells.empty, self._variances, steps, modes)
         if effects is not None:
             modes -= effects
-        added_offset = self._formula.added_offset(cells.log_offset, cells.empty)
-        out[rows] = self._formula.to_values(modes, means, added_offset[:, None])
-
-    def float32_solver(self, loadings: Floats | None = None) -> Float32Solver:
-        """Give what solves for every entry more quickly than `solve`, if float32 is enough.
-
-        `loadings` is genes × factors, for a prior that has them.
-        """
-        return Float32Solver(
-            self.prior,
-            self.design,
-            self.effects,
-            self.remove_covariates,
-            self.empty_log_offset,
-            self.scale,
-            None if loadings is None else loadings.T.astype(np.float32, order="C"),
-        )
+        added_offset = self.formula.added_offset(cells.log_offset, cells.empty)
+        out[rows] = self.formula.to_values(modes, means, added_offset[:, None])
 
     def empties(self, patterns: Ints) -> Floats:
         """Give the values of an empty cell, patterns × genes."""
         mean = self.means(patterns)
-        return self._formula.to_values(mean.copy(), mean, np.array(self.empty_log_offset or 0.0))
+        return self.formula.to_values(mean.copy(), mean, np.array(self.empty_log_offset or 0.0))
 
     @property
-    def _formula(self) -> ValueFormula:
+    def formula(self) -> ValueFormula:
         mu = self.prior.mu
         return ValueFormula(mu, self.remove_covariates, self.empty_log_offset, self.scale)
 
@@ -202,7 +186,7 @@ class LatentLogs:
     @cached_property
     def _subtracted(self) -> Floats:
         """Strata × genes of what to subtract from log omega to get lag, before it is scaled."""
-        return self.arguments - self._formula.kept_mean(self.means(self.strata.pattern))
+        return self.arguments - self.formula.kept_mean(self.means(self.strata.pattern))
 
     @cached_property
     def _tiles(self) -> Floats:

@@ -10,81 +10,75 @@ numbers that can be large, so the non-zeros are solved in float64. Both are good
 the float32 result.
 """
 
-from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..compress.depth_basis import CellCoordinates
-from ..design import Design
 from ..kernels import single
 from ..kernels.jit import kernel
 from ..kernels.parallel import spans
 from ..kernels.special import log_omega
-from ..parameters import Parameters
 from ..types import Block, Floats, Ints, Mask
+
+if TYPE_CHECKING:
+    from .latent_logs import LatentLogs
 
 _ENTRIES_AT_ONCE = 2**20  # with fewer rows than this makes, the product W u would be slow
 _FEW_COLUMNS = 16  # a design with no more columns is multiplied as a dense matrix
 
 
-@dataclass(frozen=True)
-class Float32Solver:
-    """Solves for every entry of a block. All fields but the last are those of `LatentLogs`."""
+def solve_in_float32(
+    logs: "LatentLogs",
+    block: Block,
+    cells: CellCoordinates,
+    out: Floats,
+    factors_and_loadings: tuple[Floats, Floats] | None = None,
+) -> Floats:
+    """Write the values of a block to `out`, more quickly than `LatentLogs.solve`.
 
-    prior: Parameters
-    design: Design
-    batch_effects: Floats | None
-    remove_covariates: bool
-    empty_log_offset: float | None
-    scale: float
-    #: Factors × genes, in float32.
-    loadings: Floats | None = None
+    For a prior with factors, pass them as cells × factors and the loadings as genes × factors.
+    """
+    mu, sigma2, by_column = logs.prior.mu, logs.prior.sigma2, logs.coefficients.T
+    by_column = np.vstack([by_column[0] - mu, by_column[1:]], dtype=np.float32)
+    genes = np.array([sigma2, np.log(sigma2), mu])
+    single_genes = np.array([mu, mu + np.log(sigma2)], np.float32)
+    added = logs.formula.added_offset(cells.log_offset, cells.empty)
+    if factors_and_loadings is not None:
+        factors, loadings = factors_and_loadings
+        factors, loadings = factors.astype(np.float32), loadings.T.astype(np.float32, order="C")
 
-    def __call__(
-        self,
-        block: Block,
-        cells: CellCoordinates,
-        out: Floats,
-        factors: Floats | None = None,
-    ) -> Floats:
-        """Write the values to `out`. `factors` is needed if there are loadings."""
-        by_column = self.prior.coefficients(self.design.centre).T
-        by_column = np.vstack([by_column[0] - self.prior.mu, by_column[1:]], dtype=np.float32)
-        mu, log_sigma2 = self.prior.mu, np.log(self.prior.sigma2)
-        genes = np.array([self.prior.sigma2, log_sigma2, mu])
-        single_genes = np.array([mu, mu + log_sigma2], np.float32)
-        added = np.zeros(len(out))
-        if self.empty_log_offset is not None:
-            added = np.where(cells.empty, self.empty_log_offset, cells.log_offset)
+    for rows in spans(len(out), max(1, _ENTRIES_AT_ONCE // out.shape[1])):
+        own, kept = cells[rows], out[rows]
+        if factors_and_loadings is None:
+            kept[:] = 0
+        else:
+            np.matmul(factors[rows], loadings, out=kept)
+        removed = _add_effects(logs, own, by_column, kept)
+        counts = block.indptr[rows.start :], block.indices, block.data
+        per_cell = own.log_offset, own.empty, added[rows]
+        _to_values(kept, removed, counts, per_cell, genes, single_genes, float(logs.scale))
+    return out
 
-        for rows in spans(len(out), max(1, _ENTRIES_AT_ONCE // out.shape[1])):
-            own, kept = cells[rows], out[rows]
-            if factors is None or self.loadings is None:
-                kept[:] = 0
-            else:
-                np.matmul(factors[rows].astype(np.float32), self.loadings, out=kept)
-            removed = self._add_effects(own, by_column, kept)
-            counts = block.indptr[rows.start :], block.indices, block.data
-            per_cell = own.log_offset, own.empty, added[rows]
-            _to_values(kept, removed, counts, per_cell, genes, single_genes, float(self.scale))
-        return out
 
-    def _add_effects(self, cells: CellCoordinates, by_column: Floats, kept: Floats) -> Floats:
-        """Add to `kept` the effects that stay in the values, and return those that are removed.
+def _add_effects(
+    logs: "LatentLogs", cells: CellCoordinates, by_column: Floats, kept: Floats
+) -> Floats:
+    """Add to `kept` the effects that stay in the values, and return those that are removed.
 
-        `by_column` turns a row of the design into each gene's prior mean less mu.
-        """
-        removed = np.zeros((1, kept.shape[1]), np.float32)
-        if len(by_column) > 1:
-            rows = self.design.matrix(cells.pattern).astype(np.float32)
-            effect = (rows.toarray() if len(by_column) <= _FEW_COLUMNS else rows) @ by_column
-            if self.remove_covariates:
-                removed = effect
-            else:
-                kept += effect
-        if self.batch_effects is not None:
-            removed = np.add(removed, self.batch_effects[cells.batch], dtype=np.float32, order="C")
-        return removed
+    `by_column` turns a row of the design into each gene's prior mean less mu.
+    """
+    removed = np.zeros((1, kept.shape[1]), np.float32)
+    if len(by_column) > 1:
+        rows = logs.design.matrix(cells.pattern).astype(np.float32)
+        effect = (rows.toarray() if len(by_column) <= _FEW_COLUMNS else rows) @ by_column
+        if logs.remove_covariates:
+            removed = effect
+        else:
+            kept += effect
+    if logs.effects is not None:
+        removed = np.add(removed, logs.effects[cells.batch], dtype=np.float32, order="C")
+    return removed
 
 
 @kernel

@@ -1,7 +1,9 @@
-"""A few weighted cells that stand for all cells, where a covariate is numeric.
+"""Cells as a gene's points, where interpolation would not be quicker or not precise enough.
 
-Every cell then has a prior mean of its own, so a gene's zeros cannot be summed by depth alone. But
-what a zero adds to the likelihood of `_model/paper.py` is a smooth function f of the cell's log
+`map_cells` makes each cell a point of weight 1. `map_representatives` needs fewer under a numeric
+covariate, where each cell has its own prior mean and zeros cannot be summed by depth alone.
+
+What a zero adds to the likelihood of `_model/paper.py` is a smooth function f of the cell's log
 offset and covariates. So for weights w that are the same for all genes,
 
     Σ over the zeros of f  ≈  Σ over the representatives of w f  -  Σ over the non-zeros of f.
@@ -16,6 +18,7 @@ weights are those with which interpolation by that kernel gives the sum over all
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
+from operator import add
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -25,11 +28,14 @@ from ..block_matrix import BlockMatrix
 from ..design import Design
 from ..kernels.jit import kernel
 from ..kernels.parallel import map_in_threads, one_blas_thread, spans
-from ..types import Floats, Ints, Mask
+from ..types import Block, Floats, Ints, Mask
 from .depth_basis import CellCoordinates
-from .points import PerGene, Points, genes_of_each_pass
+from .points import PerGene, Points
 
 R = TypeVar("R")
+
+_CELLS_PER_TASK = 2**17  # the same, in genes × cells, where each cell is a point
+_ENTRIES_PER_PASS = 2**26  # the non-zeros that are held at once, which take 0.8 GB
 
 # The SD of the Gaussian kernel, in natural logs of depth and in SDs of a numeric covariate.
 _DEPTH_WIDTH, _COVARIATE_WIDTH = 2.0, 2.0
@@ -49,6 +55,51 @@ class Representatives(NamedTuple):
     #: Positions among the cells that are not empty.
     cells: Ints
     weight: Floats
+
+
+def map_cells(
+    function: PerGene[R],
+    counts: BlockMatrix,
+    cells: CellCoordinates,
+    effects: Floats | None,
+    label: str,
+) -> Iterator[R]:
+    """Apply `function` to all genes, a slice at a time, with each non-empty cell as a point."""
+    sequenced = np.flatnonzero(~cells.empty)
+    genes_per_task = max(1, _CELLS_PER_TASK // sequenced.size)
+    # These are the same for every gene, so all tasks share them.
+    log_offset = np.tile(cells.log_offset[sequenced], genes_per_task)
+    pattern = np.tile(cells.pattern[sequenced], genes_per_task)
+    weight = np.ones(log_offset.size)
+
+    def task(columns: sparse.csc_array, first_gene: int, part: slice) -> R:
+        genes = slice(first_gene + part.start, first_gene + part.stop)
+        start = np.arange(part.stop - part.start + 1) * sequenced.size
+        size = start[-1]
+        shifted = log_offset[:size]
+        if effects is not None:
+            shifted = shifted + effects[:, genes].T.take(cells.batch[sequenced], axis=1).ravel()
+        dense = columns[:, part].T.toarray(order="C").ravel()
+        points = Points(start, dense, shifted, weight[:size], pattern[:size], are_cells=True)
+        return function(points, genes)
+
+    for genes in _genes_of_each_pass(counts):
+        columns = counts.select(genes).to_csr()[sequenced].tocsc()
+        work, parts = partial(task, columns, int(genes[0])), spans(genes.size, genes_per_task)
+        yield from map_in_threads(work, parts, n_jobs=counts.n_jobs, label=label)
+
+
+def _genes_of_each_pass(counts: BlockMatrix) -> list[Ints]:
+    """Split the genes into consecutive sets whose non-zeros fit in memory together."""
+    genes = np.arange(counts.shape[1])
+    if counts.shape[0] * genes.size <= _ENTRIES_PER_PASS:
+        return [genes]
+    filled = np.cumsum(counts.reduce(_non_zeros, add, label="Sizing genes")) // _ENTRIES_PER_PASS
+    return np.split(genes, np.flatnonzero(np.diff(filled)) + 1)
+
+
+def _non_zeros(block: Block) -> Ints:
+    return np.bincount(block.indices, minlength=block.shape[1])
 
 
 def find_representatives(cells: CellCoordinates, design: Design) -> Representatives | None:
@@ -126,7 +177,7 @@ def map_representatives(
         own = slice(first + part.start, first + part.stop)
         return function(Points(start, values, log_offset, weight, pattern, are_cells=True), own)
 
-    for genes in genes_of_each_pass(counts):
+    for genes in _genes_of_each_pass(counts):
         columns = counts.select(genes).to_csr()[seen].tocsc()
         n_points = representatives.cells.size + 2 * np.diff(columns.indptr).astype(np.int64)
         n_points = np.where(too_steep[genes], seen.size, np.minimum(n_points, seen.size))

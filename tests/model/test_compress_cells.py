@@ -5,7 +5,7 @@ import pytest
 
 import scanpy_lag as sl
 from scanpy_lag._model import observations
-from scanpy_lag._model.compress import representatives
+from scanpy_lag._model.compress import cells
 from tests import data
 from tests.checks import close
 
@@ -20,11 +20,11 @@ def test_the_fit_is_that_of_all_cells(names, monkeypatch):
     adata = data.simulate(n_cells, mean_counts, 0.5, effect=np.outer(share - 1, effects))
     share[0] = 15
     adata.obs["share"], adata.obs["sex"] = share, rng.choice(["f", "m"], n_cells)
-    monkeypatch.setattr(representatives, "_CELLS_AT_ONCE", 1000)
+    monkeypatch.setattr(cells, "_CELLS_AT_ONCE", 1000)
     found = []
 
     def find(*arguments):
-        found.append(representatives.find_representatives(*arguments))
+        found.append(cells.find_representatives(*arguments))
         return found[-1]
 
     def run(finder):
