@@ -1,6 +1,5 @@
 """The linear systems of Newton's steps, against dense algebra, with many levels."""
 
-import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,7 +20,7 @@ def cells():
         obs[name] = pd.Categorical(rng.permutation(N_CELLS) % n_levels)
     obs["age"] = rng.normal(size=N_CELLS)
     obs["site"] = pd.Categorical(obs["donor"].cat.codes % 7)
-    return ad.AnnData(obs=obs)
+    return obs
 
 
 @pytest.mark.parametrize("names", [["age"], ["donor"], ["sex", "donor", "age", "plate"]])
