@@ -64,7 +64,7 @@ def fit_pca(
 
     With `correct`, the components do not follow depth. `regress` names numeric columns of obs to
     take out of the axes and the scores. Less `effort` is for a PCA that only serves another step:
-    it trades precision for speed, and leaves the components unflattened.
+    it trades precision for speed, and does not scale up the components of rare types.
     """
     data, value_options = model.observations, model.options.value_options
     if np.count_nonzero(data.offset) < 2:

@@ -14,7 +14,7 @@ from tests import data
 from tests.benchmarks.common import cached, show, start
 from tests.benchmarks.subclusters import LINEAGES
 
-#: The edge weights, the flatter components and the rank by σ² were chosen on these.
+#: The method was chosen on these. The others were in view only when its constants were set.
 TUNING_SETS = [
     "pbmc3k", "zheng_facs", "kang_ifnb", "cite_teaseq", "paul15", "worm_embryo", "worm_neuron",
     "baron_human", "marques_oligo",

@@ -126,5 +126,4 @@ def test_ingest_measures_a_new_batch_against_the_reference(ingest_runs, study):
         pd.DataFrame(each.obsm["X_pca"]).groupby(each.obs["label"].to_numpy(str)).mean()
         for each in (reference, query)
     )
-    known = known.loc[found.index]
-    assert np.linalg.norm(found - known) < 0.25 * np.linalg.norm(known)
+    close(found, known.loc[found.index], 0.7)

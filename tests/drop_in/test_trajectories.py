@@ -14,10 +14,10 @@ from tests.drop_in.clustering import is_reweighted
 pytestmark = pytest.mark.filterwarnings("ignore:Transition matrix has many")
 
 
-def continuum(position, effect=0.0, slope=1.5):
+def continuum(position, effect=0.0):
     """Sample cells whose log rates change in proportion to their position, which ascends."""
     genes, rng = np.random.default_rng(0), np.random.default_rng(1)
-    log_rate = genes.normal(7, 1, 1000) + np.outer(position - 0.5, genes.normal(0, slope, 1000))
+    log_rate = genes.normal(7, 1, 1000) + np.outer(position - 0.5, genes.normal(0, 1, 1000))
     adata = data.from_log_rates(log_rate + effect, np.full(position.size, 1000.0), rng)
     adata.obs["position"], adata.uns["iroot"] = position, 0
     sc.pp.normalize_total(adata)
@@ -147,7 +147,7 @@ def test_any_other_graph_gives_scanpys_result(time_points, graph):
 def test_batches_that_lie_far_apart_stay_apart_and_the_remedy_works(log):
     batch = np.arange(400) % 2
     effect = np.outer(batch, np.random.default_rng(2).normal(0, 0.8, 1000))
-    adata = continuum(np.linspace(0, 1, 400), effect, slope=1)
+    adata = continuum(np.linspace(0, 1, 400), effect)
     adata.obs["batch"] = batch.astype(str)
     sc.pp.neighbors(adata)
     assert np.isinf(pseudotime(adata)[batch == 1]).all()

@@ -174,10 +174,16 @@ def test_a_pca_that_release_0_4_regressed_on_squares_still_gives_its_scores():
     close(query.obsm["X_pca"], reference.obsm["X_pca"], 1e-3)
 
 
-def test_later_components_are_scaled_up_and_the_noise_down(adata):
+def test_the_component_of_a_rare_type_is_scaled_up_and_that_of_a_gradient_is_not():
+    rng, cell, gene = np.random.default_rng(0), np.arange(600), np.arange(400)
+    effect = np.outer(cell % 2, rng.normal(0, 1.5, 400))
+    effect += np.outer(rng.uniform(-1, 1, 600), rng.normal(0, 0.6, 400))
+    effect += 3 * np.outer(cell < 8, gene < 30)
+    adata = data.simulate(600, np.full(400, 3.0), 0.02, effect=effect)
     sl.pp.pca(adata)
     variance, weight = adata.uns["pca"]["variance"], adata.uns["pca"]["lag"]["weight"][:50]
-    # If the weights are as documented, they all imply the same variance of the noise.
-    noise = variance * (1 - weight * (variance / variance[0]) ** 0.15)
-    np.testing.assert_allclose(noise, noise[0], rtol=1e-6)
-    assert 0.9 * variance[-1] < noise[0] < variance[-1]
+    factor = weight[:20] / (1 - variance[-1] / variance[:20])
+    of_the_type = np.abs(adata.obsm["X_pca"][:8, 2:].mean(axis=0)).argmax() + 2
+    expected = [1, 1, (variance[0] / variance[of_the_type]) ** 0.2]
+    np.testing.assert_allclose(factor[[0, 1, of_the_type]], expected, rtol=0.01)
+    assert expected[2] > 1.5

@@ -3,6 +3,7 @@
 embedding.py     the steps, from counts to scores; start here
 depth_model.py   how each gene's latent log responds to depth
 curvature.py     whether a covariate that is regressed out needs its square too
+rare_components.py   which components set a rare type apart, and are scaled up
 axes.py          the principal axes
 krylov.py        the eigensolver
 low_rank.py      the latent logs as a sparse matrix plus one of low rank

@@ -5,13 +5,9 @@ Let V be the principal axes of the latent logs, after each gene's trend in depth
 
     scores = (G(x)⁻¹ V' (y - mu - trend(x)) - centre) × weight,    G(x) = V' diag(gain(x)) V.
 
-G⁻¹ undoes the shrinkage of a shallow cell toward the prior means. The weight has two factors:
-
-- 1 - noise / variance damps the components that are mostly noise.
-- (the first component's variance / variance)^0.15 keeps the few large components from drowning the
-  small one that sets a rare type apart. Only the PCA in which users find neighbours has it.
-
-Plain PCA has no trend, and G and the weights are 1.
+G⁻¹ undoes the shrinkage of a shallow cell toward the prior means. The weight, 1 - noise / variance,
+damps the components that are mostly noise. In the PCA that users find neighbours in, it also has
+the factor of `rare_components.py`. Plain PCA has no trend, and G and the weights are 1.
 docs/model.md gives the reasons for each correction, and what it gains.
 """
 
@@ -32,6 +28,7 @@ from .krylov import Accuracy
 from .low_rank import SparsePlusLowRank, WideBlock
 from .probe_genes import with_probe_genes
 from .products import from_strips, times, to_strips
+from .rare_components import rare_component_weights
 from .wide_blocks import WideBlocks
 
 # At least this many components are found, so that the first do not depend on how many are asked
@@ -47,9 +44,6 @@ _CLEAR_COMPONENT = 2.0
 _FOLLOWS_DEPTH = 0.4
 # and is at least this many standard errors from 0.
 _SIGNIFICANT = 3.5
-# The power in the weight's second factor. At 0.25 no more rare types get a cluster, and the cells
-# of a continuum get worse neighbours, since noise is scaled up too.
-_FLATTENING = 0.15
 _MIN_GENE_WEIGHT = 1e-3  # keeps a division by the genes' weights finite
 _TINY = np.finfo(float).tiny
 Effort = Literal["full", "moderate", "rough"]
@@ -105,7 +99,7 @@ def fit_embedding(
 
     With `keep`, the matrix is held in memory between passes. The columns of `regress`, which has a
     row for each cell, are regressed out before the axes are found. With a `depth` model,
-    `effort` sets the number of passes, and only at "full" are the components flattened.
+    `effort` sets the number of passes, and only "full" scales up the components of rare types.
     """
     n_cells, n_genes = data.counts.shape
     matrix = _matrix(data, logs, depth)
@@ -120,12 +114,10 @@ def fit_embedding(
         axes = principal_axes(blocks, removed, max(n_found, n_comps), accuracy, rng)
         # This is Wiener's filter. With no component to spare, there is no measure of the noise.
         noise = axes.variance[-1] if n_found > n_comps else 0.0
-        variance = np.maximum(axes.variance, _TINY)
-        weight = 1 - noise / variance
-        if effort == "full":
-            weight *= np.where(axes.variance > 0, variance[0] ** _FLATTENING, 0)
-            weight /= variance**_FLATTENING
+        weight = 1 - noise / np.maximum(axes.variance, _TINY)
     scores = _uncentred_scores(data, blocks, axes.loadings, depth)
+    if depth is not None and effort == "full":
+        weight *= rare_component_weights(scores, axes.variance)
     centre = scores.mean(axis=0, dtype=np.float64)
     embedding = Embedding(axes.loadings, centre, weight, depth)
     return FittedEmbedding(embedding, axes, _finish(scores, centre, weight))
