@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ..types import Floats, Ints
+from ..types import Floats, Ints, Mask
 
 # The log ratio of a smaller expected count is too noisy and too skewed to be used.
 _LEAST_EXPECTED_COUNT = 8.0
@@ -37,7 +37,6 @@ _START_SHARES = np.array([0.6, *[0.05] * 8])
 # These are added to π in each step. Without its bonus, the unchanged class may lose its place to a
 # neighbour where the fold changes are noisy. The tiny ones keep the other classes from dying out.
 _CLASS_BONUS = np.array([0.05, *[1e-6] * 8])
-_PRECISE_SHARE = 0.7  # of the genes take part, those with the smallest variances
 _LEAST_GENES_FOR_MIXTURE = 30
 _MOST_EM_STEPS = 100
 _TOLERANCE = 1e-5  # on a step of s and τ²
@@ -71,6 +70,16 @@ def _trimmed_mean(counts: Floats, expected: Floats) -> float:
     return stats.trim_mean(np.log((counts[genes] + 1 / 6) / expected[genes]), _TRIMMED_SHARE)
 
 
+def is_measured_on_both_sides(counts: Floats, depth: Floats, side: Floats) -> Mask:
+    """Tell which genes expect enough counts on each side for their fold changes to be unbiased.
+
+    The counts that a side happens to have play no part, since that would favour the genes that
+    rose by chance on a side of few cells.
+    """
+    tested_share = side @ depth / depth.sum(axis=0)
+    return counts.sum(axis=0) * np.minimum(tested_share, 1 - tested_share) >= _LEAST_EXPECTED_COUNT
+
+
 class _Mixture(NamedTuple):
     #: s, τ² and π.
     shift: float
@@ -80,10 +89,8 @@ class _Mixture(NamedTuple):
 
 def change_of_unchanged_genes(change: Floats, variance: Floats) -> float:
     """Fit the mixture to log fold changes, and give s. With too few genes, give 0."""
-    precise = np.argsort(variance, kind="stable")[: int(_PRECISE_SHARE * variance.size)]
-    if precise.size < _LEAST_GENES_FOR_MIXTURE:
+    if change.size < _LEAST_GENES_FOR_MIXTURE:
         return 0.0
-    change, variance = change[precise], variance[precise]
     start = _Mixture(float(np.median(change)), 0.0, _START_SHARES)
     mixture = _fit_mixture(change, variance, start, widen=False)
     if mixture.shares[0] < 0.5:

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..kernels.parallel import map_in_threads, one_blas_thread, spans
 from ..types import Floats, Ints, Mask
-from .composition import change_of_unchanged_genes, composition_factors
+from .composition import change_of_unchanged_genes, composition_factors, is_measured_on_both_sides
 from .moderation import GeneVariances
 from .null_residuals import RowResiduals, null_residual
 from .outliers import find_wild_counts, leave_out
@@ -157,7 +157,7 @@ def _test_part(
     variances = GeneVariances.fit(residual, freedom, abundance[expressed])
     shift = 0.0
     if centre:
-        measured = abundance[expressed] >= design.block.size  # a count for each pseudobulk
+        measured = is_measured_on_both_sides(counts, depth, part.side_of_libraries)[expressed]
         effect_variance = variances.typical() * full.effect_variance
         shift = change_of_unchanged_genes(full.effect[measured], effect_variance[measured])
 

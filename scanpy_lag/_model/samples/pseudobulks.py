@@ -37,6 +37,10 @@ class DesignPart(NamedTuple):
     of_pseudobulks: BlockDesign
 
     @property
+    def side_of_libraries(self) -> Floats:
+        return self.of_pseudobulks.columns[self.of_libraries.block, -1]
+
+    @property
     def libraries_per_pseudobulk(self) -> float:
         return self.libraries.size / self.of_pseudobulks.block.size
 
