@@ -5,9 +5,10 @@ import pytest
 from scipy import optimize, special, stats
 
 from scanpy_lag._model.samples.composition import change_of_unchanged_genes
-from scanpy_lag._model.samples.moderation import GeneVariances
-from scanpy_lag._model.samples.null_residuals import RowResiduals, null_residual
-from scanpy_lag._model.samples.regression import BlockDesign, regress
+from scanpy_lag._model.samples.moderation import GeneDispersions, _on_grid
+from scanpy_lag._model.samples.profiles import DISPERSIONS, full_profile
+from scanpy_lag._model.samples.pseudobulks import Pseudobulks
+from scanpy_lag._model.samples.regression import BlockDesign, regress, regress_for_residuals
 from tests.checks import close
 
 
@@ -17,7 +18,8 @@ def test_the_regression_maximises_the_likelihood(prior_precision):
     block, columns = np.repeat([0, 1, 2], [2, 4, 6]), rng.normal(size=(12, 2))
     depth = rng.uniform(1, 4, (12, 5))
     counts = rng.poisson(10 * depth * rng.lognormal(0, 0.5, depth.shape)).astype(float)
-    fit = regress(counts, depth, BlockDesign(block, columns), 0.1, prior_precision * np.eye(2))
+    design, precision = BlockDesign(block, columns), prior_precision * np.eye(2)
+    fit, _, _, freedom = regress_for_residuals(counts, depth, design, 0.1, precision)
 
     def cost(mean, gene):
         return -2 * stats.nbinom.logpmf(counts[:, gene], 10, 10 / (10 + mean)).sum()
@@ -31,14 +33,25 @@ def test_the_regression_maximises_the_likelihood(prior_precision):
         close(fit.coefficients[gene], best.x[3:], 2e-3)
         close(fit.deviance[gene], best.fun - cost(counts[:, gene], gene), 1e-3)
     if not prior_precision:
-        close(fit.freedom, 12 - 5, 0.1)
+        close(freedom.sum(axis=0), 12 - 5, 0.1)
 
 
-def test_two_against_two_can_reach_small_p_values():
-    """All variances are 1 here, so the tail of the prior is only that of its pseudo-genes."""
-    residual = np.random.default_rng(0).chisquare(2, 800)
-    variances = GeneVariances.fit(residual, np.full(800, 2.0), np.ones(800))
-    assert 4.45 < np.median(variances.score(np.full(800, 40.0))) < np.sqrt(40)
+def test_the_interpolated_likelihood_of_the_dispersion_is_cox_and_reids():
+    rng, side = np.random.default_rng(0), np.repeat([0.0, 1.0], 5)
+    depth = np.tile(rng.uniform(5, 200, (10, 1)), 4)
+    counts = rng.poisson(depth * rng.lognormal(0, [0.05, 0.2, 0.5, 1], (10, 4))).astype(float)
+    design, grid = BlockDesign(np.zeros(10, int), side[:, None]), np.linspace(-8, 2, 21)
+    full = full_profile(Pseudobulks(counts, depth, None), design)
+    found = _on_grid(full.saturated, grid) - np.expm1(_on_grid(np.log1p(full.misfit), grid)) / 2
+
+    def log_likelihood(dispersion):
+        mean, size = regress(counts, depth, design, dispersion).mean, 1 / dispersion
+        information = (mean / (1 + dispersion * mean)).reshape(2, 5, 4).sum(axis=1).prod(axis=0)
+        of_counts = stats.nbinom.logpmf(counts, size, size / (size + mean)).sum(axis=0)
+        return of_counts - np.log(information) / 2
+
+    expected = np.transpose([log_likelihood(each) for each in np.exp(grid)])
+    close(special.softmax(found, axis=1), special.softmax(expected, axis=1), 0.02)
 
 
 def test_the_centre_is_steady_where_nearly_all_genes_change():
@@ -48,20 +61,14 @@ def test_the_centre_is_steady_where_nearly_all_genes_change():
     close(centres, 0.2, 0.1)
 
 
-@pytest.mark.parametrize("freedom", [2, 5, 30])
-def test_intervals_under_a_flat_prior_are_students(freedom):
-    grid = np.linspace(-8, 14, 400)
-    flat = np.zeros((1, grid.size))
-    variances = GeneVariances(grid, flat, flat).given(
-        np.array([3.0 * freedom]), np.array([freedom])
-    )
-    width = special.ndtri(0.975) * np.sqrt(variances.for_intervals())
-    close(width, np.sqrt(3) * stats.t.ppf(0.975, freedom), 1e-3)
-
-
-def test_the_null_residual_keeps_the_variance_that_a_gene_shows():
-    """Two genes have a variance of 0.25, and one has no counts. Each gets 4 degrees of freedom."""
-    mean, freedom = np.tile([2, 50, 0], (6, 1)), np.tile([1.5, 4 / 6, 0], (6, 1))
-    rows = RowResiduals(mean, 0.25 * freedom, freedom)
-    residual = null_residual(rows, np.tile([2, 500, 50], (6, 1)), np.full(3, 4.0))
-    close(residual / 4, [0.25, 0.25, 1], 0.01)
+@pytest.mark.parametrize("freedom", [5, 30])
+def test_large_counts_under_a_flat_prior_give_students_test(freedom):
+    """The variance of the effect is then α itself, and the residuals estimate it as 0.01."""
+    grid = np.linspace(*np.log(DISPERSIONS[[0, -1]]), 200)
+    log_likelihood = -freedom / 2 * (grid + 0.01 * np.exp(-grid))
+    dispersions = GeneDispersions(grid, special.log_softmax(log_likelihood)[None])
+    variance = DISPERSIONS[:, None]
+    width = special.ndtri(0.975) * dispersions.widening(variance) * np.sqrt(dispersions.typical())
+    close(width, 0.1 * stats.t.ppf(0.975, freedom), 1e-3)
+    score = dispersions.score(0.4**2 / variance, np.inf * variance)
+    close(score, stats.norm.isf(stats.t.sf(4, freedom)), 0.02)

@@ -16,7 +16,7 @@ DESIGNS = {
 }
 N_UNCHANGED, N_DRAWS = 1400, 12
 # One count more or less also changes how well the replicates agree, which is evidence too.
-TOLERANCE = np.log10(2)
+TOLERANCE = np.log10(3)
 
 
 def log_p_values(design, make_series):

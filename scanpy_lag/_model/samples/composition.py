@@ -20,7 +20,6 @@ of their distribution. τ is then fitted too, and s is the centre of the genes t
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from ..types import Floats, Ints, Mask
 
@@ -67,7 +66,9 @@ def _trimmed_mean(counts: Floats, expected: Floats) -> float:
     if genes.size < _LEAST_GENES:
         return np.nan
     # The median of a Poisson count is 1/6 below its mean.
-    return stats.trim_mean(np.log((counts[genes] + 1 / 6) / expected[genes]), _TRIMMED_SHARE)
+    ratios = np.sort((counts[genes] + 1 / 6) / expected[genes])
+    n_trimmed = int(_TRIMMED_SHARE * genes.size)
+    return float(np.log(ratios[n_trimmed:-n_trimmed]).mean())
 
 
 def is_measured_on_both_sides(counts: Floats, depth: Floats, side: Floats) -> Mask:

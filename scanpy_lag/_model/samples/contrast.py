@@ -18,14 +18,14 @@ import numpy as np
 from ..kernels.parallel import map_in_threads, one_blas_thread, spans
 from ..types import Floats, Ints, Mask
 from .composition import change_of_unchanged_genes, composition_factors, is_measured_on_both_sides
-from .moderation import GeneVariances
-from .null_residuals import RowResiduals, null_residual
+from .moderation import Z_95, GeneDispersions
 from .outliers import find_wild_counts, leave_out
+from .profiles import FullProfile, NullProfile, full_profile, null_profile
 from .pseudobulks import DesignPart, Pseudobulks, fit_dispersions, merge_libraries
-from .regression import BlockDesign, freedom_and_covariance_at, regress
+from .regression import BlockDesign, information_at, regress
 from .sums import BinnedCounts
 
-_TILE_ENTRIES = 2**18  # genes are handled in tiles, whose arrays have about this many entries
+_TILE_ENTRIES = 2**16  # genes are handled in tiles, whose arrays have about this many entries
 _PRIOR_COUNT = 0.125  # added to the average pseudobulk so that fold changes are finite, as in edgeR
 # The dispersions that all genes share are fitted to this many of the most abundant ones.
 _ABUNDANT_GENES = 400
@@ -43,31 +43,6 @@ class Contrast(NamedTuple):
     discounted: Mask
 
 
-class _FullFit(NamedTuple):
-    """The model with an effect of the side. Genes are the last axis of every field."""
-
-    effect: Floats
-    effect_variance: Floats
-    deviance: Floats
-    #: Pseudobulks × genes.
-    mean: Floats
-    residual: Floats
-    freedom: Floats
-
-
-class _ShiftedFit(NamedTuple):
-    """The fits that are made once the fold changes have been centred."""
-
-    null_deviance: Floats
-    #: The full model's residual, freedom and variance of the effect, if the gene did not change.
-    null_residual: Floats
-    null_freedom: Floats
-    null_variance: Floats
-    #: The log fold change to report, and its variance.
-    change: Floats
-    change_variance: Floats
-
-
 class _PartResult(NamedTuple):
     """The test of the paired or the unpaired samples. A gene without counts has zeros."""
 
@@ -77,8 +52,8 @@ class _PartResult(NamedTuple):
     precision: Floats
 
 
+Profile = TypeVar("Profile", FullProfile, NullProfile)
 Result = TypeVar("Result")
-Fit = TypeVar("Fit", _FullFit, _ShiftedFit)
 
 
 def contrast(
@@ -95,7 +70,7 @@ def contrast(
     `side` is 1 for each library of the tested group, and 0 for those of its reference. Without
     `correct_composition`, the fold changes are relative to the depths as they are.
     """
-    tiles = spans(bins.counts.shape[1], max(256, 16 * _TILE_ENTRIES // library_of_bin.size))
+    tiles = spans(bins.counts.shape[1], max(256, 64 * _TILE_ENTRIES // library_of_bin.size))
     weigh = partial(bins.weighted_sums, library_of_bin)
     pieces = map_in_threads(weigh, tiles, n_jobs=n_jobs, label="Weighing")
     counts, depth = map(np.hstack, zip(*pieces, strict=True))
@@ -106,7 +81,12 @@ def contrast(
         for part in parts:
             rows = part.libraries
             result, wild = _test_part(
-                counts[rows], depth[rows], part, centre=correct_composition, n_jobs=n_jobs
+                counts[rows],
+                depth[rows],
+                bins.dispersion,
+                part,
+                centre=correct_composition,
+                n_jobs=n_jobs,
             )
             results.append(result)
             discounted[rows] = wild[part.of_libraries.block]
@@ -121,9 +101,15 @@ def contrast(
 
 
 def _test_part(
-    counts: Floats, depth: Floats, part: DesignPart, *, centre: bool, n_jobs: int
+    counts: Floats,
+    depth: Floats,
+    among_cells: Floats,
+    part: DesignPart,
+    *,
+    centre: bool,
+    n_jobs: int,
 ) -> tuple[_PartResult, Mask]:
-    """Also tell which counts were left out as wild, as pseudobulks × genes."""
+    """`among_cells` is each gene's φ. Also tell which counts were wild, as pseudobulks × genes."""
     design, abundance = part.of_pseudobulks, counts.sum(axis=0)
     result = _PartResult(*np.zeros((4, abundance.size)))
     wild = np.zeros((design.block.size, abundance.size), bool)
@@ -131,90 +117,67 @@ def _test_part(
     if not expressed.size:
         return result, wild
     abundant = expressed[np.argsort(-abundance[expressed], kind="stable")[:_ABUNDANT_GENES]]
-    dispersions = fit_dispersions(counts[:, abundant], depth[:, abundant], part)
+    common = fit_dispersions(counts[:, abundant], depth[:, abundant], part)
 
-    def in_tiles(function: Callable[..., Result], *tables: Floats) -> list[Result]:
-        """Call `function` on the pseudobulks of each tile of genes, and its part of `tables`."""
+    def in_tiles(
+        function: Callable[..., Result], *per_gene: Floats, shift: float = 0.0
+    ) -> list[Result]:
+        """Call `function` on the pseudobulks of each tile of genes, and its part of `per_gene`.
+
+        The depths of the tested side are multiplied by exp(`shift`).
+        """
 
         def of_tile(tile: slice) -> Result:
             genes = expressed[tile]
             libraries = counts.take(genes, axis=1), depth.take(genes, axis=1)
-            merged = merge_libraries(*libraries, part, dispersions.of_libraries)
-            pseudobulks = leave_out(merged, wild[:, genes])
-            parts_of_tables = (table[:, tile] for table in tables)
-            return function(pseudobulks, design, dispersions.of_pseudobulks, *parts_of_tables)
+            merged = merge_libraries(*libraries, part, common.of_libraries)
+            shifted = merged._replace(depth=merged.depth * np.exp(shift * design.columns[:, -1:]))
+            pseudobulks = leave_out(shifted, wild[:, genes])
+            return function(pseudobulks, design, *(values[tile] for values in per_gene))
 
         entries_per_gene = len(counts) * design.columns.shape[1]
         tiles = spans(expressed.size, max(16, _TILE_ENTRIES // entries_per_gene))
         return list(map_in_threads(of_tile, tiles, n_jobs=n_jobs, label="Testing"))
 
-    wild[:, expressed] = np.hstack(in_tiles(find_wild_counts))
+    wild[:, expressed] = np.hstack(
+        in_tiles(partial(find_wild_counts, dispersion=common.of_pseudobulks))
+    )
 
     # Scaling one side's depths moves the full model's effect and nothing else. So that model is
-    # fitted once, before the shift is known.
-    full = _join(in_tiles(_fit_full_model))
-    residual, freedom = full.residual.sum(axis=0), full.freedom.sum(axis=0)
-    variances = GeneVariances.fit(residual, freedom, abundance[expressed])
+    # fitted before the shift is known.
+    full = _join(in_tiles(full_profile))
+    dispersions = GeneDispersions.fit(
+        full, design.block.size, abundance[expressed], among_cells[expressed]
+    )
     shift = 0.0
     if centre:
         measured = is_measured_on_both_sides(counts, depth, part.side_of_libraries)[expressed]
-        effect_variance = variances.typical() * full.effect_variance
-        shift = change_of_unchanged_genes(full.effect[measured], effect_variance[measured])
+        effect = dispersions.average(full.effect)
+        variance = np.exp(dispersions.average(np.log(full.effect_variance)))
+        shift = change_of_unchanged_genes(effect[measured], variance[measured])
 
-    fit_with_shift = partial(_fit_with_shift, shift=shift)
-    shifted = _join(in_tiles(fit_with_shift, full.mean, full.residual, full.freedom))
-    variances = variances.given(shifted.null_residual, shifted.null_freedom)
-    score = variances.score(np.maximum(shifted.null_deviance - full.deviance, 0))
-    result.score[expressed] = np.sign(shifted.change) * score
-    result.change[expressed] = shifted.change
-    result.standard_error[expressed] = np.sqrt(variances.for_intervals() * shifted.change_variance)
-    result.precision[expressed] = 1 / (variances.typical() * shifted.null_variance)
+    null = _join(in_tiles(null_profile, shift=shift))
+    score = dispersions.score(np.maximum(null.deviance - full.deviance, 0), null.most_ratio)
+    change, error = np.hstack(in_tiles(_fold_change, dispersions.typical(), shift=shift))
+    error *= dispersions.widening(null.effect_variance)
+    # An interval must hold zero if the test says so, as it may where the ratio was bounded.
+    error = np.where(score < Z_95, np.maximum(error, np.abs(change) / Z_95), error)
+    result.score[expressed] = np.sign(change) * score
+    result.change[expressed] = change
+    result.standard_error[expressed] = error
+    result.precision[expressed] = np.exp(-dispersions.average(np.log(null.effect_variance)))
     return result, wild
 
 
-def _join(tiles: list[Fit]) -> Fit:
+def _join(tiles: list[Profile]) -> Profile:
     """Put the fits of consecutive tiles of genes together."""
     return type(tiles[0])(*(np.hstack(field) for field in zip(*tiles, strict=True)))
 
 
-def _fit_full_model(pseudobulks: Pseudobulks, design: BlockDesign, dispersion: float) -> _FullFit:
+def _fold_change(pseudobulks: Pseudobulks, design: BlockDesign, dispersion: Floats) -> Floats:
+    """Give the log fold changes to report and their standard errors, as two rows."""
     counts, depth, prior_precision = pseudobulks
-    fit = regress(counts, depth, design, dispersion, prior_precision)
-    return _FullFit(
-        effect=fit.coefficients[:, -1],
-        effect_variance=fit.covariance[:, -1, -1],
-        deviance=fit.deviance,
-        mean=fit.mean,
-        residual=fit.row_residual,
-        freedom=fit.row_freedom,
-    )
-
-
-def _fit_with_shift(
-    pseudobulks: Pseudobulks,
-    design: BlockDesign,
-    dispersion: float,
-    *full_rows: Floats,
-    shift: float,
-) -> _ShiftedFit:
-    """Multiply the depths of the tested side by exp(`shift`), and fit again.
-
-    `full_rows` are the fields of the full model's `RowResiduals`.
-    """
-    counts, depth, prior_precision = pseudobulks
-    depth = depth * np.exp(shift * design.columns[:, -1:])
-    null_precision = None if prior_precision is None else prior_precision[:, :-1, :-1]
-    null = regress(counts, depth, design.without_last_column(), dispersion, null_precision)
-    null_freedom, null_covariance = freedom_and_covariance_at(
-        null.mean, design, dispersion, prior_precision
-    )
     with_prior_count = counts + _PRIOR_COUNT * depth / depth.mean(axis=0)
     fit = regress(with_prior_count, depth, design, dispersion, prior_precision)
-    return _ShiftedFit(
-        null_deviance=null.deviance,
-        null_residual=null_residual(RowResiduals(*full_rows), null.mean, null_freedom),
-        null_freedom=null_freedom,
-        null_variance=null_covariance[:, -1, -1],
-        change=fit.coefficients[:, -1],
-        change_variance=fit.covariance[:, -1, -1],
-    )
+    covariance = information_at(fit.mean, design, dispersion, prior_precision).covariance
+    return np.array([fit.coefficients[:, -1], np.sqrt(covariance[:, -1, -1])])

@@ -1,7 +1,7 @@
 """The negative binomial dispersion α that all genes share.
 
-A gene's own variance is later measured relative to it. α is chosen so that the median gene is as
-noisy as the negative binomial says:
+It serves to merge libraries and to find wild counts, before each gene's own is known. α is chosen
+so that the median gene is as noisy as the negative binomial says:
 
     the median over genes of residual / (the median of χ²(freedom)) = 1.
 """
@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .regression import NegativeBinomialFit
+from .regression import Residuals
 
 START_DISPERSION = 0.02
 _DISPERSION_RANGE = (1e-4, 4.0)
@@ -20,11 +20,12 @@ _STEPS = 5
 _STEP_POWER = 1.3
 
 
-def common_dispersion(fit_at: Callable[[float], NegativeBinomialFit]) -> float:
+def common_dispersion(fit_at: Callable[[float], Residuals]) -> float:
     """Find α, given a function that fits some abundant genes at any dispersion."""
     dispersion = START_DISPERSION
     for _ in range(_STEPS):
         fit = fit_at(dispersion)
-        excess = np.median(fit.residual / special.chdtri(np.maximum(fit.freedom, 0.1), 0.5))
+        expected = special.chdtri(np.maximum(fit.freedom.sum(axis=0), 0.1), 0.5)
+        excess = np.median(fit.squares.sum(axis=0) / expected)
         dispersion = float(np.clip(dispersion * excess**_STEP_POWER, *_DISPERSION_RANGE))
     return dispersion

@@ -29,7 +29,7 @@ from scipy import special
 
 from ..types import Floats, Ints, Mask
 from .pseudobulks import Pseudobulks
-from .regression import BlockDesign, NegativeBinomialFit, deviances, regress
+from .regression import BlockDesign, NegativeBinomialFit, Residuals, regress_for_residuals
 
 _LEAST_FOLD = 4.0
 _FALSE_ALARMS = 0.01  # the share of well-behaved genes that pass the test of the deviance
@@ -83,36 +83,40 @@ def _find_suspects(pseudobulks: Pseudobulks, design: BlockDesign, dispersion: fl
     n_rows = design.block.size
     unpaired = BlockDesign(0 * design.block, design.columns) if design.is_paired else design
 
-    def fit(some: Pseudobulks) -> NegativeBinomialFit:
-        return regress(some.counts, some.depth, unpaired, dispersion, some.prior_precision)
+    def fit(some: Pseudobulks) -> Residuals:
+        return regress_for_residuals(
+            some.counts, some.depth, unpaired, dispersion, some.prior_precision
+        )
 
-    with_all = fit(pseudobulks)
+    with_all, leverage, _, _ = fit(pseudobulks)
     # Only genes whose deviance is large enough to fall so far need to be fitted again.
     genes = np.flatnonzero(with_all.deviance > special.chdtri(1, _FALSE_ALARMS / n_rows))
-    excess = deviances(counts, with_all.mean, dispersion) * (counts > with_all.mean)
-    rows = (excess / np.maximum(1 - with_all.leverage, 1e-6)).argmax(axis=0)[genes]
+    excess = with_all.row_deviance * (counts > with_all.mean)
+    rows = (excess / np.maximum(1 - leverage, 1e-6)).argmax(axis=0)[genes]
     is_suspect = np.arange(n_rows)[:, None] == rows
     without = fit(leave_out(pseudobulks.select(genes), is_suspect))
 
-    freedom = without.freedom + _PRIOR_FREEDOM
+    freedom = without.freedom.sum(axis=0)
     side = design.columns[:, -1]
     on_own_side = side[:, None] == side[rows]
     variance = np.maximum(_variance(without, True), _variance(without, on_own_side))
-    fall = np.maximum(with_all.deviance[genes] - without.deviance, 0)
-    expected = _most_expected(without, rows, design)
+    fall = np.maximum(with_all.deviance[genes] - without.fit.deviance, 0)
+    expected = _most_expected(without.fit, rows, design)
     if design.is_paired:
         partners = rows ^ 1  # the two pseudobulks of a pair are neighbours
         rate_of_partner = counts[partners, genes] / depth[partners, genes]
         expected = np.maximum(expected, rate_of_partner * depth[rows, genes])
     is_high = counts[rows, genes] > _LEAST_FOLD * expected
-    is_significant = special.fdtrc(1, freedom, fall / variance) < _FALSE_ALARMS / n_rows
-    found = is_high & (without.freedom > _LEAST_FREEDOM)
+    is_significant = (
+        special.fdtrc(1, freedom + _PRIOR_FREEDOM, fall / variance) < _FALSE_ALARMS / n_rows
+    )
+    found = is_high & (freedom > _LEAST_FREEDOM)
     return _Suspects(rows[found], genes[found], is_significant[found])
 
 
-def _variance(fit: NegativeBinomialFit, rows: Mask | bool) -> Floats:
+def _variance(fit: Residuals, rows: Mask | bool) -> Floats:
     """Give each gene's v among some rows, which a mask of rows × genes selects."""
-    residual, freedom = (rows * fit.row_residual).sum(axis=0), (rows * fit.row_freedom).sum(axis=0)
+    residual, freedom = (rows * fit.squares).sum(axis=0), (rows * fit.freedom).sum(axis=0)
     return np.maximum((residual + _PRIOR_FREEDOM) / (freedom + _PRIOR_FREEDOM), 1)
 
 

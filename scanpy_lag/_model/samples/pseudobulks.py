@@ -18,7 +18,7 @@ import numpy as np
 
 from ..types import Floats, Ints
 from .dispersion import START_DISPERSION, common_dispersion
-from .regression import BlockDesign, NegativeBinomialFit, regress
+from .regression import BlockDesign, Residuals, information_at, regress, regress_for_residuals
 
 # The SD of a weak prior on b, in natural logs per SD of a covariate. It keeps b finite for a gene
 # that one run lacks, and 0 for a covariate in which no pseudobulk's libraries differ.
@@ -70,33 +70,38 @@ def merge_libraries(
     if part.libraries_per_pseudobulk == 1:
         return Pseudobulks(counts, depth, None)
     design = part.of_libraries
-    fit = _fit_libraries(counts, depth, design, library_dispersion)
+    weak_prior = _weak_prior(design)
+    fit = regress(counts, depth, design, library_dispersion, weak_prior)
+    covariance = information_at(fit.mean, design, library_dispersion, weak_prior).covariance
     adjusted_depth = depth * np.exp(design.columns @ fit.coefficients.T)
-    precision = np.pad(np.linalg.inv(fit.covariance), ((0, 0), (0, 1), (0, 1)))
+    precision = np.pad(np.linalg.inv(covariance), ((0, 0), (0, 1), (0, 1)))
     return Pseudobulks(design.sum_blocks(counts), design.sum_blocks(adjusted_depth), precision)
 
 
 def fit_dispersions(counts: Floats, depth: Floats, part: DesignPart) -> Dispersions:
     """Fit the two common dispersions to some abundant genes."""
-    fit_libraries = partial(_fit_libraries, counts, depth, part.of_libraries)
+    fit_libraries = partial(
+        regress_for_residuals,
+        counts,
+        depth,
+        part.of_libraries,
+        prior_precision=_weak_prior(part.of_libraries),
+    )
     measured = None
-    if np.median(fit_libraries(START_DISPERSION).freedom) > _LEAST_FREEDOM:
+    if np.median(fit_libraries(START_DISPERSION).freedom.sum(axis=0)) > _LEAST_FREEDOM:
         measured = common_dispersion(fit_libraries)
 
     def of_libraries(of_pseudobulks: float) -> float:
         # At worst, all the noise of a pseudobulk is that of its libraries, which it has averaged.
         return of_pseudobulks * part.libraries_per_pseudobulk if measured is None else measured
 
-    def fit_pseudobulks(dispersion: float) -> NegativeBinomialFit:
+    def fit_pseudobulks(dispersion: float) -> Residuals:
         sums, sizes, precision = merge_libraries(counts, depth, part, of_libraries(dispersion))
-        return regress(sums, sizes, part.of_pseudobulks, dispersion, precision)
+        return regress_for_residuals(sums, sizes, part.of_pseudobulks, dispersion, precision)
 
     of_pseudobulks = common_dispersion(fit_pseudobulks)
     return Dispersions(of_libraries(of_pseudobulks), of_pseudobulks)
 
 
-def _fit_libraries(
-    counts: Floats, depth: Floats, design: BlockDesign, dispersion: float
-) -> NegativeBinomialFit:
-    weak_prior = np.eye(design.columns.shape[1]) / _EFFECT_SD**2
-    return regress(counts, depth, design, dispersion, weak_prior)
+def _weak_prior(design: BlockDesign) -> Floats:
+    return np.eye(design.columns.shape[1]) / _EFFECT_SD**2

@@ -24,7 +24,7 @@ from ..types import Floats, Ints
 
 _MOST_STEPS = 30
 _LARGEST_STEP = 2.0  # in the log of any mean
-_TOLERANCE = 1e-5  # on the deviance that a step gains
+_TOLERANCE = 1e-4  # on the deviance that a step gains
 _TINY = 1e-9
 #: The logs of the Poisson means at which the moments of the deviance are tabulated.
 _LOG_MEANS = np.linspace(-14, 4, 73)
@@ -57,110 +57,106 @@ class BlockDesign(NamedTuple):
 
     def sum_blocks(self, values: Floats) -> Floats:
         """Sum the rows of each block. Rows are the first axis."""
+        if self.is_paired:
+            return values[::2] + values[1::2]
+        if self.block[-1] == 0:
+            return values.sum(axis=0, keepdims=True)
         return np.add.reduceat(values, np.flatnonzero(np.diff(self.block, prepend=-1)), axis=0)
 
     def block_total(self, values: Floats) -> Floats:
         """Give each row the sum of its block, in a shape that broadcasts against `values`."""
-        if self.block[-1] == 0:
-            return values.sum(axis=0, keepdims=True)
-        return self.sum_blocks(values)[self.block]
+        sums = self.sum_blocks(values)
+        return sums if len(sums) == 1 else sums[self.block]
 
     def without_last_column(self) -> "BlockDesign":
         return self._replace(columns=self.columns[:, :-1])
 
 
-class NegativeBinomialFit(NamedTuple):
-    """The regression of each gene. Genes are the first axis of the first three fields."""
+class Information(NamedTuple):
+    """What the counts tell about β, if they have certain means."""
 
-    #: β, and its covariance matrix at the given dispersion.
-    coefficients: Floats
+    design: BlockDesign
+    #: Rows × genes: the Fisher weights.
+    weight: Floats
+    #: Rows × columns × genes: the columns, centred within each block.
+    centred: Floats
+    #: Genes × columns × columns: the covariance of β.
     covariance: Floats
-    #: The deviance, with the prior's βᵀ P β.
-    deviance: Floats
-    #: Rows × genes: the fitted means, and how much of each is due to the row's own count.
+
+    def leverage(self) -> Floats:
+        """Give how much of each fitted mean is due to the row's own count."""
+        spread = np.einsum("upg,gpq->uqg", self.centred, self.covariance)
+        of_columns = (spread * self.centred).sum(axis=1)
+        return self.weight * (of_columns + 1 / self.design.block_total(self.weight))
+
+    def influence(self) -> Floats:
+        """Give the weight of each row in the last coefficient of a weighted regression."""
+        return self.weight * np.einsum("upg,gp->ug", self.centred, self.covariance[:, -1])
+
+    def residuals(self, values: Floats) -> Floats:
+        """Give what a weighted regression leaves of `values`, which are rows × genes."""
+        weighted, total = self.weight * values, self.design.block_total
+        sums = np.einsum("upg,ug->gp", self.centred, weighted)
+        fitted = np.einsum(
+            "upg,gp->ug", self.centred, np.einsum("gpq,gq->gp", self.covariance, sums)
+        )
+        return values - total(weighted) / total(self.weight) - fitted
+
+    def log_determinant(self) -> Floats:
+        """Give that of each gene's information on the intercepts and β."""
+        of_intercepts = np.log(self.design.sum_blocks(self.weight)).sum(axis=0)
+        return of_intercepts - np.linalg.slogdet(self.covariance)[1]
+
+
+class NegativeBinomialFit(NamedTuple):
+    """The regression of each gene."""
+
+    #: Genes × columns: β.
+    coefficients: Floats
+    #: Rows × genes: the fitted means, and each count's deviance.
     mean: Floats
+    row_deviance: Floats
+    #: Each gene's deviance, with the prior's βᵀ P β.
+    deviance: Floats
+
+
+class Residuals(NamedTuple):
+    """A fit, with how far its counts scatter. The last three fields are rows × genes."""
+
+    fit: NegativeBinomialFit
     leverage: Floats
-    #: Rows × genes: each count's deviance, scaled to be a multiple of a χ² variable even if the
-    #: count is small, and the degrees of freedom of that variable.
-    row_residual: Floats
-    row_freedom: Floats
-
-    @property
-    def residual(self) -> Floats:
-        return self.row_residual.sum(axis=0)
-
-    @property
-    def freedom(self) -> Floats:
-        return self.row_freedom.sum(axis=0)
+    #: Each count's deviance, scaled to be a multiple of a χ² variable even if the count is small,
+    #: and the degrees of freedom of that variable.
+    squares: Floats
+    freedom: Floats
 
 
 def regress(
     counts: Floats,
     depth: Floats,
     design: BlockDesign,
-    dispersion: float,
+    dispersion: float | Floats,
     prior_precision: Floats | None = None,
+    start: NegativeBinomialFit | None = None,
 ) -> NegativeBinomialFit:
-    """Fit every gene at the dispersion α. `prior_precision` is P: one, or one for each gene."""
-    precision = _precision_of_each_gene(prior_precision, counts.shape[1], design)
-    mean, coefficients = _fisher_scoring(counts, depth, design, dispersion, precision)
-    leverage, covariance = _leverage(mean, design, dispersion, precision)
-    deviance = deviances(counts, mean, dispersion)
-    scale = np.interp(np.log(mean), _LOG_MEANS, _DEVIANCE_SCALE)
-    penalty = np.einsum("gp,gpq,gq->g", coefficients, precision, coefficients)
-    return NegativeBinomialFit(
-        coefficients,
-        covariance,
-        deviance=deviance.sum(axis=0) + penalty,
-        mean=mean,
-        leverage=leverage,
-        row_residual=scale * deviance,
-        row_freedom=_row_freedom(mean, leverage),
-    )
+    """Fit every gene by Fisher scoring, until it has converged.
 
-
-def freedom_and_covariance_at(
-    mean: Floats, design: BlockDesign, dispersion: float, prior_precision: Floats | None
-) -> tuple[Floats, Floats]:
-    """Give the freedom and the covariance that `regress` would, if it had fitted these means."""
-    precision = _precision_of_each_gene(prior_precision, mean.shape[1], design)
-    leverage, covariance = _leverage(mean, design, dispersion, precision)
-    return _row_freedom(mean, leverage).sum(axis=0), covariance
-
-
-def _row_freedom(mean: Floats, leverage: Floats) -> Floats:
-    of_count = np.interp(np.log(mean), _LOG_MEANS, _DEVIANCE_FREEDOM)
-    return of_count * np.maximum(1 - leverage, 0)
-
-
-def _precision_of_each_gene(
-    prior_precision: Floats | None, n_genes: int, design: BlockDesign
-) -> Floats:
-    """Give P as genes × columns × columns, with enough added that it can be inverted."""
-    n_columns = design.columns.shape[1]
-    precision = np.broadcast_to(_TINY * np.eye(n_columns), (n_genes, n_columns, n_columns))
-    return precision if prior_precision is None else precision + prior_precision
-
-
-def _leverage(
-    mean: Floats, design: BlockDesign, dispersion: float, precision: Floats
-) -> tuple[Floats, Floats]:
-    """Give the leverage of each count, and the covariance of β."""
-    weight, centred, covariance = _information(mean, design, dispersion, precision)
-    of_columns = (np.einsum("upg,gpq->uqg", centred, covariance) * centred).sum(axis=1)
-    return weight * (of_columns + 1 / design.block_total(weight)), covariance
-
-
-def _fisher_scoring(
-    counts: Floats, depth: Floats, design: BlockDesign, dispersion: float, precision: Floats
-) -> tuple[Floats, Floats]:
-    """Give the fitted means, and β as genes × columns. Each gene stops when it has converged."""
-    mean = depth * (design.block_total(counts) + _TINY) / design.block_total(depth)
-    coefficients = np.zeros(precision.shape[:2])
-    active = np.arange(counts.shape[1])
+    α and P may each be one for all genes, or one for each. `start` is a fit at another α.
+    """
+    n_genes = counts.shape[1]
+    precision = _precision_of_each_gene(prior_precision, n_genes, design)
+    dispersion = np.broadcast_to(dispersion, n_genes)
+    if start is None:
+        mean = depth * (design.block_total(counts) + _TINY) / design.block_total(depth)
+        coefficients = np.zeros(precision.shape[:2])
+    else:
+        mean, coefficients = start.mean.copy(), start.coefficients.copy()
+    active = np.arange(n_genes)
     for _ in range(_MOST_STEPS):
         current, own_precision = mean.take(active, axis=1), precision[active]
-        weight, centred, covariance = _information(current, design, dispersion, own_precision)
+        _, weight, centred, covariance = information_at(
+            current, design, dispersion[active], own_precision
+        )
         mean_gradient = weight * (counts.take(active, axis=1) / current - 1)
         prior_pull = np.einsum("gpq,gq->gp", own_precision, coefficients[active])
         gradient = np.einsum("upg,ug->gp", centred, mean_gradient) - prior_pull
@@ -174,22 +170,49 @@ def _fisher_scoring(
         active = active[gain > _TOLERANCE]
         if not active.size:
             break
-    return mean, coefficients
+    row_deviance = deviances(counts, mean, dispersion)
+    penalty = np.einsum("gp,gpq,gq->g", coefficients, precision, coefficients)
+    return NegativeBinomialFit(coefficients, mean, row_deviance, row_deviance.sum(axis=0) + penalty)
 
 
-def _information(
-    mean: Floats, design: BlockDesign, dispersion: float, precision: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Give the Fisher weights, the columns centred within each block, and the covariance of β."""
+def regress_for_residuals(
+    counts: Floats,
+    depth: Floats,
+    design: BlockDesign,
+    dispersion: float,
+    prior_precision: Floats | None = None,
+) -> Residuals:
+    """Fit every gene as `regress` does, and measure the scatter about the fit."""
+    fit = regress(counts, depth, design, dispersion, prior_precision)
+    leverage = information_at(fit.mean, design, dispersion, prior_precision).leverage()
+    log_mean = np.log(fit.mean)
+    squares = np.interp(log_mean, _LOG_MEANS, _DEVIANCE_SCALE) * fit.row_deviance
+    freedom = np.interp(log_mean, _LOG_MEANS, _DEVIANCE_FREEDOM) * np.maximum(1 - leverage, 0)
+    return Residuals(fit, leverage, squares, freedom)
+
+
+def information_at(
+    mean: Floats, design: BlockDesign, dispersion: float | Floats, prior_precision: Floats | None
+) -> Information:
     weight, columns = mean / (1 + dispersion * mean), design.columns[:, :, None]
     centre = design.block_total(weight[:, None] * columns) / design.block_total(weight)[:, None]
     centred = columns - centre
-    information = np.einsum("upg,uqg->gpq", centred * weight[:, None], centred) + precision
+    information = np.einsum("upg,uqg->gpq", centred * weight[:, None], centred)
+    information += _precision_of_each_gene(prior_precision, mean.shape[1], design)
     covariance = 1 / information if columns.shape[1] < 2 else np.linalg.inv(information)
-    return weight, centred, covariance
+    return Information(design, weight, centred, covariance)
 
 
-def deviances(counts: Floats, mean: Floats, dispersion: float) -> Floats:
+def _precision_of_each_gene(
+    prior_precision: Floats | None, n_genes: int, design: BlockDesign
+) -> Floats:
+    """Give P as genes × columns × columns, with enough added that it can be inverted."""
+    n_columns = design.columns.shape[1]
+    precision = np.broadcast_to(_TINY * np.eye(n_columns), (n_genes, n_columns, n_columns))
+    return precision if prior_precision is None else precision + prior_precision
+
+
+def deviances(counts: Floats, mean: Floats, dispersion: float | Floats) -> Floats:
     """Give twice the log likelihood ratio of each count, at itself against at its fitted mean."""
     size = 1 / dispersion
     log_ratio = np.log1p((counts - mean) / (mean + size))

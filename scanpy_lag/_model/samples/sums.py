@@ -49,7 +49,7 @@ class BinnedCounts:
     def weighted_sums(self, library_of_bin: Ints, genes: slice) -> tuple[Floats, Floats]:
         """Give the weighted counts and depths, as libraries × genes. Bins of -1 are skipped."""
         used = np.flatnonzero(library_of_bin >= 0)
-        counts, depth = self.counts[:, genes][used].toarray(), self.depth[used, None]
+        counts, depth = self.counts[used][:, genes].toarray(), self.depth[used, None]
         rate = counts.sum(axis=0) / depth.sum()
         weight = 1 / (1 + self.dispersion[genes] * rate * depth / self.n_cells[used, None])
         summing = _summing_matrix(library_of_bin[used])
