@@ -87,7 +87,12 @@ def _compared_cells(
     columns = {name: obs_column(obs, name, "covariates") for name in covariates}
     if sample_key is not None:
         columns[sample_key] = obs_column(obs, sample_key, "sample_key")
-    of_cells = {name: values[compared].infer_objects().array for name, values in columns.items()}
+    of_cells = {}
+    for name, values in columns.items():
+        kept = values[compared].infer_objects()
+        # pandas reads a column of integers as floats if any are missing, if only in other cells.
+        is_gapped = values.dtype.kind == "f" and values.hasnans
+        of_cells[name] = (kept.convert_dtypes() if is_gapped else kept).array
     return pd.DataFrame(of_cells, obs.index[compared])
 
 
