@@ -39,7 +39,7 @@ def _saving(path: Path) -> Iterator[Path]:
         with replacing(path) as new:
             yield new
     except OSError as error:
-        msg = f"Cannot write {path}: {error.strerror or error}. Any earlier file of that name is unchanged."
+        msg = f"Cannot write {path}: {error.strerror or error}. An earlier one is left as it was."
         raise OSError(msg) from error
     print(f"Saved {path}")
 

@@ -21,7 +21,8 @@ _OF_GENES = re.compile(
 _OF_CELLS = re.compile(
     r"(cell|sample|slide)[\W_]*(id|type|index)|fov|batch|cluster|leiden|louvain|(?-i:[Aa]rea)|volume"
     r"|(log1p_)?(total|n)[\W_]?(count|gene|umi|read|feature)s?(_\w+)?|(pct|percent)[\W_][a-z].*"
-    r"|(center|centroid)[\W_]?[xyz](_\w+)?|[xyz]_centroid|seurat_clusters",
+    r"|(center|centroid)[\W_]?[xyz](_\w+)?|[xyz]_centroid|seurat_clusters"
+    r"|age|sex|donor|patient|condition|replicate|passage|day|time(point)?|lane|plate|label|group",
     re.IGNORECASE,
 )
 #: Headings that describe genes if their numbers fit. The name of the group is the kind of column.

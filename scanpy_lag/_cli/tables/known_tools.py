@@ -175,6 +175,7 @@ def _count_whole_star_files(table: Table, annotations: Mask) -> int:
     A file's three columns agree on how many reads are unmapped, or mapped to several places.
     """
     rows = table.numbers[table.rows.isin(["N_unmapped", "N_multimapping"])][:, ~annotations]
+    rows = rows[~np.isnan(rows).any(axis=1)]
     if not rows.size or rows.shape[1] % len(_STAR_COLUMNS):
         return 0
     by_file = rows.reshape(len(rows), -1, len(_STAR_COLUMNS))

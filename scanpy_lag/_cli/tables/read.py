@@ -41,7 +41,6 @@ def read_count_table(path: Path, choice: Choice) -> AnnData:
 
 
 def _as_anndata(table: Table, choice: Choice) -> AnnData:
-    table = _without_empty_columns(table)
     is_text = find_text_columns(table.cells, table.numbers)
     has_genes_in_rows, reason = rows_are_genes(table, choice)
     print(f"Read the rows as {'genes' if has_genes_in_rows else 'cells'}, {reason}.")
@@ -79,15 +78,6 @@ def _as_anndata(table: Table, choice: Choice) -> AnnData:
     obs = _annotations(table.select(about_cells, is_sample).transposed())
     var = _annotations(table.select(is_gene, about_genes))
     return AnnData(sparse.csr_matrix(counts.numbers.T), obs, var)
-
-
-def _without_empty_columns(table: Table) -> Table:
-    is_empty = np.isnan(table.numbers).all(axis=0)
-    is_empty[is_empty] = [not "".join(cells).strip() for cells in table.cells.T[is_empty]]
-    if not is_empty.any():
-        return table
-    print(f"Left out {listing(table.columns[is_empty], NAMES_LISTED)}: every cell is empty.")
-    return table.select(np.ones(len(table.rows), bool), ~is_empty)
 
 
 def _with_layout(table: Table) -> tuple[Table, Layout]:

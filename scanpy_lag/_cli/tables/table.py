@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..._messages import RefusalError, quoted
+from ..._messages import RefusalError, listing, quoted
 from ..._model.types import Floats, Mask
 from ..._store.text_file import Row
 from .cells import as_numbers, is_name
@@ -84,7 +84,8 @@ class Table:
 def parse_table(text: str) -> Table:
     """Give the table in a text. Rows or columns that have no names are numbered from 0."""
     rows, titles = find_rows(text)
-    cells = as_grid(rows)
+    grid = as_grid(rows)
+    cells = _without_empty_columns(grid)
     numbers = as_numbers(cells)
     if len(cells) == 1 and np.isnan(numbers).any():
         msg = "it has only one line. Give it a header, and a line for each cell or gene"
@@ -92,7 +93,7 @@ def parse_table(text: str) -> Table:
     has_header = len(cells) > 1 and _has_header(cells, numbers, line=rows[0][0])
     header: list[str] | None = None
     if has_header:
-        _require_clear_header(rows[0], rows[1], width=cells.shape[1])
+        _require_clear_header(rows[0], rows[1], width=grid.shape[1])
         header, cells, numbers, rows = _stripped(cells[0]), cells[1:], numbers[1:], rows[1:]
     else:
         print("The table has no header, so its first line was read as counts.")
@@ -122,6 +123,15 @@ def matches(pattern: re.Pattern[str], names: Iterable[str]) -> Mask:
     return np.array([bool(pattern.fullmatch(name)) for name in names], bool)
 
 
+def _without_empty_columns(cells: np.ndarray) -> np.ndarray:
+    """Leave out the columns that have nothing, or nothing but a heading."""
+    body = cells[1:] if len(cells) > 1 else cells
+    is_empty = np.array([not any(map(str.strip, column)) for column in body.T])
+    if headings := list(filter(None, _stripped(cells[0, is_empty]))):
+        print(f"Left out {listing(headings)}: every cell is empty.")
+    return cells[:, ~is_empty] if is_empty.any() else cells
+
+
 def _has_header(cells: np.ndarray, numbers: Floats, *, line: int) -> bool:
     """Decide whether the first line names the columns, from what it has above the numbers."""
     first = _stripped(cells[0])
@@ -131,11 +141,13 @@ def _has_header(cells: np.ndarray, numbers: Floats, *, line: int) -> bool:
     has_a_heading = any(
         _heads_names(cell) and cell not in cells[1:, k] for k, cell in enumerate(first)
     )
-    if not first[0] or has_a_heading or all(map(is_name, above_numbers)):
+    if not first[0] or has_a_heading:
         return True
-    if find_tallies(pd.Index(_stripped(cells[:, 0]))).any():  # HTSeq and STAR write no header
-        return False
-    if any(map(is_name, above_numbers)) or _is_numbering(above_numbers):
+    has_only_names = all(map(is_name, above_numbers))
+    is_tally = find_tallies(pd.Index(_stripped(cells[:, 0])))
+    if is_tally.any():  # HTSeq and STAR write no header, though a user may add one
+        return has_only_names and not is_tally[0] and _stem(first[0]) != _stem(cells[1, 0])
+    if has_only_names or any(map(is_name, above_numbers)) or _is_numbering(above_numbers):
         return True
     if has_numbers[0]:  # the rows have no names either
         return False
@@ -155,8 +167,8 @@ def _require_clear_header(header: Row, below: Row, *, width: int) -> None:
     headings = _stripped(filled(cells))
     if len(headings) == width or len(cells) != len(cells_below):
         return
-    first, *others = (re.sub(r"\d+|[ACGT]{8,}", "", heading) for heading in headings)
-    if not headings[0] or first not in others:
+    first, *others = map(_stem, headings)
+    if not (headings[0] and first in others and is_name(cells_below[0])):
         msg = (
             f"its last column has no heading on line {line}. Give it one, or delete the column. If "
             f'{quoted(headings[0])} belongs above the second column, insert "id" before it'
@@ -187,6 +199,11 @@ def _find_names(header: list[str] | None, cells: np.ndarray, numbers: Floats) ->
 
 def _heads_names(cell: str) -> bool:
     return bool(_HEADING_OF_NAMES.fullmatch(cell)) and any(map(str.isalpha, cell))
+
+
+def _stem(name: str) -> str:
+    """Give what names of one kind share, by leaving out their numbers and barcodes."""
+    return re.sub(r"\d+|[ACGT]{8,}", "", name)
 
 
 def _is_numbering(cells: list[str]) -> bool:

@@ -105,3 +105,20 @@ def test_a_blank_last_heading_is_rs_only_if_the_first_is_like_the_others(read):
     assert list(read("id," + saved_again, transpose=True).obs_names) == ["s1", "s2", "s3"]
     with pytest.raises(ValueError, match='If "Taxon" belongs above the second column'):
         read(COUNTS.rename_axis("Taxon").rename(columns={"s3": ""}).to_csv(), transpose=True)
+
+
+def test_a_table_that_begins_in_the_second_column(read):
+    assert has_the_counts(read("".join(f",{line}\n" for line in COUNTS.to_csv().splitlines())))
+
+
+def test_names_in_a_last_column_without_a_heading_are_not_taken_for_rs_table(read):
+    with pytest.raises(ValueError, match="last column has no heading"):
+        read(COUNTS.assign(**{"": COUNTS.index}).to_csv(index=False))
+
+
+def test_a_word_for_the_only_count_of_the_first_gene_is_no_heading(read):
+    table = pd.concat([COUNTS, tallies(HTSEQ)])[["s1"]].astype(object)
+    assert has_the_counts(read(tsv(table.rename_axis("Ensembl75"))), COUNTS[["s1"]])
+    table.iloc[0, 0] = "about 5"
+    with pytest.raises(ValueError, match="on line 1"):
+        read(tsv(table, header=False))

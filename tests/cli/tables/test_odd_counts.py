@@ -137,7 +137,9 @@ def test_the_decimals_of_an_annotation_do_not_excuse_thousands_separators(read):
         read(tsv(table), transpose=True)
 
 
-@pytest.mark.parametrize(("genes", "age"), [("ENSG", "Age"), ("Gm", "age in years")])
+@pytest.mark.parametrize(
+    ("genes", "age"), [("ENSG", "Weight"), ("Gm", "Age"), ("Gm", "age in years")]
+)
 def test_whole_numbers_that_describe_the_cells(read, genes, age):
     counts = simulate_bulk(n_samples=8).add_prefix(genes, axis=0)
     table = counts.T.assign(batch=[1, 2] * 4)
