@@ -3,8 +3,8 @@
 scanpy's own reader takes an uncompressed features.tsv only from version 1.12 on.
 """
 
-import io
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -12,9 +12,10 @@ from anndata import AnnData
 from anndata.io import read_mtx
 
 from .._messages import RefusalError, listing
-from .._store.text_file import read_text
+from .._store.text_file import lines_of, read_text, split_rows
 from .tables.orientation import FLAGS
 from .tables.read import MAX_TABLE_BYTES
+from .tables.text import filled
 
 #: GEO puts the sample's name before each file's, as in GSM1_matrix.mtx.gz.
 _MATRIX = re.compile(r"(?P<sample>.*?)(matrix|count_matrix|DGE)\.mtx(\.gz)?")
@@ -61,7 +62,7 @@ def read_matrix(path: Path, *, transpose: bool | None) -> AnnData:
         msg = (
             f"{path} is {matrix.shape[0]:,} × {matrix.shape[1]:,}, but {genes_file.name} names "
             f"{len(var):,} genes and {cells_file.name} {len(obs):,} cells. Keep only the matrix's "
-            "own files beside it."
+            "own files beside it, with one line for each name."
         )
         raise RefusalError(msg)
     if len(obs) != len(var):
@@ -81,38 +82,39 @@ def _find_beside(matrix: Path, names: tuple[str, ...]) -> Path | None:
 
 
 def _read_cells(path: Path) -> pd.DataFrame:
-    """The first column has the barcodes. Parse adds each cell's sample and more."""
-    table = _read_names(path)
-    obs = table.iloc[:, 1:] if _is_of_parse(path) else table.iloc[:, :0]
-    return obs.set_axis(table.iloc[:, 0].astype(str).tolist())
+    """Give obs. 10x has only the barcodes, and Parse adds each cell's sample and more."""
+    if not _is_of_parse(path):
+        return pd.DataFrame(index=_read_names(path, "\t")[0].tolist())
+    obs = _read_names(path)
+    obs.index = obs.pop("bc_wells" if "bc_wells" in obs else obs.columns[0]).tolist()
+    for name, cells in obs.items():
+        with suppress(ValueError):
+            obs[name] = pd.to_numeric(cells)
+    return obs
 
 
 def _read_genes(path: Path) -> pd.DataFrame:
-    """A feature has an id, then usually a symbol, and since Cell Ranger 3 a type."""
-    table = _read_names(path).astype(str)
-    ids = table.iloc[:, 0]
-    if table.shape[1] == 1 and ids.str.contains("[,;\t]").all():
-        msg = f"The columns of {path} must be separated by tabs in a .tsv, and commas in a .csv."
-        raise RefusalError(msg)
-    symbols = table.iloc[:, 1] if table.shape[1] > 1 else ids
-    var = pd.DataFrame(
-        {"gene_ids": ids.to_numpy(object)}, symbols.where(symbols != "", ids).tolist()
-    )
-    if table.shape[1] > 2 and not _is_of_parse(path):
-        var["feature_types"] = table.iloc[:, 2].to_numpy(object)
-    return var
+    """Give var. A feature of 10x has an id, then usually a symbol, and since version 3 a type."""
+    table = _read_names(path).rename(columns={0: "gene_id", 1: "gene_name", 2: "feature_types"})
+    ids = table.get("gene_id", table.iloc[:, 0])
+    symbols = table.get("gene_name", ids)
+    var = table.assign(gene_ids=ids).filter(["gene_ids", "feature_types"])
+    return var.set_axis(symbols.where(symbols != "", ids).tolist())
 
 
-def _read_names(path: Path) -> pd.DataFrame:
+def _read_names(path: Path, delimiters: str = "\t;,") -> pd.DataFrame:
+    """Read a file of names as text. Only those of Parse have a header."""
     try:
-        text = io.StringIO(read_text(path, MAX_TABLE_BYTES))
+        text = read_text(path, MAX_TABLE_BYTES)
+        first_line = next(lines_of(text.lstrip()))
+        delimiter = next((each for each in delimiters if each in first_line), "\t")
+        rows = split_rows(lines_of(text), delimiter)
     except RefusalError as error:
         msg = f"Cannot read {path}: {error}."
         raise RefusalError(msg) from error
-    if _is_of_parse(path):
-        return pd.read_csv(text, na_filter=False, converters={0: str})
-    table = pd.read_csv(text, sep="\t", header=None, dtype=object, na_filter=False)
-    return table.map(lambda cell: " ".join(cell.split()))
+    cells = [[" ".join(cell.split()) for cell in filled(row)] for _, row in rows]
+    table = pd.DataFrame(cells or {0: []}, dtype=object).map(lambda cell: cell or "")
+    return table[1:].set_axis(table.iloc[0].tolist(), axis=1) if _is_of_parse(path) else table
 
 
 def _is_of_parse(path: Path) -> bool:

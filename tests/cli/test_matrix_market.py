@@ -44,7 +44,7 @@ def test_a_matrix_without_names_needs_a_flag(adata, error):
 def test_a_folder_of_parse_biosciences_has_cells_in_its_rows(name):
     io.mmwrite(name, sparse.coo_matrix([[1, 0], [2, 3]]))
     Path("all_genes.csv").write_text("gene_id,gene_name,genome\nENSG1,LYZ,hg38\nENSG2,,hg38\n")
-    Path("cell_metadata.csv").write_text("bc_wells,sample,n\n01_01_07,a,1\n01_02_33,b,5\n")
+    Path("cell_metadata.csv").write_text("sample;bc_wells;n\na;01_01_07;1\nb;01_02_33;5\n")
     found = read_input(".")
     assert found.to_df().loc["01_02_33"].to_dict() == {"LYZ": 2, "ENSG2": 3}
     assert found.obs.to_dict("list") == {"sample": ["a", "b"], "n": [1, 5]}
@@ -64,8 +64,6 @@ def test_features_that_were_edited_by_hand(tmp_path):
     io.mmwrite(matrix := tmp_path / "matrix.mtx", sparse.coo_matrix([[1, 0], [2, 3], [0, 4]]))
     (tmp_path / "barcodes.tsv").write_text("a\nb\n")
     text = "1\tCD3D \tGene Expression \n2\tLYZ\tGENE EXPRESSION\n3\tCD4\tAntibody Capture\n"
-    (tmp_path / "features.tsv").write_text(text)
-    assert read_input(matrix).to_df().sum().to_dict() == {"CD3D": 1, "LYZ": 5}
-    (tmp_path / "features.tsv").write_text(text.replace("\t", ","))
-    with pytest.raises(ValueError, match="separated by tabs"):
-        read_input(matrix)
+    for delimiter in "\t,;":
+        (tmp_path / "features.tsv").write_text(f"{text}\t\t\n".replace("\t", delimiter))
+        assert read_input(matrix).to_df().sum().to_dict() == {"CD3D": 1, "LYZ": 5}

@@ -79,7 +79,7 @@ FAULTS = {
     "a chromosome": tsv(COUNTS.assign(gene_chr=[*range(1, 40), "X"])),
     "ids with gaps": tsv(annotated(**{"NCBI's id": ["NA", "", *range(38)]})),
     "a name like a flag": tsv(annotated(**{"-log10[p]": ["NA", *range(39)]})),
-    "a row of text": tsv(pd.concat([tallies(["condition"]).map(lambda _: "wt"), COUNTS])),
+    "a row of text": tsv(pd.concat([tallies(["genotype"]).map(lambda _: "wt"), COUNTS])),
     "a column of sums": tsv(COUNTS.assign(all=COUNTS.sum(axis=1))),
 }
 
