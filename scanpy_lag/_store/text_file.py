@@ -25,7 +25,7 @@ MAX_LINE_BYTES = 100_000_000
 _MAX_LINES_PER_ROW = 10
 #: The least memory that a cell and a row take once they are split and converted.
 _BYTES_PER_CELL, _BYTES_PER_ROW = 24, 200
-_BLOCK_BYTES = 2**20
+_BLOCK_BYTES, _BYTES_SAMPLED = 2**22, 2**15
 _GZIP_SIGNATURE = b"\x1f\x8b"
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n|\Z)")
 
@@ -41,16 +41,12 @@ def read_text(path: Path, max_bytes: int) -> str:
         packed.seek(0)
         file = gzip.GzipFile(fileobj=packed) if is_gzip else packed
         try:
-            size = _measure(file, max_bytes)
+            _require_within_limits(file, path, max_bytes)
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             msg = f"it is cut short or damaged ({error})"
             raise RefusalError(msg) from error
-        require_memory(2 * size, f"The text of {path}", "Keep fewer rows or columns.")
         file.seek(0)
         raw = file.read()
-    n_cells = max(raw.count(each.encode()) for each in DELIMITERS)
-    n_bytes = _BYTES_PER_CELL * n_cells + _BYTES_PER_ROW * max(map(raw.count, b"\r\n"))
-    require_memory(size + n_bytes, f"The cells of {path}", "Keep fewer rows or columns.")
     # Other code pages are left out, because short files do not tell them apart: with cp1252
     # allowed, the "β" of a UTF-8 table can come back as "Î²". The threshold accepts any text,
     # however little it resembles prose.
@@ -63,9 +59,9 @@ def read_text(path: Path, max_bytes: int) -> str:
     return str(text)
 
 
-def _measure(file: io.BufferedIOBase, max_bytes: int) -> int:
-    """Give the unpacked size without holding the file in memory, and stop at either limit."""
-    size = line_start = 0
+def _require_within_limits(file: io.BufferedIOBase, path: Path, max_bytes: int) -> None:
+    """Go through the file without holding it, and stop at a limit or once it could not fit."""
+    size = line_start = memory = 0
     while block := file.read(_BLOCK_BYTES):
         last_break = max(block.rfind(b"\n"), block.rfind(b"\r"))
         if last_break >= 0:
@@ -77,7 +73,17 @@ def _measure(file: io.BufferedIOBase, max_bytes: int) -> int:
         if size > max_bytes:
             msg = f"its text is larger than the limit of {max_bytes / 1e9:g} GB"
             raise RefusalError(msg)
-    return size
+        memory += _memory_once_split(block)
+        require_memory(memory, f"The first {size / 1e6:,.0f} MB of {path}", "Keep fewer cells.")
+
+
+def _memory_once_split(block: bytes) -> int:
+    """Estimate from the start of a block, since counting takes longer than unpacking."""
+    sample = block[:_BYTES_SAMPLED]
+    n_cells = max(sample.count(each.encode()) for each in DELIMITERS)
+    n_rows = max(sample.count(b"\n"), sample.count(b"\r"))
+    per_byte = 2 + (_BYTES_PER_CELL * n_cells + _BYTES_PER_ROW * n_rows) / len(sample)
+    return round(per_byte * len(block))
 
 
 def lines_of(text: str) -> Iterator[str]:

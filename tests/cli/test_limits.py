@@ -34,16 +34,10 @@ def under_caps(code, *, memory=None, seconds=120):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on memory")
-@pytest.mark.parametrize(
-    "fault", slow_except(["line longer", "larger than", "memory"], "line longer")
-)
+@pytest.mark.parametrize("fault", slow_except(["line longer", "would take"], "line longer"))
 def test_a_small_file_that_unpacks_to_a_huge_one(fault):
-    piece, n_pieces = {
-        "line longer": (b"0000", 1000),
-        "larger than": (b"0,0\n", 1000),
-        "memory": (b"0,0\n", 4),
-    }[fault]
-    Path("in.csv.gz").write_bytes(gzip.compress(piece * 2**22) * n_pieces)
+    piece = b"0000" if fault == "line longer" else b"0,0\n"
+    Path("in.csv.gz").write_bytes(gzip.compress(piece * 2**22) * 1000)
     done = under_caps("main(['in.csv.gz'])", memory=500_000_000)
     assert done.returncode == 1
     assert re.fullmatch(rf"error: (?=.*in\.csv\.gz).*{fault}.*\n", done.stderr)
