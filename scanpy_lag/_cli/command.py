@@ -127,10 +127,25 @@ def _transform(adata: AnnData, depth_key: str | None, options: argparse.Namespac
     adata.var_names_make_unique()
     lazy = _BYTES_PER_VALUE_WITH_MARGIN * adata.n_obs * adata.n_vars > available_memory()
     start = time.perf_counter()
-    pp.latent_log(adata, depth_key, layer=options.layer, values=options.values, lazy=lazy)
+    _add_latent_logs(adata, depth_key, options, lazy=lazy)
     print(f"latent_log took {time.perf_counter() - start:.1f} s")
     n_top_genes = min(_MAX_VARIABLE_GENES, max(1, adata.n_vars // 3))
     pp.highly_variable_genes(adata, n_top_genes=n_top_genes)
+
+
+def _add_latent_logs(
+    adata: AnnData, depth_key: str | None, options: argparse.Namespace, *, lazy: bool
+) -> None:
+    """Call `latent_log`. It logs a normalised matrix, which the output must keep as it came."""
+    layer, had_note = options.layer, "log1p" in adata.uns
+    matrix = adata.X if layer is None else adata.layers.get(layer)
+    pp.latent_log(adata, depth_key, layer=layer, values=options.values, lazy=lazy)
+    if layer is not None:
+        adata.layers[layer] = matrix
+    elif not adata.isbacked and adata.X is not matrix:
+        adata.X = matrix
+    if not had_note:
+        adata.uns.pop("log1p", None)
 
 
 def _print_summary(adata: AnnData) -> None:

@@ -4,13 +4,15 @@ The rule is that a step works on the counts that reproduce its matrix. Each case
 with the `kind` of the matrix, or None if it does not apply. docs/input.md has the list for users.
 
 So a matrix is known to be logged by its values, and never by `uns["log1p"]`, which outlives them.
-Either it is the log of counts that the object keeps, or undoing a log gives whole counts. Both
-scanpy's log1p and ours are tried (`possible_logs` in `recover/detect_transforms.py`). If the counts
-cannot be found, `objections.py` still tells logs from other values.
+Either its rows are the logs of counts that the object keeps (`verify/rows.py`), or undoing a log
+gives whole counts (`recover/from_values.py`). Both scanpy's log1p and our damped one are tried. The
+`kind` is then "logged", as it is for the latent logs in the layer of `latent_log`. If no counts are
+found, `objections.py` goes by the look of the values, but only to word its refusal.
 
 Every case gets the `search`. Its `summary` describes the matrix, by a few numbers for each row and
-a sample of whole rows. Its `stored` is what earlier calls left in obs and uns, and its `kept`
-methods give the counts of the object's other matrices.
+a sample of whole rows; they are `plausible` if all values are finite and not negative. Its `stored`
+is what earlier calls left in obs and uns, and its `kept` methods give the counts of the object's
+other matrices.
 """
 
 from collections.abc import Callable, Iterator
@@ -99,13 +101,13 @@ VERIFIED_CASES: tuple[Case, ...] = (
 
 
 def assumed_to_be_counts(search: Search) -> Counts:
-    """No case above applies, but the matrix could be counts itself, such as fractional ones."""
-    doubt = require_counts(search.summary, search.user_depth, search.values)
-    return replace(as_it_is(search.summary), doubt=doubt)
+    """No case above applies, but the matrix behaves like fractional counts, or is said to be."""
+    require_counts(search.summary, search.user_depth, search.values)
+    return as_it_is(search.summary)
 
 
 def changed_beside_kept_counts(search: Search) -> Counts | None:
-    """It could not, but it is X, and the object keeps counts. X was imputed or replaced, say."""
+    """No counts reproduce X, which was imputed or replaced, but the object keeps some."""
     usable = [kept for kept in search.kept() if not _lacks_some_cells(kept, search)]
     if not (search.source.is_x and usable):
         return None
@@ -138,9 +140,9 @@ def _is_declared(search: Search) -> bool:
 
 
 def _was_edited(recovered: Counts, search: Search) -> bool:
-    """Tell whether the user changed some values after they were logged with our notes.
+    """Tell whether the user changed some values after we logged them.
 
-    The rows then have the divisors that were noted, but no longer the counts that were kept.
+    The rows then have the divisors that we noted in obs, but no longer the counts that were kept.
     """
     noted = search.stored.notes.size_factor
     if noted is None or recovered.divisor is None:

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
 from .._input.source import Source
 from .._matrix.open import open_matrix
 from .._model.block_matrix import BlockMatrix
 from .._model.row_scaling import RowScaling
-from .._model.types import Block, Floats, Ints
+from .._model.types import Block, Floats, Ints, Mask
 from .._store.fingerprints.cells import Comparison, compare_spot_checks, make_spot_checks
 from .._store.fit_fields import CellFields
 from .._store.fit_record import DEFAULT_KEY
@@ -33,6 +34,13 @@ class Removed(NamedTuple):
     def columns(self) -> list[str]:
         """The names of all columns of obs that were removed, of whichever kind."""
         return [*self.labels, *self.numbers, *self.batches]
+
+
+class OtherKind(NamedTuple):
+    """Features that share a matrix with the genes and have depths of their own, as antibodies."""
+
+    features: Mask
+    depth: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,17 +69,15 @@ class Counts:
     #: If it holds latent logs, scaled since or not: the key of the fit that wrote them.
     written_by: str | None = None
 
-    # How sure that is.
-
-    #: If it is only assumed to be counts: a message on what else it may be.
-    doubt: str | None = None
     #: If the counts could not be recovered exactly: a sentence on how they may be off.
     estimate: str | None = None
 
     # The depths.
 
-    #: Each cell's library size.
+    #: Each cell's library size, or what takes its place: see `depths/sources.py`.
     depth: Floats
+    #: The features to which those depths do not apply. See `kinds` below.
+    other_kinds: tuple[OtherKind, ...] = ()
     #: Whether they are a `depth_key` of the user's, from this call or an earlier one.
     depth_given: bool = False
     #: How many genes the object had when they were taken; 0 if that is not known.
@@ -96,6 +102,22 @@ class Counts:
     @property
     def is_scaled(self) -> bool:
         return self.kind in ("scaled counts", "scaled logs")
+
+    @property
+    def kinds(self) -> list[Ints]:
+        """The positions of each kind of feature, the genes first. Most data have only genes.
+
+        `select` of one kind gives counts whose `depth` is that kind's.
+        """
+        is_gene = np.ones(self.matrix.shape[1], bool)
+        for kind in self.other_kinds:
+            is_gene &= ~kind.features
+        return [np.flatnonzero(each) for each in (is_gene, *(k.features for k in self.other_kinds))]
+
+    @property
+    def rows_among_genes(self) -> Ints:
+        """Each feature's position among the genes, or -1 if it is of another kind."""
+        return pd.Index(self.kinds[0]).get_indexer(np.arange(self.matrix.shape[1]))
 
     @property
     def as_sequenced(self) -> BlockMatrix:
@@ -141,8 +163,13 @@ class Counts:
 
     def select(self, genes: Ints) -> Self:
         """Keep the genes at these positions. The depths stay those of all genes."""
+        others = [kind._replace(features=kind.features[genes]) for kind in self.other_kinds]
+        others = [kind for kind in others if kind.features.any()]
+        has_no_genes = bool(others) and sum(kind.features.sum() for kind in others) == genes.size
         return replace(
             self,
+            depth=others[0].depth if has_no_genes else self.depth,
+            other_kinds=tuple(others[1:] if has_no_genes else others),
             matrix=self.matrix.select(genes),
             gene_names=None if self.gene_names is None else self.gene_names[genes],
             read_profile=None if self.read_profile is None else self.read_profile[genes],
@@ -151,7 +178,8 @@ class Counts:
     def take(self, rows: Ints) -> Self:
         """Keep the counts and depths of these ascending rows, as one CSR matrix in memory."""
         matrix = open_matrix(self.matrix.gather(rows), "", n_jobs=self.matrix.n_jobs)
-        return replace(self, matrix=matrix, depth=self.depth[rows])
+        others = tuple(kind._replace(depth=kind.depth[rows]) for kind in self.other_kinds)
+        return replace(self, matrix=matrix, depth=self.depth[rows], other_kinds=others)
 
 
 def as_it_is(summary: MatrixSummary) -> Counts:

@@ -14,6 +14,7 @@ from .._model.types import Floats, Ints
 from .._store.stored import Stored
 from .cases import choose_counts
 from .counts import Counts, rescaled
+from .depths.kinds import with_depths_by_kind
 from .depths.sources import with_depths
 from .search import Search, ValueKind
 from .summary import MatrixSummary
@@ -53,7 +54,7 @@ def find_counts(
         differ_from_stored_fit=differ,
         stored_cells=None if differ else stored.cells,
     )
-    return with_depths(counts, search, target_sum)
+    return with_depths_by_kind(with_depths(counts, search, target_sum), search)
 
 
 def _rates_as_counts(rates: Counts, depth: Depth | None, target_sum: float) -> Counts:

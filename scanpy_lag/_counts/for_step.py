@@ -95,44 +95,54 @@ def _with_remedies(error: RefusalError, stored: Stored, source: Source) -> Refus
     )
 
 
-def warn_of_guesses(counts: Counts, stored: Stored, *, corrects: bool = False) -> Counts:
-    """Let a step of `sl` go on with these counts, and say if they lack something that the user did.
+def require_unchanged(counts: Counts, stored: Stored, *, follows_corrections: bool) -> None:
+    """Refuse a matrix that the user has corrected in a way that variable genes or PCA would lose.
 
-    With `corrects`, the step makes a correction of its own.
+    Only PCA `follows_corrections` that the import has noted. A fit that removes covariates or
+    batches itself has taken the place of the user's correction.
     """
     source, holder = counts.source, counts.holder.source
     record = stored.records.get(counts.fit_key)
-    if counts.doubt is not None:
-        warn(counts.doubt)
-    if counts.kind == "changed" and source.layer is not None:
-        warn(
-            f"{source.name} is not what latent_log wrote for these counts. This step ignores it, "
-            f"and reads {holder.name}."
-        )
-    elif corrects:
-        pass
-    elif (counts.removed.columns or counts.kind == "changed") and not (record and record.corrects):
-        first = "set adata = adata.raw.to_adata(), then" if "adata.raw" in holder.name else "first"
-        layer = f', layer="{holder.layer}"' if holder.layer else ""
-        warn(
-            f"{source.name} has been corrected, imputed or replaced, and this step ignores that: "
-            f"it reads the counts in {holder.name}. To remove a covariate, {first} run "
-            f"sl.pp.latent_log(adata{layer}, covariates=[...], remove_covariates=True); for "
-            f"batches, pass batch_key. To work on {source.name} as it is, use scanpy's function."
-        )
-    elif record and record.made_by_latent_log and is_fit_of_another_layer(counts, stored):
-        if source.is_x and counts.differ_from_stored_fit:
-            warn(
-                f"This step reads {source.name}, but latent_log fitted "
-                f'adata.layers["{record.layer}"], which has other counts. To work on those, pass '
-                f'layer="{record.layer}".'
-            )
-    elif holder.name != source.name:
+    is_lost = counts.kind == "changed" or (counts.removed.columns and not follows_corrections)
+    if not is_lost or (record and record.corrects and source.is_x):
+        return
+    if record is None and source.layer == stored.key:  # a join has dropped the layer's prior
+        return
+    if "adata.raw" in holder.name:
+        remedy = "start from adata.raw.to_adata()"
+    else:
+        remedy = "omit layer" if holder.layer is None else f'pass layer="{holder.layer}"'
+    msg = (
+        f"{source.name} has been corrected, imputed or replaced, and this step, which reads the "
+        f"counts, would lose that. To work on the counts as they are, {remedy}. To correct them, "
+        "give latent_log batch_key, or covariates and remove_covariates=True. To work on "
+        f"{source.name} as it is, use scanpy's function."
+    )
+    raise RefusalError(msg)
+
+
+def say_which_counts(counts: Counts, stored: Stored) -> None:
+    """Tell the user if a step reads other counts than they may think."""
+    source, holder = counts.source, counts.holder.source
+    record = stored.records.get(counts.fit_key)
+    if holder.name != source.name:
         logging.info(f"Took the counts from {holder.name}.")
-    return counts
+    if not (record and record.made_by_latent_log and counts.differ_from_stored_fit):
+        return
+    if source.is_x and _is_fit_of_another_layer(counts, stored):
+        warn(
+            f"This step reads {source.name}, but latent_log fitted "
+            f'adata.layers["{record.layer}"], which has other counts. To work on those, pass '
+            f'layer="{record.layer}".'
+        )
+    elif source.is_x and counts.fit_key in stored.layers:
+        warn(
+            f'The counts have changed since adata.layers["{counts.fit_key}"] was computed. This '
+            "step reads the new ones. Run sl.pp.latent_log again to renew the layer."
+        )
 
 
-def is_fit_of_another_layer(counts: Counts, stored: Stored) -> bool:
+def _is_fit_of_another_layer(counts: Counts, stored: Stored) -> bool:
     """Tell whether the stored fit read a layer that is still there, and is not that of `counts`."""
     record = stored.records.get(counts.fit_key)
     layer = None if record is None else record.layer

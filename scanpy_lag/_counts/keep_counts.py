@@ -15,6 +15,7 @@ from .._messages import RefusalError, warn
 from .._model.types import Floats
 from .._store.commit import Changes
 from .._store.fingerprints.checksums import row_checksums
+from .._store.notes import OTHER_COUNTS
 from .._store.stored import Stored
 from .counts import Counts
 
@@ -44,7 +45,7 @@ def keep_counts(
             return True
         return _holds(layers[name], counts, expected)
 
-    overwritten = source.layer if in_place else None
+    overwritten, notes = source.layer if in_place else None, note_other_kinds(counts, stored)
     name = next(
         name
         for name in _possible_names(counts, preferred)
@@ -52,7 +53,7 @@ def keep_counts(
     )
     if all(name in layers for layers in holders):
         needs_copy = in_place and _share_memory(in_memory[name], source.matrix)
-        return name, {"layers": {name: as_matrix(counts)} if needs_copy else {}}
+        return name, notes | {"layers": {name: as_matrix(counts)} if needs_copy else {}}
     if name != preferred and any(preferred in layers for layers in holders):
         warn(
             f'adata.layers["{preferred}"] is taken, so the counts are kept in '
@@ -64,7 +65,14 @@ def keep_counts(
             f"values in {source.name}. {counts.estimate} To keep the true counts, copy them to "
             'adata.layers["counts"] before normalising.'
         )
-    return name, {"layers": {name: as_matrix(counts)}}
+    return name, notes | {"layers": {name: as_matrix(counts)}}
+
+
+def note_other_kinds(counts: Counts, stored: Stored) -> Changes:
+    """Note the counts of antibodies and the like, before the user drops some or all of them."""
+    if not counts.other_kinds or stored.notes.other_counts is not None:
+        return {}
+    return {"obs": {OTHER_COUNTS: sum(kind.depth for kind in counts.other_kinds)}}
 
 
 def keep_counts_in_obsm(counts: Counts, obsm: Mapping[str, Matrix], key: str) -> Changes:

@@ -1,11 +1,13 @@
 """Why a matrix cannot be taken for counts as it stands, and where else the object has counts."""
 
 import numpy as np
+from scanpy import logging
 
 from .._input.depth import Depth
 from .._input.source import Source
 from .._messages import RefusalError, advice, option, some_cells
 from .._model.compress.count_grid import MAX_COUNT
+from .._model.types import Block
 from .._store.stored import Stored
 from .recover.detect_transforms import MAX_LOGGED, is_log1p, is_scaled, looks_logged
 from .recover.precision import looks_rounded
@@ -14,26 +16,32 @@ from .summary import MatrixSummary
 
 #: A layer with more empty cells than this was probably filled with zeros by `anndata.concat`.
 _MIN_SHARE_WITH_COUNTS = 0.9
+#: Fractional values are counts if over this share of them are whole. Of rounded rates, few are.
+_SHARE_OF_WHOLE_COUNTS = 0.2
+#: They are counts too if the median non-zero of a cell lies in this range, and in the deeper half
+#: of the cells is at least `_FALL` of what it is in the shallower half.
+_TYPICAL_COUNT, _FALL = (0.5, 3.0), 0.85
 
 
 class UnknownCountsError(RefusalError):
-    """The values are normalised and not logged, but which counts they stand for is not known."""
+    """The values are not logged, but which counts they stand for is not known."""
 
 
-def require_counts(summary: MatrixSummary, user_depth: Depth | None, values: str) -> str | None:
-    """Refuse a matrix that cannot be counts. If it only may be, give a message that says so.
+def require_counts(summary: MatrixSummary, user_depth: Depth | None, values: str) -> None:
+    """Refuse a matrix unless it behaves like counts, or the user says what it is.
 
     `user_depth` and `values` are the user's `depth_key` and `values`.
     """
     require_in_range(summary)
-    if summary.rows.is_integer:
-        return _doubt_about_integers(summary, values)
     name, rows = summary.source.name, summary.rows
-    if is_log1p(summary.sample.block):
+    if not rows.is_integer and is_log1p(summary.sample.block):
         msg = f"{name} is already log-transformed. Pass the values from before log1p."
         raise RefusalError(msg)
-    if values == "rates":
-        return None
+    if values == "rates" or (values == "counts" and (rows.is_integer or not rows.common_total)):
+        return
+    if rows.is_integer:
+        _refuse_rounded_values(summary)
+        return
     sum_of_rows = rows.common_total
     if sum_of_rows is None and not looks_logged(rows):  # sums of logs are roughly equal anyway
         sum_of_rows = rows.rough_total
@@ -43,10 +51,9 @@ def require_counts(summary: MatrixSummary, user_depth: Depth | None, values: str
             "and whole counts could not be recovered. Pass the counts from before that, or "
             f"{_pass_as_rates()} That is right for TPM, and for counts that are not whole."
         )
-        if values != "counts":
-            raise UnknownCountsError(msg)
-        return f"{msg} They were taken as counts, because of {option('values', 'counts')}."
-    return None if values in ("counts", "reads") else _doubt_about_fractions(summary, user_depth)
+        raise UnknownCountsError(msg)
+    if values == "auto":
+        _require_fractional_counts(summary, user_depth)
 
 
 def require_in_range(summary: MatrixSummary) -> None:
@@ -72,20 +79,19 @@ def require_in_range(summary: MatrixSummary) -> None:
             raise RefusalError(msg)
 
 
-def _doubt_about_integers(summary: MatrixSummary, values: str) -> str | None:
-    """Whole numbers are counts, unless they look like normalised values that were rounded."""
-    if values not in ("auto", "reads") or not looks_rounded(summary.sample.block):
-        return None
-    return (
-        f"{summary.source.name} looks normalised and then rounded to whole numbers: in many "
-        "cells the commonest value is not 1. Taken as counts, it gives far too large a sigma². "
-        "Pass the raw counts, or recover them by giving latent_log the library sizes as "
-        f"{option('depth_key')}."
-    )
+def _refuse_rounded_values(summary: MatrixSummary) -> None:
+    if looks_rounded(summary.sample.block):
+        msg = (
+            f"{summary.source.name} looks normalised and then rounded to whole numbers: in many "
+            "cells the commonest value is not 1. Pass the raw counts, or recover them by giving "
+            f"latent_log the library sizes as {option('depth_key')}. If these are the raw counts, "
+            f"give it {option('values', 'counts')}."
+        )
+        raise UnknownCountsError(msg)
 
 
-def _doubt_about_fractions(summary: MatrixSummary, user_depth: Depth | None) -> str | None:
-    """Guess what fractions are when neither `values` nor their row sums tell."""
+def _require_fractional_counts(summary: MatrixSummary, user_depth: Depth | None) -> None:
+    """Judge what fractions are when neither `values` nor their row sums tell."""
     name, rows = summary.source.name, summary.rows
     if looks_logged(rows) and not is_scaled(summary.matrix):
         msg = (
@@ -96,15 +102,36 @@ def _doubt_about_fractions(summary: MatrixSummary, user_depth: Depth | None) -> 
         )
         raise RefusalError(msg)
     if user_depth is not None and np.allclose(user_depth.values, rows.total, rtol=1e-3):
-        return None  # the user calls the row sums library sizes, so the values are counts
+        return  # the user calls the row sums library sizes, so the values are counts
     if is_scaled(summary.matrix):
         msg = f"{name} is scaled: its genes have unit variance. Pass the raw counts."
         raise RefusalError(msg)
-    return (
-        f"{name} is not whole numbers, and was taken as real-valued counts. Give latent_log "
-        f"{option('values', 'counts')} to confirm that. If it is normalised, or rates such as TPM, "
-        f"{_pass_as_rates()}"
-    )
+    if not _behave_like_counts(summary.sample.block):
+        msg = (
+            f"{name} is not whole numbers, and does not behave like counts. If it is normalised, "
+            f"or rates such as FPKM, {_pass_as_rates()} If it is real-valued counts, give "
+            f"latent_log {option('values', 'counts')}."
+        )
+        raise UnknownCountsError(msg)
+    logging.info(f"{name} is not whole numbers, but behaves like counts, and is taken for such.")
+
+
+def _behave_like_counts(sample: Block) -> bool:
+    """Recognise counts that were shared among genes (salmon) or cleared of ambient RNA (SoupX).
+
+    The first leave many counts whole. The second leave the commonest count a little below 1 in all
+    cells, whereas normalising makes it large in shallow cells and small in deep ones.
+    """
+    if np.mean(sample.data % 1 == 0) > _SHARE_OF_WHOLE_COUNTS:
+        return True
+    rows = [row for row in np.split(sample.data, sample.indptr[1:-1]) if row.size]
+    medians = np.array([np.median(row) for row in rows])
+    n_detected = np.array([row.size for row in rows])
+    many_genes = n_detected >= np.median(n_detected)
+    few_genes = n_detected <= np.median(n_detected)
+    falls_with_depth = np.median(medians[many_genes]) < _FALL * np.median(medians[few_genes])
+    low, high = _TYPICAL_COUNT
+    return bool(low < np.median(medians) < high and not falls_with_depth)
 
 
 def _pass_as_rates() -> str:

@@ -12,7 +12,7 @@ from .calls import tables
 from .calls.call import Call, replaces
 from .dispersions import scanpys_columns
 from .model import read_call
-from .our_values import find_dense_values, warn_of
+from .our_values import find_dense_values
 
 
 @replaces(sc.pp.highly_variable_genes, tables.HIGHLY_VARIABLE_GENES)
@@ -25,7 +25,7 @@ def highly_variable_genes(call: Call) -> Any:  # noqa: ANN401
     a correction. ``uns["hvg"]["params"]["backend"]`` says which ran.
     """
     was_ours = _flavor(call) == "lag"
-    result = call.run(lambda: _ours(call), "hvg", lambda: _warn_of_input(call))
+    result = call.run(lambda: _ours(call), "hvg", lambda: _scanpys(call))
     if was_ours and _flavor(call) in ("seurat", "cell_ranger"):
         # These flavours write no ranks, so ours from an earlier call would be left standing.
         call.adata.var.drop(columns="highly_variable_rank", inplace=True, errors="ignore")
@@ -37,15 +37,13 @@ def _flavor(call: Call) -> str | None:
     return getattr(call.adata, "uns", {}).get("hvg", {}).get("flavor")
 
 
-def _warn_of_input(call: Call) -> None:
+def _scanpys(call: Call) -> Any:  # noqa: ANN401
     values = find_dense_values(call.adata, layer=call.obeyed.get("layer"))
     uses_cut_offs = call.obeyed.get("n_top_genes") is None
-    if values is not None and (values.follow_depth or uses_cut_offs):
-        warn_of(
-            values,
-            "scanpy's selection picks the wrong genes",
-            "Give n_top_genes, and omit flavor and the cut-offs, to get this package's selection.",
-        )
+    if values is not None and (uses_cut_offs or not values.has_factors):
+        problem = "scanpy's selection picks the wrong genes"
+        raise values.refusal(problem, "Omit flavor and the cut-offs, to get this package's.")
+    return call.in_scanpy()
 
 
 def _ours(call: Call) -> pd.DataFrame | None:

@@ -15,15 +15,15 @@ def read_call(
 ) -> tuple[Stored, Model]:
     """Read the call's object, and find the model of its matrix.
 
-    Only PCA can follow `regress_out` and `combat`, so the other steps refuse a corrected matrix. If
-    the user insists on our method, the correction is ignored instead, with a warning.
+    Only PCA can follow `regress_out` and `combat`, so the other steps leave a corrected matrix to
+    scanpy. If the user insists on our step, it decides as it does when it is called through `sl`.
     """
-    given, may_guess = call.obeyed, call.insists and not may_be_corrected
+    given = call.obeyed
     require_anndata(call.adata)
     stored = read_stored(call.adata, given.get("lag_key", DEFAULT_KEY))
     layer, n_jobs = given.get("layer"), given.get("n_jobs")
     model = model_as_in_scanpy(
-        stored, layer, use_raw=use_raw, n_jobs=n_jobs, genes=genes, may_guess=may_guess
+        stored, layer, use_raw=use_raw, n_jobs=n_jobs, genes=genes, may_be_changed=call.insists
     )
     if model.counts.removed.columns and not (may_be_corrected or call.insists):
         msg = f"{model.counts.source.name} has been corrected, and only PCA can follow that"

@@ -1,24 +1,33 @@
+"""The import's PCA. It calls the step of `sl.pp.pca`, `pca_fields`, and differs only in these ways.
+
+1. scanpy's PCA runs where ours would refuse, and if an argument such as `zero_center=False` asks
+   for it. With an argument that scanpy lacks, such as `batch_key`, our refusal is raised instead.
+   On latent logs without factors, scanpy's PCA would follow depth, so it is refused too.
+2. The model is of just what scanpy would see (`_steps/as_in_scanpy.py`): a subset gets a prior of
+   its own, and cells that were logged without being normalised get equal depths.
+3. scanpy's settings give the default `n_comps` and key, and `out=True` returns the result.
+
+`call.obeyed` holds the user's arguments, and `call.run` makes the choice of point 1.
+"""
+
 from typing import Any
 
 import scanpy as sc
 from anndata import AnnData
 
-from .. import pp
 from .._input.genes import UNSET, read_mask, with_highly_variable
 from .._input.newer_names import preset_key
+from .._input.source import require_anndata
 from .._messages import WrongTypeError
 from .._steps.pca import check_other_arguments, pca_fields
-from .._store.commit import Changes, commit
+from .._store.commit import commit
 from .._store.fit_record import read_records
 from .._store.ownership import require_free
 from .._store.pca_record import pca_keys
 from .calls import tables
 from .calls.call import Call, replaces
 from .model import read_call
-from .our_values import find_dense_values, warn_of
-
-#: A call with one of these is simply one of `sl.pp.pca`.
-_OF_OUR_FUNCTION = ("reference", "correct", "lag_key")
+from .our_values import find_dense_values
 
 
 @replaces(sc.pp.pca, tables.PCA)
@@ -33,50 +42,36 @@ def pca(call: Call) -> Any:  # noqa: ANN401
     if isinstance(call.adata, AnnData) and call.obeyed.get("inplace", True):
         fields = zip(("obsm", "varm", "uns"), pca_keys(key), strict=True)
         require_free(read_records(call.adata), fields)
-    return call.run(lambda: _ours(call, key), pca_keys(key)[2], lambda: _warn_of_input(call))
+    return call.run(lambda: _ours(call, key), pca_keys(key)[2], lambda: _scanpys(call))
 
 
-def _warn_of_input(call: Call) -> None:
-    if "obsm" in call.handed_back or "use" in call.handed_back:  # it is no matrix of genes
-        return
-    values = find_dense_values(call.adata, layer=call.obeyed.get("layer"))
-    if values is not None and values.follow_depth:
-        warn_of(
-            values,
-            "scanpy's PCA separates cells by depth",
-            "Omit zero_center to get this package's PCA, or call latent_log with n_factors=30 and "
-            "use its layer.",
+def _scanpys(call: Call) -> Any:  # noqa: ANN401
+    reads_genes = not ("obsm" in call.handed_back or "use" in call.handed_back)
+    values = find_dense_values(call.adata, layer=call.obeyed.get("layer")) if reads_genes else None
+    if values is not None and not values.has_factors:
+        remedy = (
+            "Omit zero_center and keep the counts, to get this package's PCA, or call latent_log "
+            "with n_factors=30."
         )
+        problem = "scanpy's PCA separates cells by depth"
+        raise values.refusal(problem, remedy)
+    return call.in_scanpy()
 
 
 def _ours(call: Call, key_added: str | None) -> Any:  # noqa: ANN401
     if call.unnamed:
         msg = "pp.pca takes only n_comps by position. Give the other options by name."
         raise WrongTypeError(msg)
-    adata, given = call.adata, dict(call.obeyed)
-    is_returned = not given.pop("inplace", True)
-    obsm_key, varm_key, _ = pca_keys(key_added)
-    if any(name in given for name in _OF_OUR_FUNCTION):
-        given |= {"key_added": key_added, "copy": is_returned or given.get("copy", False)}
-        done: Any = pp.pca(adata, **given, **call.handed_back)
-        return sc.pp.PcaResult(done.obsm[obsm_key], done.varm[varm_key]) if is_returned else done
-
-    changes = _fields(call, key_added)
-    if is_returned:
-        return sc.pp.PcaResult(changes["obsm"][obsm_key], changes["varm"][varm_key])
-    return commit(adata, changes, copy=given.get("copy", False))
-
-
-def _fields(call: Call, key_added: str | None) -> Changes:
-    """Compute the PCA of just what scanpy would see: its genes, cells and corrections."""
-    adata, given = call.adata, call.obeyed
     check_other_arguments(call.handed_back)
+    adata, given = call.adata, call.obeyed
+    require_anndata(adata)
+    n_comps, reference = given.get("n_comps"), given.get("reference")
     mask_var = with_highly_variable(given.get("mask_var", UNSET), given.get("use_highly_variable"))
-    _, genes = read_mask(adata, mask_var)
-    n_comps = given.get("n_comps")
-    if n_comps is None:
+    genes = read_mask(adata, mask_var)[1] if reference is None else None
+    if n_comps is None and genes is not None:
         n_comps = min(sc.settings.N_PCS, adata.n_obs - 1, genes.size - 1)
-    return pca_fields(
+
+    changes = pca_fields(
         adata,
         *read_call(call, genes=genes, may_be_corrected=True),
         n_comps,
@@ -85,5 +80,10 @@ def _fields(call: Call, key_added: str | None) -> Changes:
         batch_key=given.get("batch_key"),
         seed=given.get("rng", given.get("random_state", 0)),
         dtype=given.get("dtype", "float32"),
-        follow_corrections=True,
+        correct=given.get("correct", True),
+        reference=reference,
     )
+    if given.get("inplace", True):
+        return commit(adata, changes, copy=given.get("copy", False))
+    obsm_key, varm_key, _ = pca_keys(key_added)
+    return sc.pp.PcaResult(changes["obsm"][obsm_key], changes["varm"][varm_key])

@@ -10,7 +10,7 @@ from .._store.ownership import require_free
 from .calls import tables
 from .calls.call import Call, replaces
 from .model import read_call
-from .our_values import find_dense_values, warn_of
+from .our_values import find_dense_values, run_on_counts
 
 #: The obeyed arguments that this file reads. `rank_groups` takes the others.
 _READ_HERE = ("layer", "use_raw", "lag_key", "n_jobs", "inplace")
@@ -27,16 +27,13 @@ def rank_genes_groups(call: Call) -> Any:  # noqa: ANN401
     key = call.obeyed.get("key_added") or "rank_genes_groups"
     if isinstance(call.adata, AnnData):
         require_free(read_records(call.adata), [("uns", key)])
-    return call.run(lambda: _ours(call, key), key, lambda: _warn_of_input(call))
+    return call.run(lambda: _ours(call, key), key, lambda: _scanpys(call))
 
 
-def _warn_of_input(call: Call) -> None:
-    warn_of(
-        find_dense_values(call.adata, layer=call.obeyed.get("layer"), use_raw=_uses_raw(call)),
-        "scanpy's tests give wrong p-values, fold changes or pts",
-        "Omit method to get this package's test, which reads the counts, or test log-normalised "
-        "values.",
-    )
+def _scanpys(call: Call) -> Any:  # noqa: ANN401
+    """scanpy's tests would rank the zeros by depth in latent logs, so they read log1p's values."""
+    values = find_dense_values(call.adata, layer=call.obeyed.get("layer"), use_raw=_uses_raw(call))
+    return call.in_scanpy() if values is None else run_on_counts(call, values, logged=True)
 
 
 def _uses_raw(call: Call) -> bool:

@@ -1,4 +1,4 @@
-"""scanpy's scores of gene sets, with a warning where they mislead on the latent logs."""
+"""scanpy's scores of gene sets, from the counts where they would mislead on the latent logs."""
 
 from typing import Any
 
@@ -6,37 +6,32 @@ import scanpy as sc
 
 from .calls import tables
 from .calls.call import Call, replaces
-from .our_values import DenseValues, find_dense_values, warn_of
+from .our_values import find_dense_values, run_on_counts
 
 
 @replaces(sc.tl.score_genes, tables.SCORE_GENES)
 def score_genes(call: Call) -> Any:  # noqa: ANN401
-    """Run scanpy's score, with a warning if it reads latent logs without factors."""
-    values = _values_to_score(call)
-    if values is not None and values.follow_depth:
-        warn_of(
-            values,
-            "scores follow depth more than they do after log1p",
-            "Score the log-normalised counts, or call latent_log with n_factors=30 and use its "
-            "layer.",
-        )
-    return call.in_scanpy()
+    """Run scanpy's score. In the place of latent logs without factors, it reads log1p's values.
+
+    Scores of those latent logs would follow depth.
+    """
+    return _score(call, is_right_with_factors=True)
 
 
 @replaces(sc.tl.score_genes_cell_cycle, tables.SCORE_GENES_CELL_CYCLE)
 def score_genes_cell_cycle(call: Call) -> Any:  # noqa: ANN401
-    """Run scanpy's assignment of phases, with a warning if it reads latent logs."""
-    values = _values_to_score(call)
-    if values is not None and values.are_latent_logs:
-        # A phase is the sign of a score. Without noise, a small offset decides it for a whole type.
-        warn_of(
-            values,
-            "whole types of resting cells are called S or G2M phase",
-            "Score the log-normalised counts instead.",
-        )
-    return call.in_scanpy()
+    """Run scanpy's assignment of phases. In the place of latent logs, it reads log1p's values."""
+    # A phase is the sign of a score. Without noise, a small offset decides it for a whole type.
+    return _score(call, is_right_with_factors=False)
 
 
-def _values_to_score(call: Call) -> DenseValues | None:
+def _score(call: Call, *, is_right_with_factors: bool) -> Any:  # noqa: ANN401
     given = call.obeyed
-    return find_dense_values(call.adata, layer=given.get("layer"), use_raw=given.get("use_raw"))
+    values = find_dense_values(call.adata, layer=given.get("layer"), use_raw=given.get("use_raw"))
+    if values is None or (values.has_factors and is_right_with_factors):
+        return call.in_scanpy()
+    if values.are_corrected:
+        problem = f"{call.table.name} misleads, and their counts lack the correction that they have"
+        with_factors = ", or call latent_log with n_factors=30" if is_right_with_factors else ""
+        raise values.refusal(problem, f"Score the log-normalised counts{with_factors}.")
+    return run_on_counts(call, values, logged=True)

@@ -1,7 +1,6 @@
 """scanpy's steps that overwrite X. Each is scanpy's own, after the counts have been kept."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from .._fit.reuse import model_of, renew_stored_fit
 from .._input.covariates import as_names
 from .._input.newer_names import X
 from .._matrix.open import is_dask
-from .._messages import RefusalError, warn
+from .._messages import RefusalError
 from .._steps.as_in_scanpy import require_certain, with_depths_of_normalising
 from .._steps.log1p import divisor_or_ones, has_our_log
 from .._store.commit import Changes, commit, merged
@@ -91,10 +90,14 @@ def _transform(
     If there are no counts to keep, scanpy's step runs alone. With `report`, the log says so.
     """
     adata = call.adata
-    if not (isinstance(adata, AnnData) and _transforms_x_in_place(call)):
+    reads_x = call.obeyed.get("layer") is None and call.obeyed.get("obsm") is None
+    written_to = call.obeyed.get("written_to", [X] if reads_x else [])
+    if not (isinstance(adata, AnnData) and call.obeyed.get("inplace", True) and X in written_to):
         return call.in_scanpy()
+    if not reads_x:  # X is overwritten by the values of a layer, about which we note nothing
+        fields_to_keep, report = _counts_only, False
 
-    changes, error = attempt(lambda: fields_to_keep(adata, *_counts_in_x(adata)))
+    changes, error = attempt(lambda: fields_to_keep(adata, *counts_in_x(adata)))
     if changes is not None and is_dask(adata.X):
         # scanpy's tasks write into their chunks, which the kept counts may share.
         commit(adata, {}, x=adata.X.map_blocks(_copy, dtype=adata.X.dtype, meta=adata.X._meta))
@@ -106,13 +109,7 @@ def _transform(
     return result
 
 
-def _transforms_x_in_place(call: Call) -> bool:
-    given = call.obeyed
-    reads_x = given.get("layer") is None and given.get("obsm") is None
-    return reads_x and given.get("inplace", True) and X in given.get("written_to", [X])
-
-
-def _counts_in_x(adata: AnnData) -> tuple[Stored, Counts]:
+def counts_in_x(adata: AnnData) -> tuple[Stored, Counts]:
     """Refuse an X whose counts cannot be kept, or are kept already since it is scaled."""
     if adata.isbacked:
         msg = "X is in a file, where the counts cannot be kept"
@@ -126,9 +123,6 @@ def _counts_in_x(adata: AnnData) -> tuple[Stored, Counts]:
 
 
 def _counts_only(adata: AnnData, stored: Stored, counts: Counts) -> Changes:
-    if counts.doubt is not None and not counts.is_integer:
-        warn(counts.doubt)  # by normalising them, the user says that these fractions are counts
-        counts = replace(counts, doubt=None)
     return keep_counts(require_certain(counts), stored)[1]
 
 

@@ -66,7 +66,14 @@ def with_batches(model: Model, key: str) -> Model:
         msg = f'"{key}" is both a covariate and batch_key. Name it as one of them.'
         raise RefusalError(msg)
     options = replace(model.options, method="marginal")
-    return model.with_design(options, _measure_batches(model, key))
+    effects = _measure_batches(model.select(model.counts.kinds[0]), key)
+    if model.counts.other_kinds:
+        effects = effects.select(model.counts.rows_among_genes)
+        warn(
+            "Batch effects are removed from the genes alone. To remove them from antibodies or "
+            "other kinds of features too, move each kind to an AnnData of its own."
+        )
+    return model.with_design(options, effects)
 
 
 def _measure_batches(model: Model, key: str) -> BatchEffects:

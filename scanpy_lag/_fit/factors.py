@@ -57,11 +57,25 @@ def _require_room_for(n_factors: int, n_cells: int, n_genes: int) -> None:
 
 def fit_factors(model: Model, n_factors: int | None) -> Model:
     """Use the factors of a reused prior, or else fit `n_factors`. None adds no factors."""
+    genes, *other_kinds = model.counts.kinds
     if model.prior.factors is not None:
-        cell_factors = _cell_factors(model, model.prior.factors.embedding)
+        cell_factors = _cell_factors(
+            model.select(genes), model.prior.factors.embedding.select(genes)
+        )
         return model.with_prior(model.prior, model.from_prior, cell_factors)
     if n_factors is None:
         return model
+    of_genes = _fit_anew(model.select(genes), n_factors)
+    if not other_kinds:
+        return of_genes
+    # Antibodies and the like keep their plain fit.
+    rows, others = model.counts.rows_among_genes, np.concatenate(other_kinds)
+    prior = replace(model.prior, factors=of_genes.prior.select(rows).factors)
+    prior.assign(others, prior.parameters[others])
+    return model.with_prior(prior, None, of_genes.cell_factors)
+
+
+def _fit_anew(model: Model, n_factors: int) -> Model:
     _require_room_for(
         n_factors, int(np.count_nonzero(model.counts.depth)), model.counts.matrix.shape[1]
     )

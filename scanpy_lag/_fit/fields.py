@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from anndata import AnnData
 
+from .._counts.keep_counts import note_other_kinds
 from .._matrix.types import Matrix
 from .._store.commit import Changes, merged
 from .._store.earlier_fits import keep_fits
@@ -60,4 +61,5 @@ def fields_of(
         key, record, prior, cells, values=layer, sd=errors, reused=model.from_prior
     )
     earlier_fits = keep_fits(adata, stored.records, key, fits_still_needed(counts, stored))
-    return merged(claim(adata, stored.record, key, fields), earlier_fits)
+    changes = merged(claim(adata, stored.record, key, fields), earlier_fits)
+    return merged(changes, note_other_kinds(counts, stored))

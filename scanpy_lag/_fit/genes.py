@@ -24,7 +24,7 @@ def fit_genes(model: Model) -> Model:
         return model
     options = model.options
     prior = NamedPrior(
-        parameters=_fit_parameters(model.observations, options),
+        parameters=_fit_parameters(model, options),
         genes=model.counts.gene_names,
         target_sum=model.target_sum,
         method=options.method or "marginal",
@@ -39,8 +39,8 @@ def reuse_prior(model: Model, reused: NamedPrior) -> Model:
 
     `reused` must be in the model's unit. Its genes are matched by name.
     """
-    data, names = model.observations, model.counts.gene_names
-    rows = reused.locate(names, data.counts.shape[1])
+    names = model.counts.gene_names
+    rows = reused.locate(names, model.counts.matrix.shape[1])
     prior = replace(reused.select(rows), genes=names, batches=model.batches)
     missing = np.flatnonzero(rows < 0)
     if missing.size and names is not None:
@@ -49,15 +49,23 @@ def reuse_prior(model: Model, reused: NamedPrior) -> Model:
             "They are fitted to this data, so their values are not comparable with the reference."
         )
         options = replace(model.options, method=reused.method or model.options.method)
-        prior.assign(missing, _fit_parameters(data.select(missing), options))
+        prior.assign(missing, _fit_parameters(model.select(missing), options))
     return model.with_prior(prior, from_prior=rows >= 0)
 
 
-def _fit_parameters(data: Observations, options: FitOptions) -> Parameters:
+def _fit_parameters(model: Model, options: FitOptions) -> Parameters:
+    """Fit each kind of feature with its own depths."""
+    kinds = model.counts.kinds
+    parts = [_fit_one_kind(model.select(features).observations, options) for features in kinds]
+    return Parameters.concatenate(parts)[np.argsort(np.concatenate(kinds))]
+
+
+def _fit_one_kind(data: Observations, options: FitOptions) -> Parameters:
     method = options.method or "marginal"
     if not data.offset.any():
         msg = (
-            "Every depth is 0, so there is nothing to learn a prior from. Pass counts, or a prior."
+            "Every depth is 0, so there is nothing to learn a prior from. Pass counts, or a prior. "
+            "If a kind of feature such as guides has no counts at all, drop it."
         )
         raise RefusalError(msg)
     if method == "icm" and data.pattern is not None:

@@ -10,13 +10,13 @@ import numpy as np
 from anndata import AnnData
 from scanpy import logging
 
-from .._counts.advice.warnings import warn_of_misfit, warn_of_mixed_priors
 from .._counts.counts import Counts
 from .._counts.depths.molecules import divide_into_molecules, molecules_if_amplified
-from .._counts.for_step import counts_for_step, is_fit_of_another_layer, warn_of_guesses
+from .._counts.for_step import counts_for_step, say_which_counts
+from .._counts.misfit import refuse_misfit
 from .._messages import RefusalError, warn
 from .._store.commit import Changes
-from .._store.fingerprints.cells import is_another_prior
+from .._store.fingerprints.cells import is_another_prior, keys_with_mixed_priors
 from .._store.fit_fields import checksum, read_prior
 from .._store.fit_record import FitOptions
 from .._store.named_prior import NamedPrior
@@ -34,8 +34,7 @@ def find_model(
     stored: Stored, layer: str | None = None, *, use_raw: bool = False, n_jobs: int | None = None
 ) -> Model:
     """Find the counts for a step of `sl`, and give their model."""
-    counts = counts_for_step(stored, layer, use_raw=use_raw, n_jobs=n_jobs)
-    return model_of(warn_of_guesses(counts, stored), stored)
+    return model_of(counts_for_step(stored, layer, use_raw=use_raw, n_jobs=n_jobs), stored)
 
 
 def model_of(counts: Counts, stored: Stored, *, refit_subsets: bool = False) -> Model:
@@ -46,10 +45,11 @@ def model_of(counts: Counts, stored: Stored, *, refit_subsets: bool = False) -> 
     """
     stored = replace(stored, key=counts.fit_key)
     record, prior = stored.record, _stored_prior(counts, stored)
-    warn_of_mixed_priors(stored)
+    say_which_counts(counts, stored)
+    _warn_of_joined_layers(stored)
     is_unchanged = _has_fitted_counts_and_depths(counts, stored)
-    if not is_unchanged:  # or the call that made the fit has warned
-        warn_of_misfit(counts, counts.sample())
+    if not is_unchanged:  # or the call that made the fit has checked them
+        refuse_misfit(counts)
     is_of_these_cells = is_unchanged and _has_fitted_cells_and_genes(counts, stored, prior)
 
     # Follow what the stored fit made of reads if it still holds, or else judge by the counts.
@@ -82,6 +82,16 @@ def model_of(counts: Counts, stored: Stored, *, refit_subsets: bool = False) -> 
     return reuse_prior(with_batches_of(prior, model), prior)
 
 
+def _warn_of_joined_layers(stored: Stored) -> None:
+    for key in keys_with_mixed_priors(stored.obs):
+        if key in stored.layers:
+            warn(
+                f'adata.layers["{key}"] was joined from samples that were fitted apart, so its '
+                "values cannot be compared between them. This step fits the joined counts anew. "
+                "To renew the layer, run sl.pp.latent_log on the joined object."
+            )
+
+
 def _model_to_refit(counts: Counts, stored: Stored) -> Model:
     """Carry over the stored fit's options, covariates and batches, as far as obs still has them."""
     record, obs = stored.record, stored.obs
@@ -102,38 +112,30 @@ def renew_stored_fit(
     listed if their names are taken by data of the user's.
     """
     stored = replace(stored, key=model.counts.fit_key)
-    if not is_stale(stored, model):
+    if not _is_stale(stored, model):
         return model, {}
     model = fit_genes(model)
     try:
-        fields = fields_of(adata, stored, model, counts_kept_in=counts_kept_in)
+        return model, fields_of(adata, stored, model, counts_kept_in=counts_kept_in)
     except CollisionError:
         return model, {}
-    if stored.key in fields.get("layers", {}):
-        warn(
-            f'The counts have changed since adata.layers["{stored.key}"] was computed, so it was '
-            "removed. Run sl.pp.latent_log again to get it back."
-        )
-    return model, fields
 
 
-def is_stale(stored: Stored, model: Model) -> bool:
+def _is_stale(stored: Stored, model: Model) -> bool:
     """Tell whether a step should store its fit in place of the object's, for the next step."""
     counts, record, source = model.counts, stored.record, model.counts.source
     if model.fitted_prior is not None:
         is_up_to_date = not model.prior_is_of_other_cells or _prior_was_passed_by_the_user(stored)
         if is_up_to_date and _has_fitted_counts_and_depths(counts, stored):
             return False
-    if counts.written_by == stored.key:
-        return False  # the matrix can be turned back into counts only with the stored fit
     # A fit that `latent_log` made is the user's result, and any other is only a cache.
     # `anndata.concat` drops the record, and keeps the layer.
     is_the_users = stored.key in stored.layers if record is None else record.made_by_latent_log
-    if not source.is_x:  # the stored fit is that of X, so this one may only fill an empty place
-        has_same_genes = stored.x.var_names.equals(source.var_names)  # type: ignore[union-attr]
-        return has_same_genes and record is None and not is_the_users
-    were_replaced = counts.differ_from_stored_fit and not is_fit_of_another_layer(counts, stored)
-    return were_replaced or not is_the_users
+    if is_the_users or counts.written_by == stored.key:
+        return False
+    # The stored fit is that of X, so one of another matrix may only fill an empty place.
+    has_same_genes = stored.x.var_names.equals(source.var_names)  # type: ignore[union-attr]
+    return source.is_x or (has_same_genes and record is None)
 
 
 def _stored_prior(counts: Counts, stored: Stored) -> NamedPrior | None:

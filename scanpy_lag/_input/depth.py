@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scanpy import logging
 
-from .._messages import RefusalError, WrongTypeError, option, some_cells, warn
+from .._messages import RefusalError, WrongTypeError, option, some_cells
 from .._model.types import Floats
 from .source import Source, column, obs_column
 
@@ -105,7 +106,7 @@ def check_depth(depth: Depth, totals: Floats, source: Source, *, own_unit: bool)
     median = np.median(values[has_counts])
     if depth.are_size_factors(totals):
         scale = totals.sum() / values.sum()
-        warn(
+        logging.info(
             f"{depth.name} looks like size factors (median {median:.2f}), so it was multiplied by "
             f"{scale:,.1f} to match the total count. Pass library sizes to set the unit yourself."
         )

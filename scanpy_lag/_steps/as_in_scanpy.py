@@ -2,9 +2,11 @@
 
 It differs from the model of a step of `sl` in three ways, so that a notebook means what it meant:
 
-1. It never guesses. It refuses counts that are in doubt, and scanpy's own step then runs.
+1. It refuses counts that do not reproduce the matrix, and scanpy's own step then runs.
 2. If the user has logged without normalising, all cells get the same depth.
 3. The prior is fitted anew to a subset of cells, even after `latent_log`.
+
+The last two do not apply if the user names the layer of `latent_log`, which scanpy would see as is.
 """
 
 from dataclasses import replace
@@ -14,7 +16,7 @@ from scanpy import logging
 
 from .._counts.counts import Counts
 from .._counts.depths.size_factors import is_flat
-from .._counts.for_step import counts_for_step, warn_of_guesses
+from .._counts.for_step import counts_for_step
 from .._fit.model import Model
 from .._fit.reuse import model_of
 from .._messages import RefusalError
@@ -29,13 +31,14 @@ def model_as_in_scanpy(
     use_raw: bool = False,
     n_jobs: int | None = None,
     genes: Ints | None = None,
-    may_guess: bool = False,
+    may_be_changed: bool = False,
 ) -> Model:
-    """`may_guess` is for a user who insists on our step, and so has no use for scanpy's."""
+    """`may_be_changed` skips point 1, for a call that scanpy could not take over."""
     if layer is not None:
         stored.source(layer)  # which refuses a layer that is not there
     counts = counts_for_step(stored, layer, use_raw=use_raw, n_jobs=n_jobs, genes=genes)
-    counts = warn_of_guesses(counts, stored) if may_guess else require_certain(counts)
+    if not may_be_changed:
+        require_certain(counts)
     if layer == counts.fit_key:  # the layer of `latent_log` means what it means in `sl`
         return model_of(counts, stored)
     if counts.is_logged:
@@ -48,8 +51,6 @@ def require_certain(counts: Counts) -> Counts:
     if counts.kind == "changed":
         msg = f"{counts.source.name} has been changed in a way that the counts cannot follow"
         raise RefusalError(msg)
-    if counts.doubt is not None:
-        raise RefusalError(counts.doubt)
     if counts.matrix.scaling.of_each_row(counts.holder.rows.largest).max() == 1:
         msg = "the values are all 0 or 1, not counts"
         raise RefusalError(msg)
@@ -63,4 +64,6 @@ def with_depths_of_normalising(counts: Counts, stored: Stored) -> Counts:
     logging.debug(f"scanpy_lag: the depths of {counts.source.name}: equal_if_logged_unnormalised")
     record = stored.records.get(counts.fit_key)
     depth = np.full(counts.totals.size, counts.totals.mean())
-    return replace(counts, depth=depth, n_genes_in_depth=0 if record is None else record.n_genes)
+    others = tuple(kind._replace(depth=depth) for kind in counts.other_kinds)
+    n_genes = 0 if record is None else record.n_genes
+    return replace(counts, depth=depth, other_kinds=others, n_genes_in_depth=n_genes)

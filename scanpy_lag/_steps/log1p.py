@@ -66,7 +66,7 @@ def fields_beside_logs(
     kept_in, changes = keep_counts(counts, stored, preferred, layers_in_file, in_place=in_place)
     if written_to is None or stored.notes.size_factor is None:
         damping = np.full(counts.depth.size, log.damping)
-        changes["obs"] = {SIZE_FACTOR: divisor_or_ones(counts), DAMPING: damping}
+        changes = merged(changes, {"obs": {SIZE_FACTOR: divisor_or_ones(counts), DAMPING: damping}})
     return kept_in, merged(changes, {"uns": {CORRECTIONS: None} if written_to is None else {}})
 
 

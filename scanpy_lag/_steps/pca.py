@@ -8,6 +8,7 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._counts.for_step import require_unchanged
 from .._fit.batches import with_batches
 from .._fit.covariates import removing_labels
 from .._fit.genes import fit_genes
@@ -18,7 +19,7 @@ from .._fit.reuse import renew_stored_fit
 from .._input.genes import UNSET, Unset, read_mask
 from .._input.scanpy_arguments import Rule, check_scanpy_arguments
 from .._input.source import require_anndata
-from .._messages import RefusalError, warn
+from .._messages import RefusalError
 from .._model.types import Floats
 from .._store.commit import Changes, merged
 from .._store.fingerprints.results import fingerprint_of
@@ -55,12 +56,11 @@ def pca_fields(
     dtype: DTypeLike,
     correct: bool = True,
     reference: AnnData | None = None,
-    follow_corrections: bool = False,
 ) -> Changes:
     """Compute the model's PCA, or project it into that of `reference`. List the fields to write.
 
-    The arguments are those of `sl.pp.pca`. With `follow_corrections`, the PCA removes what
-    `regress_out` and `combat` removed from the matrix.
+    The arguments are those of `sl.pp.pca`. The PCA removes what the import's `regress_out` and
+    `combat` removed from the matrix.
     """
     if reference is not None:
         if mask_var is not UNSET or not correct:
@@ -72,9 +72,11 @@ def pca_fields(
         record, projection = _project_into(reference, model, n_comps, batch_key, key_added)
         return _fields(adata, key_added, record, projection, dtype)
 
+    require_unchanged(model.counts, stored, follows_corrections=True)
     mask_name, genes = read_mask(adata, mask_var)
+    genes = genes[model.counts.select(genes).kinds[0]]  # antibodies and the like have other depths
     n_comps = count_components(n_comps, min(model.counts.depth.size, genes.size))
-    removed = model.counts.removed.columns if follow_corrections else []
+    removed = model.counts.removed.columns
     fit_fields: Changes = {}
     if key_added != model.counts.fit_key:
         model, fit_fields = renew_stored_fit(adata, stored, model)
@@ -119,11 +121,12 @@ def _project_into(
     obsm_key, _, uns_key = pca_keys(key_added)
     space, record = read_space(reference, uns_key), in_memory(reference.uns[uns_key])
     if obsm_key in reference.obsm and not lies_in_pca(reference, obsm_key, uns_key):
-        warn(
-            f'reference.obsm["{obsm_key}"] has been changed or replaced since its PCA. The cells '
-            "are projected into that PCA, so the two objects' scores cannot be compared. Run the "
-            "PCA of the reference again, and keep other embeddings under other keys."
+        msg = (
+            f'reference.obsm["{obsm_key}"] has been changed or replaced since its PCA, so the '
+            "projected cells could not be compared with it. Run the PCA of the reference again, "
+            "and keep other embeddings under other keys."
         )
+        raise RefusalError(msg)
     n_comps = count_components(n_comps or len(record["variance"]), len(record["variance"]))
     record |= {name: record[name][:n_comps] for name in ("variance", "variance_ratio")}
     if batch_key is not None:

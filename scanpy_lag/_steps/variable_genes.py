@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._counts.for_step import require_unchanged
 from .._fit.genes import fit_genes
 from .._fit.model import Model
 from .._fit.pca_space import fit_pca
@@ -69,16 +70,21 @@ def select_variable_genes(
 
     The import passes `scanpy_columns`, which take the place of our means and dispersions.
     """
+    require_unchanged(model.counts, stored, follows_corrections=False)
     batches = None
     if batch_key is not None:
         batches = learn_covariate(model.obs, batch_key, "batch_key", as_labels=True)
     model, fit_fields = renew_stored_fit(adata, stored, model) if inplace else (model, {})
+    of_genes = model.select(model.counts.kinds[0])
     if rank_by == "shared":
-        variation = _shared_variation(model, batches, n_top_genes)
+        variation = _shared_variation(of_genes, batches, n_top_genes)
         if scanpy_columns is None:  # so σ² is reported, also of the genes that were no candidates
-            variation = variation._replace(sigma2=fit_genes(model).prior.parameters.sigma2)
+            variation = variation._replace(sigma2=fit_genes(of_genes).prior.parameters.sigma2)
     else:
-        variation = _total_variation(model, batches)
+        variation = _total_variation(of_genes, batches)
+    # Antibodies and the like get zeros, and so are never selected.
+    rows = model.counts.rows_among_genes
+    variation = Variation(*(np.where(rows >= 0, each[..., rows], 0) for each in variation))
 
     columns = _columns(variation, n_top_genes, with_batches=batch_key is not None)
     columns |= scanpy_columns or {}

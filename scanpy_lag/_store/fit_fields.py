@@ -2,17 +2,19 @@
 
 Each field is named by the fit's key and a suffix, as `var["lag_mu"]` is. To add a field:
 
-1. If it has one value for each cell, add it to `CellFields`, `_cell_columns` and
-   `read_cell_fields`. If it belongs to the prior, add it to `NamedPrior`, to `_gene_columns` or
-   `_gene_matrices`, and to `read_prior`; and to `prior_table.py` if a saved prior needs it.
+1. Give it a place. The keys of the dictionaries below are the suffixes, without their underscore.
+   - For each cell: in `CellFields`, `read_cell_fields`, and `_cell_columns` (or `fit_changes`, if
+     it is a matrix for obsm).
+   - For each gene: in `NamedPrior`, `read_prior`, and `_gene_columns` or `_gene_matrices`. Add it
+     to `prior_table.py` if a saved prior needs it. `Parameters` is only for what the kernels fit.
 2. Give it its value in `fields_of` (`_fit/fields.py`). Write None where it does not apply. That
    stores nothing, and deletes the last fit's field.
-3. Add its suffix to `_SUFFIXES` in `ownership.py`, and let the reader give None if it is absent, as
-   it is in the fits that are already stored.
-4. Describe it in docs/formats.md.
+3. Add its suffix, with the underscore, to `_SUFFIXES` in `ownership.py`, which finds the field
+   after a join. Let the reader give None if it is absent, as it is in the fits already stored.
+4. Describe it in docs/formats.md, and test its way through a file in tests/store/.
 
-A single option or number belongs in `uns`: see `fit_record.py`, which also says when a new format
-version is needed.
+A field needs no new format version, unless a release that ignores it would give a wrong result. A
+single option or number belongs in `uns`: see `fit_record.py`.
 """
 
 from dataclasses import replace
@@ -80,7 +82,7 @@ def fit_changes(
         "obsm": {"factors": cells.factors},
         "varm": _gene_matrices(prior),
     }
-    if values is not None:  # a fit that is only a cache has no values
+    if values is not None:  # a fit that a step made for its own use has no values
         mu = prior.layer_parameters.mu
         fields["obs"]["prior_check"] = make_prior_checks(prior.genes, mu, cells.depth.size, reused)
     changes: Changes = {"layers": {key: values, f"{key}_sd": sd}}

@@ -20,6 +20,9 @@ from .records import in_memory
 SIZE_FACTOR = "lag_size_factor"
 #: The column of obs with the damping of our log. It is in obs so that it survives a join.
 DAMPING = "lag_damping"
+#: The column of obs with each cell's counts of antibodies, guides and the like, if X had any. The
+#: size factors still include them after those features are dropped.
+OTHER_COUNTS = "lag_other_counts"
 #: The entry of uns that lists the calls of `regress_out` and `combat` since log1p.
 CORRECTIONS = "lag_corrections"
 
@@ -32,6 +35,7 @@ class Notes(NamedTuple):
     size_factor: Floats | None = None
     #: A cell without one, after a join, is given 0, which stands for scanpy's log1p.
     damping: Floats | None = None
+    other_counts: Floats | None = None
     #: The base that `sc.pp.log1p` has noted, if it was given one.
     log_base: float | None = None
     #: In the order in which the calls were made.
@@ -41,13 +45,16 @@ class Notes(NamedTuple):
 
 
 def read_notes(adata: AnnData) -> Notes:
-    size_factor, damping = (read_numbers(adata.obs, name) for name in (SIZE_FACTOR, DAMPING))
+    size_factor, damping, other_counts = (
+        read_numbers(adata.obs, name) for name in (SIZE_FACTOR, DAMPING, OTHER_COUNTS)
+    )
     is_complete = size_factor is not None and np.isfinite(size_factor).all() and size_factor.any()
     of_scanpy = adata.uns.get("log1p")
     base = of_scanpy.get("base") if isinstance(of_scanpy, Mapping) else None
     return Notes(
         size_factor=size_factor if is_complete else None,
         damping=None if damping is None else np.nan_to_num(damping),
+        other_counts=None if other_counts is None else np.nan_to_num(other_counts),
         log_base=float(base) if isinstance(base, Real) and float(base) > 1 else None,
         corrections=_read_corrections(adata),
         divisors_of_unknown_logs=divisors_of_unknown_logs(adata),

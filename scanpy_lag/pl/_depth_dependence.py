@@ -3,12 +3,12 @@ import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from scanpy import logging
 from scipy import sparse
 
 from .._fit.reuse import find_model
 from .._input.arguments import positive_integer
 from .._input.source import require_anndata
-from .._messages import warn
 from .._model.block_matrix import per_entry, with_data
 from .._model.kernels.parallel import one_blas_thread
 from .._model.types import Block, Floats
@@ -101,10 +101,7 @@ def depth_dependence(
 def _label_of_scores(adata: AnnData, obsm_key: str, uns_key: str) -> str:
     if lies_in_pca(adata, obsm_key, uns_key):
         return "latent log"
-    warn(
-        f'adata.obsm["{obsm_key}"] has been changed or replaced since its PCA, and the plot shows '
-        "it as it is now. To see the PCA of the latent logs, run sl.pp.pca again."
-    )
+    logging.info(f'adata.obsm["{obsm_key}"] has changed since its PCA, and is shown as it is now.')
     return obsm_key
 
 

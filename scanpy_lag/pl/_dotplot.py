@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from .._fit.genes import fit_genes
 from .._fit.model import Model
+from .._fit.pca_space import numeric_columns
 from .._fit.reuse import find_model
 from .._fit.values import modes_in_memory
 from .._input.covariates import as_names
@@ -19,6 +20,7 @@ from .._input.source import obs_column, require_anndata
 from .._messages import WrongTypeError, require_key
 from .._store.records import in_memory
 from .._store.stored import read_stored
+from ._style import with_plain_text
 
 # From scanpy 1.13 on, a preset can fill `sc.pl` with another kind of plot. We wrap the usual kind.
 USUAL_PLOTS = getattr(sc.pl, "legacy", sc.pl)
@@ -106,8 +108,10 @@ def dotplot(
     ).dot_color_df
     colors = colors.loc[:, ~colors.columns.duplicated()]
     kwargs.setdefault("colorbar_title", "Mean latent log\nin group")
-    return USUAL_PLOTS.dotplot(
-        small, var_names, groupby, dot_color_df=colors, ax=ax, show=show, **kwargs
+    return with_plain_text(
+        lambda: USUAL_PLOTS.dotplot(
+            small, var_names, groupby, dot_color_df=colors, ax=ax, show=show, **kwargs
+        )
     )
 
 
@@ -119,16 +123,22 @@ def _gene_values(
     layer: str | None,
     use_raw: bool | None,
 ) -> np.ndarray:
-    """Give the counts and the latent logs of the named genes, each from wherever it is."""
+    """Give the counts and the latent logs of the named genes, each from wherever it is.
+
+    As in scanpy, a name may also be a numeric column of obs, which then stands for both.
+    """
     require_anndata(adata)
     stored = read_stored(adata, key)
     in_raw = np.full(len(names), bool(use_raw))
     if use_raw is None and layer in (None, key) and adata.raw is not None:
         in_raw = ~pd.Index(names).isin(gene_names(adata, gene_symbols))
     values = np.empty((2, adata.n_obs, len(names)), np.float32)
-    for from_raw in np.unique(in_raw):
+    in_obs = np.array([name in adata.obs.columns and name not in adata.var_names for name in names])
+    for k in np.flatnonzero(in_obs):
+        values[:, :, k] = numeric_columns(adata.obs, [names[k]])[:, 0]
+    for from_raw in np.unique(in_raw[~in_obs]):
         model = find_model(stored, layer, use_raw=from_raw)
-        columns = np.flatnonzero(in_raw == from_raw)
+        columns = np.flatnonzero((in_raw == from_raw) & ~in_obs)
         wanted = [names[k] for k in columns]
         genes = find_genes(adata.raw if from_raw else adata, wanted, gene_symbols)
         values[0][:, columns] = model.counts.as_sequenced.select(genes).to_csr().toarray()

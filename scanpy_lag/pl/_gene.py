@@ -69,7 +69,8 @@ def gene(
     points(left, np.log1p(counts[~zero]), lag[~zero], GREY, "count > 0", among=counts.size)
     points(left, counts[zero], lag[zero], BLUE, "count = 0", among=counts.size)
     left.axline((0, 0), slope=1, color=ORANGE, linewidth=1, label="lag = log1p")
-    left.set(xlabel="log(count + 1)", ylabel="lag", title=name)
+    left.set(xlabel="log(count + 1)", ylabel="lag")
+    left.set_title(name, parse_math=False)
     legend(left, "lower right")
 
     prior = model.prior.parameters

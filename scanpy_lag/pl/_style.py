@@ -1,8 +1,9 @@
 """What the plots share: scanpy's conventions for axes and showing, and the look of points."""
 
 import math
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import scanpy as sc
@@ -47,9 +48,24 @@ def points(ax: Axes, x: Floats, y: Floats, color: str, label: str, *, among: int
 def legend(ax: Axes, loc: str) -> None:
     """Add a legend whose markers are legible however small the points are."""
     box = ax.legend(loc=loc, fontsize="small", frameon=False, handletextpad=0.3)  # type: ignore[call-overload]
+    for text in box.get_texts():
+        text.set_parse_math(False)
     for handle in box.legend_handles:
         if hasattr(handle, "set_sizes"):
             handle.set(sizes=[24], alpha=1)
+
+
+def with_plain_text(draw: Callable[[], T]) -> T:
+    """Call one of scanpy's plots so that dollar signs in names are not read as mathematics."""
+    # Unlike `rc_context`, this leaves alone any other setting that the plot changes.
+    before, plt.rcParams["text.parse_math"] = plt.rcParams["text.parse_math"], False
+    try:
+        plot: Any = draw()
+    finally:
+        plt.rcParams["text.parse_math"] = before
+    if hasattr(plot, "make_figure"):  # with return_fig=True, it is drawn later
+        plot.make_figure = partial(with_plain_text, plot.make_figure)
+    return plot
 
 
 def finish(result: T, show: bool | None) -> T | None:

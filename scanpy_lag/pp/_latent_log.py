@@ -5,10 +5,10 @@ from anndata import AnnData
 from numpy.typing import ArrayLike, DTypeLike
 from scanpy import logging
 
-from .._counts.advice.warnings import advise_on_latent_log
 from .._counts.counts import Counts
-from .._counts.depths.molecules import estimate_molecules
+from .._counts.depths.molecules import estimate_molecules, molecules_if_amplified
 from .._counts.find import ValueKind, find_counts
+from .._counts.misfit import refuse_misfit, warn_of_dominant_features
 from .._counts.objections import where_counts_are
 from .._fit.batches import with_batches
 from .._fit.covariates import choose_covariates
@@ -110,9 +110,8 @@ def latent_log(
     values
         ``"counts"`` takes the values as they are, whole or not. ``"reads"`` is for reads without
         UMIs, as from Smart-seq: it estimates each cell's reads per molecule, and models molecules.
-        ``"rates"`` takes them as TPM or
-        the like, and needs `depth_key`. ``"auto"`` recovers normalised counts, and warns or raises
-        where it cannot tell. See :doc:`/input`.
+        ``"rates"`` takes them as TPM or the like, and needs `depth_key`. ``"auto"`` recovers
+        normalised counts, recognises reads, and raises where it cannot tell. See :doc:`/input`.
     lazy
         Make the layer a Dask array that is computed on demand. Dask input always is.
     covariates
@@ -198,9 +197,13 @@ def latent_log(
         _refuse_scaled_input(counts, stored)
     except RefusalError as error:
         raise type(error)(f"{error}{where_counts_are(stored, source)}") from None
-    advise_on_latent_log(counts, values)
+    refuse_misfit(counts, values, f'obs["{depth_key}"]' if isinstance(depth_key, str) else None)
+    warn_of_dominant_features(counts)
+    _say_how_counts_were_found(counts)
     if values == "reads":
         counts = estimate_molecules(counts, reused)
+    elif values == "auto":
+        counts = molecules_if_amplified(counts, reused)
 
     # 3. Fit the genes, after measuring any batch effects.
     if batch_key is not None and reused is not None:
@@ -229,6 +232,15 @@ def latent_log(
     if layer is None:
         return commit(adata, changes, x=logs, copy=copy)
     return commit(adata, merged(changes, {"layers": {layer: logs}}), copy=copy)
+
+
+def _say_how_counts_were_found(counts: Counts) -> None:
+    name, holder = counts.source.name, counts.holder.source.name
+    if counts.kind != "counts":
+        origin = "its values" if holder == name else holder
+        logging.info(f"{name} is {counts.kind}; recovered the counts behind it from {origin}.")
+    if counts.estimate is not None:
+        logging.info(counts.estimate)
 
 
 def _should_log(counts: Counts, *, is_in_file: bool) -> bool:

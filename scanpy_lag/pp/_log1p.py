@@ -216,15 +216,12 @@ def _writes_to_a_file(
 
 def _find_counts_if_known(stored: Stored, source: Source) -> Counts | None:
     try:
-        counts = find_counts(stored, source)
+        return find_counts(stored, source)
     except UnknownCountsError:
-        counts = None
-    except RefusalError as error:
-        raise type(error)(f"{error}{_way_back_to_counts(stored, source)}") from None
-    if counts is None or counts.doubt is not None:
         logging.info(f"The counts behind {source.name} are not known, so it gets scanpy's log1p.")
         return None
-    return counts
+    except RefusalError as error:
+        raise type(error)(f"{error}{_way_back_to_counts(stored, source)}") from None
 
 
 def _way_back_to_counts(stored: Stored, source: Source) -> str:

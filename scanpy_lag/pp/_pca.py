@@ -4,8 +4,7 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._counts.for_step import counts_for_step, warn_of_guesses
-from .._fit.reuse import model_of
+from .._fit.reuse import find_model
 from .._input import newer_names
 from .._input.arguments import check_key
 from .._input.genes import UNSET, Unset, with_highly_variable
@@ -37,7 +36,8 @@ def pca(
 
     Shallow cells shrink toward the mean, so plain PCA of latent logs separates cells by depth.
     This undoes the shrinkage in each cell's scores, and damps components that are mostly noise.
-    It works from the counts, never from the layer or a corrected `X`. See :doc:`/model`.
+    It works from the counts. It removes what the import's `regress_out` and `combat` removed from
+    `X`, and refuses an `X` that was corrected in any other way. See :doc:`/model`.
 
     Parameters
     ----------
@@ -116,12 +116,10 @@ def pca(
 
     stored = read_stored(adata, lag_key)
     require_free(stored.records, zip(("obsm", "varm", "uns"), pca_keys(key_added), strict=True))
-    counts = counts_for_step(stored, layer, n_jobs=n_jobs)
-    warn_of_guesses(counts, stored, corrects=reference is not None or batch_key is not None)
     changes = pca_fields(
         adata,
         stored,
-        model_of(counts, stored),
+        find_model(stored, layer, n_jobs=n_jobs),
         n_comps,
         mask_var=mask_var,
         key_added=key_added,

@@ -13,6 +13,7 @@ from .._drop_in.detection import calculate_qc_metrics, filter_cells, filter_gene
 from .._drop_in.highly_variable_genes import highly_variable_genes
 from .._drop_in.neighbors import neighbors
 from .._drop_in.pca import pca
+from .._drop_in.recipes import recipe_seurat, recipe_weinreb17, recipe_zheng17
 from .._drop_in.transforms import combat, log1p, normalize_total, regress_out, scale
 from ..pp import latent_log
 
@@ -27,6 +28,9 @@ __all__ = [
     "neighbors",
     "normalize_total",
     "pca",
+    "recipe_seurat",
+    "recipe_weinreb17",
+    "recipe_zheng17",
     "regress_out",
     "scale",
 ]

@@ -76,7 +76,9 @@ def gene_correlation(
     require_memory(
         8 * _TABLES * len(names) ** 2, f"Correlating {len(names):,} genes", "Name fewer."
     )
-    seen = counts.depth > 0
-    tables = latent_correlation(counts.matrix.select(positions).to_csr()[seen], counts.depth[seen])
+    counts = counts.select(positions)
+    depths = np.column_stack([counts.depth, *(kind.depth for kind in counts.other_kinds)])
+    seen = depths.all(axis=1)
+    tables = latent_correlation(counts.matrix.to_csr()[seen], depths[seen])
     correlation, se = (pd.DataFrame(table, names, names) for table in tables)
     return (correlation, se) if return_se else correlation

@@ -102,13 +102,11 @@ def test_advice_on_rates(adata, error):
     close(saved.layers["lag"], sl.pp.latent_log(counts, values="counts"), 1e-3)
 
 
-@pytest.mark.filterwarnings("always::UserWarning")
-def test_advice_on_counts_that_are_not_whole(adata, capsys):
+def test_advice_on_counts_that_are_not_whole(adata, error):
     adata.X = adata.X.toarray() * np.random.default_rng(0).uniform(20, 30, adata.shape)
     adata.write_h5ad("in.h5ad")
-    main(["in.h5ad"])
-    saved = result("in.h5ad", *advised_flags(capsys.readouterr().err))
-    assert not capsys.readouterr().err
+    assert "--values counts" in error("in.h5ad")
+    saved = result("in.h5ad", "--values", "counts")
     close(saved.layers["lag"], sl.pp.latent_log(adata.X, values="counts"))
 
 

@@ -7,6 +7,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy
 from scipy import sparse
 
 import scanpy_lag as sl
@@ -77,3 +78,13 @@ def test_other_fields_are_kept_and_the_command_can_run_twice(adata, expected):
     assert saved.obs["note"].isna().sum() == 1
     assert (saved.uns["notes"]["by"], saved.obsp["graph"].nnz) == ("me", adata.n_obs)
     assert {"X_umap", "X_pca"} <= set(saved.obsm)
+
+
+def test_a_normalised_x_is_not_logged(adata, expected, tmp_path):
+    scanpy.pp.normalize_total(adata, target_sum=1e4)
+    adata.write_h5ad(tmp_path / "in.h5ad")
+    main([str(tmp_path / "in.h5ad"), "--out", str(tmp_path / "out.h5ad")])
+    result = anndata.read_h5ad(tmp_path / "out.h5ad")
+    close(result.X, adata.X, 0)
+    close(result.layers["lag"], expected)
+    assert "log1p" not in result.uns

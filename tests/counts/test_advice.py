@@ -11,9 +11,8 @@ import scanpy
 
 import scanpy_lag as sl
 from tests import data
-from tests.checks import close, untouched
-from tests.counts.advice import advice, layer, our_logs, run, scores
-from tests.speed import slow_except
+from tests.checks import close, refused, untouched
+from tests.counts.advice import advice, fold_changes, layer, our_logs, run, scores
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*densif", "ignore:Variable names are not unique")
 
@@ -97,8 +96,9 @@ def test_name_the_fit_under_another_key(adata):
     close(scores(given, lag_key=key), scores(adata), 1e-3)
 
 
-@pytest.mark.parametrize("holder", slow_except(["layer", "raw"], "raw"))
-def test_remove_a_covariate_that_the_step_would_ignore(adata, holder):
+@pytest.mark.parametrize("step", [sl.pp.pca, sl.pp.highly_variable_genes])
+@pytest.mark.parametrize("holder", ["layer", "raw"])
+def test_a_correction_that_the_step_would_lose(adata, holder, step):
     adata.obs["age"] = np.random.default_rng(0).normal(size=adata.n_obs)
     given = data.log_normalised(adata)
     if holder == "layer":
@@ -106,23 +106,19 @@ def test_remove_a_covariate_that_the_step_would_ignore(adata, holder):
     else:
         given.raw = given.copy()
     scanpy.pp.regress_out(given, "age")
-    code = advice("To remove a covariate, (?:first run|set) (.*); for", sl.pp.pca, given, 3)
-    given = run(code.replace(", then run", ";").replace("...", '"age"'), given)
-    sl.pp.latent_log(adata, covariates="age", remove_covariates=True)
+    remedy = 'pass layer="counts"' if holder == "layer" else r"start from adata.raw.to_adata\(\)"
+    with refused(given, f"{remedy}.*covariates and remove_covariates=True"):
+        step(given, 3)
+    close(fold_changes(given), fold_changes(adata), 1e-3)  # a test needs the counts as they are
+
+    given, source = (given, "counts") if holder == "layer" else (given.raw.to_adata(), None)
+    close(scores(given, layer=source), scores(adata), 1e-3)
+    for each, name in ((given, source), (adata, None)):
+        sl.pp.latent_log(each, layer=name, covariates="age", remove_covariates=True)
     close(scores(given), scores(adata), 1e-3)
 
 
 # What the values are
-
-
-def test_confirm_fractional_counts(adata):
-    fractional = data.ambient_corrected(adata)
-    advice('Give latent_log values="counts"', sl.pp.pca, fractional, 3)
-    sl.pp.latent_log(fractional, values="counts")
-    with_depths = sl.pp.latent_log(
-        data.ambient_corrected(adata), fractional.obs["lag_depth"], copy=True
-    )
-    close(scores(fractional), scores(with_depths), 1e-3)
 
 
 def test_pass_rates_with_their_library_sizes(adata):
@@ -146,28 +142,21 @@ def test_give_latent_log_the_library_sizes_of_rounded_values(adata, expected, st
     close(scores(given, layer="lag"), scores(adata), 0.02)
 
 
-def test_model_molecules_if_the_counts_look_amplified(adata):
+def test_molecules_are_modelled_if_the_counts_look_amplified(adata, log):
     reads = data.amplify(adata, 30, np.random.default_rng(0))
-    advice('values="reads"', sl.pp.latent_log, reads)
-    sl.pp.latent_log(reads, values="reads")
+    assert "lag_reads_per_molecule" not in sl.pp.latent_log(reads, values="counts", copy=True).obs
+    sl.pp.latent_log(reads)
     assert np.median(reads.obs["lag_reads_per_molecule"]) == pytest.approx(30, rel=0.3)
+    assert any("looks amplified" in line for line in log["info"])
 
 
-@pytest.mark.containers("dense", "csr")
+@pytest.mark.containers("csr")
 def test_halve_counts_that_come_in_pairs(adata, expected, container):
     adata.X = 2 * adata.X
     adata.X.data[::7] -= 1  # one end of a fragment lies outside the peak
     paired = container(adata)
-    close(layer(run(advice("`(.*)`", sl.pp.latent_log, paired), paired)), expected)
-
-
-def test_move_other_features_to_an_object_of_their_own(adata, expected):
-    rng = np.random.default_rng(0)
-    antibodies = rng.poisson(15 * rng.lognormal(0, 0.6, (300, 1)), (300, 20))
-    both = anndata.AnnData(np.hstack([data.dense(adata.X), antibodies]))
-    both.var["feature_types"] = ["Gene Expression"] * 400 + ["Antibody Capture"] * 20
-    advice("Move them to an AnnData of their own", sl.pp.latent_log, both)
-    close(layer(both[:, :400].copy()), expected)
+    code = advice("`(.*)`", sl.pp.latent_log, paired)
+    close(layer(run(code, paired)), expected)
 
 
 # Depths
@@ -177,7 +166,6 @@ def test_library_sizes_in_place_of_logged_or_small_ones(adata, expected):
     library = data.row_sums(adata.X)
     advice("undo the log", sl.pp.latent_log, adata, np.log(library))
     advice("multiply by 1e6", sl.pp.latent_log, adata, library / 1e6)
-    advice("Pass library sizes", sl.pp.latent_log, adata, library / library.mean())
     sums_of_logs = data.row_sums(data.log_normalised(adata).X)
     advice("Pass the sums of the raw counts", sl.pp.latent_log, adata, sums_of_logs)
     close(layer(adata, library / 1e6 * 1e6), expected)
@@ -188,7 +176,7 @@ def test_give_a_panel_with_a_dominant_feature_equal_depths():
     is_bright = np.arange(300) < 150
     counts = np.column_stack([rng.poisson(np.where(is_bright, 2000, 20)), rng.poisson(5, (300, 9))])
     panel = anndata.AnnData(counts.astype("float32"))
-    advice("give every cell the same", sl.pp.latent_log, panel)
+    advice("give that scale as depth_key", sl.pp.latent_log, panel)
     others = layer(panel, np.full(300, 1000))[:, 1:]
     assert abs(others[is_bright].mean() - others[~is_bright].mean()) < 0.05
 
@@ -200,7 +188,7 @@ def test_run_latent_log_on_a_joined_object(adata, expected):
     apart = anndata.concat(
         [sl.pp.latent_log(each, copy=True) for each in (adata[:150], adata[150:])]
     )
-    advice("Run sl.pp.latent_log on the joined object", sl.pp.pca, apart, 3)
+    advice("run sl.pp.latent_log on the joined object", sl.pp.pca, apart, 3)
     sl.pp.latent_log(apart)
     close(apart.layers["lag"], expected)
     close(scores(apart), scores(adata), 1e-3)
@@ -209,6 +197,10 @@ def test_run_latent_log_on_a_joined_object(adata, expected):
 def test_run_latent_log_again_after_the_counts_have_changed(fitted):
     thinned = data.thin(fitted, 0.5, np.random.default_rng(0))
     advice("Run sl.pp.latent_log again", sl.pp.pca, thinned, 3)
+    with pytest.warns(UserWarning, match="This step reads the new ones"):
+        sl.pp.pca(thinned, 3)
+    close(thinned.layers["lag"], fitted.layers["lag"], 0)  # it is the user's, and stays
+    close(thinned.obsm["X_pca"], scores(anndata.AnnData(thinned.X)), 1e-3)
     close(layer(thinned), sl.pp.latent_log(thinned.X))
 
 

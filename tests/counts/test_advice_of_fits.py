@@ -290,8 +290,8 @@ def test_transform_in_one_call_what_was_joined_after_different_transforms(cells,
     cells.layers["counts"] = cells.X.copy()
     parts = [TRANSFORMS[other](cells[:90]), TRANSFORMS["scanpy"](cells[90:])]
     joined = anndata.concat(parts, join=join)
-    with pytest.warns(UserWarning, match="corrected, imputed or replaced"):
-        close(scores(joined), scores(cells), 1e-3)
+    name = advice(r'pass layer="(\w+)"', scores, joined)
+    close(scores(joined, layer=name), scores(cells), 1e-3)
     joined.X = joined.layers["counts"].copy()
     mended = our_logs(joined)
     close(mended.X, our_logs(cells).X)

@@ -52,7 +52,7 @@ def test_rename_levels_that_the_prior_has_not_seen(adata):
 def test_use_the_row_sums_of_counts_that_were_corrected_for_depth(adata):
     library = data.row_sums(adata.X)
     even = data.thin(adata, library.min() / library, np.random.default_rng(0))
-    advice("these counts with their own row sums", sl.pp.latent_log, even, library)
+    advice("their row sums, which it takes if you omit depth_key", sl.pp.latent_log, even, library)
     assert abs(np.corrcoef(layer(even).mean(axis=1), np.log(library))[0, 1]) < 0.3
 
 

@@ -53,18 +53,14 @@ def test_scaled_from_kept_counts(adata, log):
 
 def test_assumed_to_be_counts(adata, log):
     fractional = data.ambient_corrected(adata)
-    with pytest.warns(UserWarning, match="not whole numbers"):
-        close(counts_behind_x(fractional), fractional.X, 0)
+    close(counts_behind_x(fractional), fractional.X, 0)
     assert last_case(log, "counts") == "assumed_to_be_counts"
-    with pytest.raises(ValueError, match="not whole numbers"):
-        model_as_in_scanpy(read_stored(fractional))
 
 
 def test_changed_beside_kept_counts(adata, log):
     imputed = logged_with_kept_counts(adata)
     imputed.X = np.random.default_rng(0).normal(size=adata.shape).astype(np.float32)
-    with pytest.warns(UserWarning, match="imputed"):
-        close(counts_behind_x(imputed), adata.X, 0)
+    close(counts_behind_x(imputed), adata.X, 0)
     assert last_case(log, "counts") == "changed_beside_kept_counts"
     with pytest.raises(ValueError, match="counts cannot follow"):
         model_as_in_scanpy(read_stored(imputed))

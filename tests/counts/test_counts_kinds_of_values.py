@@ -52,11 +52,10 @@ def test_recovery_on_public_data(public, name):
 
 
 @pytest.mark.parametrize("decimals", slow_except([1, 3, 12], 3))
-def test_fractional_counts_draw_a_warning_unless_confirmed(adata, decimals):
+def test_fractional_counts_need_no_confirming(adata, decimals):
     counts = data.dense(adata.X).astype(float)
     adata.X = np.round(counts * np.random.default_rng(0).uniform(0.6, 1, counts.shape), decimals)
-    with pytest.warns(UserWarning, match='values="counts"'):
-        guessed = sl.pp.latent_log(adata.X)
+    guessed = sl.pp.latent_log(adata.X)
     sl.pp.latent_log(adata, values="counts")
     close(adata.layers["lag"], sl.nlag(adata.X, adata.X.sum(axis=1) / 1e6))
     close(guessed, adata.layers["lag"], 0)

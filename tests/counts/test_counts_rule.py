@@ -78,10 +78,7 @@ def test_new_counts_in_x_outrank_a_layer(adata):
     corrected = data.ambient_corrected(adata)
     expected = scores(sl.pp.latent_log(corrected, values="counts", copy=True), sl)
     corrected.layers["counts"] = adata.X
-    with pytest.warns(
-        UserWarning, match='layers\\["counts"\\] does not reproduce adata.X|not whole'
-    ):
-        close(scores(corrected, sl), expected)
+    close(scores(corrected, sl), expected)
 
 
 def test_a_fit_of_another_layer_is_named_and_spared(adata):

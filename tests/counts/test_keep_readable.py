@@ -82,8 +82,7 @@ LATER_FITS = {
     "latent_log": sl.pp.latent_log,
     "in another unit": lambda a: sl.pp.latent_log(a, "depth", layer="counts", target_sum=1e4),
     "another key": lambda a: sl.pp.latent_log(a, key_added="other"),
-    "pca": after_regress_out(lambda a: sl.pp.pca(a, 3)),
-    "genes": after_regress_out(lambda a: sl.pp.highly_variable_genes(a, 50, subset=True)),
+    "after regress_out": after_regress_out(lambda a: sl.tl.rank_genes_groups(a, "label")),
     "markers": on_restored_counts(lambda a: sl.tl.rank_genes_groups(a, "label")),
     "log1p of a layer": log1p_of_a_layer,
     "log1p again": on_restored_counts(lambda a: logged(a, None)),
@@ -92,7 +91,7 @@ LATER_FITS = {
 
 
 @pytest.mark.parametrize(
-    "later", slow_except(LATER_FITS, "latent_log", "pca", "log1p again", "the import")
+    "later", slow_except(LATER_FITS, "latent_log", "after regress_out", "log1p again", "the import")
 )
 @pytest.mark.parametrize("writer", WRITERS)
 def test_raw_outlives_any_later_fit(adata, writer, later):

@@ -24,11 +24,11 @@ def layer(adata, *arguments, **options):
 @pytest.mark.parametrize("target_sum", slow_except([None, 1, 1e4, 1e6], None, 1e6))
 def test_counts_are_recovered_at_any_target_sum_and_base(adata, expected, log, target_sum, base):
     close(sl.pp.latent_log(data.log_normalised(adata, target_sum, base).X), expected, 1e-6)
-    assert "is log-normalised; recovered" in log["info"][0]
+    assert "is logged; recovered" in log["info"][0]
 
 
 @pytest.mark.parametrize("name", ["bulk_pasilla", "pollen", "starmap_mpfc", "worm_neuron"])
-@pytest.mark.filterwarnings("ignore:.*(too few genes|amplified)")
+@pytest.mark.filterwarnings("ignore:.*too few genes")
 def test_the_depths_of_logged_public_data_are_recovered(public, name):
     adata = public(name)
     found = sl.pp.latent_log(data.log_normalised(adata), lazy=True, copy=True)
@@ -70,7 +70,7 @@ def test_values_rounded_to_whole_numbers_need_a_depth_column(adata, expected, ta
     library = data.row_sums(adata.X)
     sc.pp.normalize_total(adata, target_sum=target_sum)
     adata.X.data = np.rint(adata.X.data)
-    with pytest.warns(UserWarning, match="rounded to whole numbers.*depth_key"):
+    with pytest.raises(ValueError, match=r"rounded to whole numbers.*depth_key"):
         sl.pp.latent_log(adata.X)
     close(layer(adata, library), expected)
 
@@ -97,7 +97,7 @@ def test_the_advice_for_fractional_counts_is_right(adata):
     with refused(adata, '^(?!.*values="counts").*values="rates"'):
         sl.pp.latent_log(adata)
     close(layer(adata, library, values="rates"), expected, 1e-3)
-    with pytest.warns(UserWarning, match="are normalised"):
+    with refused(adata, "are normalised"):
         layer(adata, values="counts")
     sc.pp.log1p(adata)
     with refused(adata, "already log-transformed"):

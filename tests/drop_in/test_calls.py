@@ -85,7 +85,7 @@ def future_function(adata, *, elsewhere=None, **others):
 
 def test_an_unknown_argument_goes_to_scanpy_and_leaves_our_record_alone(logged, log):
     def wrapped(call):
-        return call.run(lambda: pytest.fail("our step ran"), "pca", lambda: None)
+        return call.run(lambda: pytest.fail("our step ran"), "pca", call.in_scanpy)
 
     sc.pp.pca(logged, 4)
     assert (

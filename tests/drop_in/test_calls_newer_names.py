@@ -234,9 +234,9 @@ def test_a_deprecated_argument_is_blamed_on_the_line_that_has_it(cells):
     assert [each.filename for each in caught] == [__file__]
 
 
-def test_the_warnings_on_our_values_follow_use(fitted):
-    with pytest.warns(UserWarning, match="scores follow depth"):
-        sc.tl.score_genes(fitted, ["gene1", "gene2"], use="layers.lag")
+def test_use_of_the_latent_logs_scores_the_counts(fitted):
+    expected = scanpy.tl.score_genes(data.log_normalised(fitted), ["gene1", "gene2"], out=True)
+    close(sc.tl.score_genes(fitted, ["gene1", "gene2"], use="layers.lag", out=True), expected)
 
 
 def test_our_own_marker_test_takes_use_and_mask(cells):

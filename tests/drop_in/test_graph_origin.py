@@ -72,7 +72,7 @@ def test_our_pca_is_known_under_another_key_and_with_other_signs(analysed):
     analysed.obsm["mine"] = -analysed.obsm["X_pca"]
     assert new_graph_is_reweighted(analysed, use_rep="mine")
     analysed.obsm["X_pca"] *= -1
-    with pytest.warns(UserWarning, match="cannot be compared"):
+    with pytest.raises(ValueError, match="could not be compared"):
         sl.pp.pca(analysed.copy(), reference=analysed)
 
 
@@ -139,7 +139,7 @@ def test_harmonys_result_is_not_in_the_axes_of_a_later_pca(analysed):
     harmony(analysed)
     sc.pp.pca(analysed, 10, mask_var=np.arange(analysed.n_vars) < 200)
     analysed.obsm["X_pca"] = analysed.obsm["X_pca_harmony"]
-    with pytest.warns(UserWarning, match="cannot be compared"):
+    with pytest.raises(ValueError, match="could not be compared"):
         sl.pp.pca(analysed.copy(), reference=analysed)
 
 
@@ -149,7 +149,7 @@ def test_a_result_of_harmony_from_release_0_3(of_any_release):
     adata.uns["lag_harmony"] = {"X_pca_harmony": {"backend": "scanpy_lag"}}
     assert new_graph_is_reweighted(adata, use_rep="X_pca_harmony")
     assert new_graph_is_reweighted(adata)
-    with pytest.warns(UserWarning, match="cannot be compared"):
+    with pytest.raises(ValueError, match="could not be compared"):
         sl.pp.pca(adata.copy(), reference=adata)
 
 
@@ -178,5 +178,4 @@ def test_the_plot_does_not_call_another_embedding_ours(of_any_release):
 
     assert labels() == ["log1p", "latent log"]
     of_any_release.obsm["X_pca"] = of_any_release.obsm["scanpys"]
-    with pytest.warns(UserWarning, match="changed or replaced"):
-        assert labels() == ["log1p", "X_pca"]
+    assert labels() == ["log1p", "X_pca"]

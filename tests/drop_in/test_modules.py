@@ -26,6 +26,9 @@ REPLACED = {
         "neighbors",
         "normalize_total",
         "pca",
+        "recipe_seurat",
+        "recipe_weinreb17",
+        "recipe_zheng17",
         "regress_out",
         "scale",
     }

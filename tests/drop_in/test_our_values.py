@@ -1,13 +1,12 @@
 """The import does not go silently wrong on the dense values of this package."""
 
-import numpy as np
 import pytest
 import scanpy
 
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
 from tests import data
-from tests.checks import close
+from tests.checks import close, refused
 
 GENES = {"first": ["gene8", "gene1"], "second": ["gene1", "gene3"]}
 
@@ -41,6 +40,12 @@ def test_the_mean_of_expressed_cells(fitted):
     close(plot.dot_color_df.loc["type0", "gene1"], fitted.layers["lag"][cells, 1].mean())
 
 
+def test_a_column_of_obs_beside_the_genes(fitted):
+    names = ["gene1", "depth"]
+    plot = sc.pl.dotplot(fitted, names, "label", layer="lag", return_fig=True)
+    close(plot.dot_size_df, scanpy.pl.dotplot(fitted, names, "label", return_fig=True).dot_size_df)
+
+
 def test_the_dot_plot_of_markers(fitted):
     sc.tl.rank_genes_groups(fitted, "label")
     options = {"n_genes": 2, "dendrogram": False, "return_fig": True}
@@ -48,35 +53,19 @@ def test_the_dot_plot_of_markers(fitted):
     close(plot.dot_size_df, scanpy.pl.rank_genes_groups_dotplot(fitted, **options).dot_size_df, 0)
 
 
-def filter_markers(adata):
-    sc.tl.rank_genes_groups(adata, "label")
-    sc.tl.filter_rank_genes_groups(adata)
-
-
 NAMED = {
-    "wilcoxon": lambda adata: sc.tl.rank_genes_groups(adata, "label", method="wilcoxon"),
     "seurat": lambda adata: sc.pp.highly_variable_genes(adata, flavor="seurat", n_top_genes=50),
     "uncentred": lambda adata: sc.pp.pca(adata, 4, zero_center=False),
     "filter_genes": lambda adata: sc.pp.filter_genes(adata, min_cells=3),
-    "filter_markers": filter_markers,
 }
 
 
 @pytest.mark.parametrize("name", NAMED)
-def test_a_method_of_scanpys_warns_on_our_values_alone(fitted, name):
-    with pytest.warns(UserWarning, match="adata.X holds dense values from scanpy_lag"):
-        NAMED[name](in_x(fitted))
-    NAMED[name](data.log_normalised(fitted))  # any warning would be an error
-
-
-def test_the_named_method_is_obeyed(fitted):
-    expected = scanpy.tl.rank_genes_groups(
-        fitted, "label", layer="lag", method="wilcoxon", copy=True
-    )
-    with pytest.warns(UserWarning, match=r'layers\["lag"\].*Omit method'):
-        sc.tl.rank_genes_groups(fitted, "label", layer="lag", method="wilcoxon")
-    scores = (each.uns["rank_genes_groups"]["scores"] for each in (fitted, expected))
-    np.testing.assert_array_equal(*scores)
+def test_a_method_of_scanpys_is_refused_on_our_values_alone(fitted, name):
+    moved = in_x(fitted)
+    with refused(moved, "adata.X holds latent logs"):
+        NAMED[name](moved)
+    NAMED[name](data.log_normalised(fitted))
 
 
 def test_scanpys_genes_and_pca_suit_the_layer_with_factors(adata):

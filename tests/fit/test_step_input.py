@@ -144,10 +144,10 @@ def test_replaced_counts_are_fitted_anew(fitted, tmp_path, then):
         "joined": joined,
     }
     stale = change.get(then, lambda a: a)(stale)
-    with pytest.warns(UserWarning, match="counts have changed.*removed"):
+    with pytest.warns(UserWarning, match="counts have changed"):
         sl.pp.pca(stale, 5)
-    assert "lag" not in stale.layers
-    assert_same(stale, fresh)
+    assert "lag" in stale.layers
+    close(stale.obsm["X_pca"], sl.pp.pca(fresh, 5, copy=True).obsm["X_pca"], 1e-3)
 
 
 def test_a_refit_removes_fields_whose_record_is_gone(adata):
@@ -191,11 +191,11 @@ def impute(adata):
         impute,
     ),
 )
-def test_pca_says_that_it_ignores_a_correction(adata, correct):
+def test_pca_refuses_to_ignore_a_correction(adata, correct):
     counts, adata = adata.X.copy(), data.log_normalised(adata)
     adata.layers["counts"] = counts
     correct(adata)
-    with pytest.warns(UserWarning, match=r'layer="counts", covariates=\[...\]'):
+    with pytest.raises(ValueError, match=r'layer="counts".*covariates'):
         sl.pp.pca(adata, 3)
     sl.pp.latent_log(adata, layer="counts", covariates=["label"], remove_covariates=True)
     sl.pp.pca(adata, 3)

@@ -21,8 +21,7 @@ def test_depths_may_be_nullable_text_or_categorical(adata, expected, dtypes):
 
 def test_size_factors_are_rescaled(adata, expected):
     adata.obs["factor"] = data.row_sums(adata.X) / 900
-    with pytest.warns(UserWarning, match="size factors"):
-        sl.pp.latent_log(adata, "factor")
+    sl.pp.latent_log(adata, "factor")
     close(adata.layers["lag"], expected)
 
 

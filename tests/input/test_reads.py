@@ -1,7 +1,5 @@
 """Reads without UMIs are recognised, and modelled as the molecules that they came from."""
 
-import warnings
-
 import anndata
 import numpy as np
 import pytest
@@ -47,20 +45,18 @@ def test_the_layer_holds_the_modes_of_the_molecules(reads, molecules):
     close(np.median(difference[data.dense(molecules.X) >= 5]), 0, 0.15)
 
 
-def test_by_default_reads_draw_a_warning_and_are_taken_as_counts(reads):
-    with pytest.warns(UserWarning, match='values="reads"'):
-        sl.pp.latent_log(reads)
-    close(reads.layers["lag"], sl.pp.latent_log(reads.X, values="counts"), 0)
+def test_by_default_reads_are_modelled_as_molecules(reads):
+    sl.pp.latent_log(reads)
+    close(reads.layers["lag"], sl.pp.latent_log(reads.X, values="reads"), 0)
 
 
-def test_only_the_public_sets_without_umis_look_amplified(public, recwarn):
-    warnings.simplefilter("always")
-    warned = set()
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_only_the_public_sets_without_umis_look_amplified(public):
+    amplified = set()
     for path in data.DATA.glob("*.h5ad"):
-        recwarn.clear()
-        sl.pp.latent_log(public(path.stem), prior=sl.Prior(0, 1), lazy=True)
-        warned |= {path.stem for each in recwarn if "amplified" in str(each.message)}
-    assert warned == {"pollen", "deng_embryo", "buettner_cellcycle", "pancreas_baron_seger"}
+        sl.pp.latent_log(adata := public(path.stem), prior=sl.Prior(0, 1), lazy=True)
+        amplified |= {path.stem} if "lag_reads_per_molecule" in adata.obs else set()
+    assert amplified == {"pollen", "deng_embryo", "buettner_cellcycle", "pancreas_baron_seger"}
 
 
 def test_pca_and_the_import_model_molecules_without_being_told(reads, log):
@@ -72,7 +68,7 @@ def test_pca_and_the_import_model_molecules_without_being_told(reads, log):
     sc.pp.pca(reads, 5)
     close(reads.obsm["X_pca"], expected.obsm["X_pca"])
     close(reads.layers["counts"], counts, 0)
-    assert [("amplified" in line) for line in log["warning"]] == [True, True]
+    assert sum("amplified" in line for line in log["info"]) == 2
 
 
 @pytest.mark.slow

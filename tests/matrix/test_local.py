@@ -10,7 +10,7 @@ from scanpy_lag._matrix.open import open_matrix
 from tests.checks import close
 
 
-@pytest.mark.filterwarnings("ignore:.*row sums flattens")
+@pytest.mark.filterwarnings("ignore:.*each value is a share")
 def test_rows_that_start_beyond_non_zero_2_to_the_31(tmp_path):
     """The part of the file before them is never written, and takes no space."""
     with h5py.File(tmp_path / "huge.h5", "w") as file:

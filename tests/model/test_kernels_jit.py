@@ -87,7 +87,7 @@ def test_without_any_writable_cache(package, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*row sums flattens")
+@pytest.mark.filterwarnings("ignore:.*each value is a share")
 def test_a_small_fit_without_the_compiler():
     counts = "np.random.default_rng(0).poisson([0.3, 2, 40], (60, 3))"
     code = f"import numpy as np, scanpy_lag as sl; print(*sl.pp.latent_log({counts}).ravel())"

@@ -64,3 +64,9 @@ def test_dotplot_has_scanpys_dendrogram(fitted, kind):
         plot = drawn(fitted, dendrogram=True)
     assert list(plot.categories_order) == list(order)
     close(plot.dot_size_df, sizes)
+
+
+def test_a_column_of_obs_beside_the_genes(fitted):
+    plot = sl.pl.dotplot(fitted, ["depth", "gene1"], "label", return_fig=True)
+    means = fitted.obs.groupby("label", observed=True)["depth"].mean()
+    close(plot.dot_color_df["depth"], means, 0.01)

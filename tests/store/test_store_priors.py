@@ -48,8 +48,7 @@ def test_depths_far_from_the_training_range(fitted):
     exact = reference.omega_modes(
         data.dense(fitted.X), depth[:, None] / 1e6, prior.mu, prior.sigma2
     )
-    with pytest.warns(UserWarning, match="hardly grow with their depths"):
-        close(sl.pp.latent_log(fitted.X, depth, prior=prior), exact)
+    close(sl.pp.latent_log(fitted.X, depth, prior=prior, values="counts"), exact)
 
 
 def test_units_are_converted(adata, expected):

@@ -9,6 +9,7 @@ import numpy as np
 from scanpy import logging
 
 from ..._input.reads import estimate_amplification, looks_amplified
+from ..._messages import option
 from ..._model.types import Floats
 from ..._store.named_prior import NamedPrior
 from ..counts import Counts
@@ -16,10 +17,6 @@ from ..counts import Counts
 # Molecules get uneven numbers of reads, so most reads are of one that got more than the mean. Even
 # amplification would give 1 and geometric 2; larger values mix real sets less well.
 _QUANTUM = 1.4
-
-
-def is_amplified(counts: Counts) -> bool:
-    return looks_amplified(counts.sample())
 
 
 def divide_into_molecules(
@@ -33,6 +30,9 @@ def divide_into_molecules(
         counts,
         matrix=counts.matrix.scaled_by(scaling),
         depth=counts.depth / reads_per_molecule,
+        other_kinds=tuple(
+            kind._replace(depth=kind.depth / reads_per_molecule) for kind in counts.other_kinds
+        ),
         read_profile=read_profile,
         quantum=_QUANTUM if np.median(reads_per_molecule) > 1 else 1.0,
     )
@@ -52,16 +52,18 @@ def estimate_molecules(counts: Counts, prior: NamedPrior | None = None) -> Count
     return divide_into_molecules(counts, *estimate_amplification(counts.matrix, read_profile))
 
 
-def molecules_if_amplified(counts: Counts) -> Counts:
+def molecules_if_amplified(counts: Counts, prior: NamedPrior | None = None) -> Counts:
     """Switch to molecules if the counts look like reads, or if an earlier fit did so."""
     if _estimate_from_more_genes(counts) is None:
-        if not is_amplified(counts):
+        if not looks_amplified(
+            counts.sample(genes=counts.kinds[0] if counts.other_kinds else None)
+        ):
             return counts
-        logging.warning(
-            f"{counts.source.name} looks amplified, as reads without UMIs are; modelling "
-            'molecules, as with values="reads".'
+        logging.info(
+            f"{counts.source.name} looks amplified, as reads without UMIs are. Its molecules are "
+            f"modelled, as with {option('values', 'reads')}."
         )
-    return estimate_molecules(counts)
+    return estimate_molecules(counts, prior)
 
 
 def _estimate_from_more_genes(counts: Counts) -> Floats | None:

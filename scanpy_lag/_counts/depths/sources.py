@@ -1,18 +1,20 @@
 """Where a cell's depth comes from: the sources, in the order in which they are tried.
 
-A cell's depth is its library size. A `depth_key` of the call itself comes first. Each other source
-gives the depths, or None if it does not apply. docs/input.md sums them up for users. With
-`scanpy.settings.verbosity = 4`, the log names the source that was chosen for an object.
+A cell's depth is what its counts are measured against: usually its library size, or else a size
+factor in the unit of counts. A `depth_key` of the call itself comes first. Each other source gives
+the depths, or None if it does not apply. Columns such as obs["total_counts"] are never a source by
+themselves: they only give a unit to the divisors that the user normalised with.
 
 Every source gets:
 
 - the `counts`. Their `totals` are each cell's sum over the genes that the matrix has now, and their
-  `divisor` is what each row was divided by, if the user has normalised.
-- the depths `of_fit` that a stored fit has, if it is of these same counts. One sampled entry of
-  each cell shows that, and dropping cells or genes does not change it.
+  `divisor` is what each row was divided by if the user has normalised: the size factor.
+- the depths `of_fit` that a stored fit has, if it is of these same counts. A fit stores one count
+  of each cell, its *spot check*, by which we know that even after cells or genes were dropped.
 - the `search` that found the counts, for the object's other matrices and columns.
 
-Two things can change the depths afterwards. For reads without UMIs, `molecules.py` divides them by
+Three things can change the depths afterwards. If antibodies or guides share the matrix with the
+genes, `kinds.py` gives each kind its own. For reads without UMIs, `molecules.py` divides them by
 the reads per molecule. And `scanpy_lag.scanpy` makes them equal if the user has logged without
 normalising, as scanpy would then not normalise either (`_steps/as_in_scanpy.py`).
 """
@@ -121,7 +123,7 @@ DEPTH_SOURCES: tuple[DepthSource, ...] = (
 def with_depths(counts: Counts, search: Search, target_sum: float | None) -> Counts:
     """Take the user's `depth_key`, or else the depths of the first source that applies.
 
-    A `target_sum` means that a new fit is asked for, so the `depth_key` of the last one lapses.
+    Only `latent_log` passes a `target_sum`. It fits anew, so the last fit's `depth_key` lapses.
     """
     n_genes, name = counts.matrix.shape[1], counts.source.name
     if search.user_depth is not None:
@@ -153,7 +155,7 @@ def _depths_of_the_stored_fit(
     record, cells = search.stored.record, counts.stored_cells
     if cells is None or not cells.library_size.all(where=counts.totals > 0):
         return None
-    if record is None:  # `anndata.concat` has dropped `uns`, so only their size can tell
+    if record is None:  # `anndata.concat` has dropped `uns`, so only their magnitude can tell
         has_same_unit = _are_in_counts(cells.library_size, counts)
     else:
         had_own_unit = record.options.value_options.target_sum < OWN_UNIT
@@ -167,6 +169,7 @@ def _n_genes_of_the_stored_fit(search: Search) -> int:
 
 
 def _are_in_counts(depth: Floats, counts: Counts) -> bool:
+    """Library sizes are at least the totals, and depths in millions are far below half of them."""
     return bool(depth.sum() > counts.totals.sum() / 2)
 
 

@@ -11,6 +11,7 @@ sample of the matrix. Values that `scale(max_value=...)` may have clipped are le
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from ..._store.notes import Correction
 from ..._store.stored import Stored
 from ..._store.written_values import WrittenValues
 from ..counts import Counts, Kind, Removed
+from ..depths.kinds import genes_among_other_kinds
 from ..search import Search
 from ..summary import MANY_ROWS
 from .linear_model import LinearFit, LinearModel
@@ -99,6 +101,10 @@ def by_written_values(
     search: Search, kept: Counts, written: WrittenValues, *, may_be_scaled: bool
 ) -> Counts | None:
     """Do the same where the logs are the latent logs that a stored fit wrote."""
+    if (genes := genes_among_other_kinds(search.source)) is not None:
+        # `written` knows only the genes' depths, so it cannot repeat the values of antibodies.
+        needed = genes if search.genes is None else np.intersect1d(genes, search.genes)
+        search = replace(search, genes=needed if needed.size else genes)
     samples = _take_samples(search, kept)
     expected = [written.from_counts(each.counts, each.rows, each.genes) for each in samples]
     pairs = zip(samples, expected, strict=True)

@@ -78,8 +78,10 @@ class Call:
     @property
     def insists(self) -> bool:
         """Whether the user asks for our step by name, or by an argument that scanpy lacks."""
-        if any(self.obeyed.get(name) is not None for name in self.table.only_ours):
-            return True
+        for name, default in self.table.only_ours.items():
+            value = self.obeyed.get(name, default)
+            if value is not default and not (isinstance(value, str) and value == default):
+                return True
         method = self._written.get(self.table.method_argument or "")
         return isinstance(method, str) and method == "lag"
 
@@ -96,6 +98,10 @@ class Call:
         kwargs = {name: value for name, value in self._kwargs.items() if name not in ours}
         return self._original(*args, **(kwargs | changed))
 
+    def in_scanpy_on(self, other: AnnData) -> Any:  # noqa: ANN401
+        """Call scanpy's function as the user did, but on another object."""
+        return self.in_scanpy(**{self._positional[0]: other})
+
     def make_copy(self) -> AnnData | None:
         """Obey `copy=True` now: the call works on the copy from here on, which is also returned."""
         if not self.obeyed.get("copy"):
@@ -106,11 +112,11 @@ class Call:
         self._kwargs = {name: changed.get(name, value) for name, value in self._kwargs.items()}
         return self.adata
 
-    def run(self, ours: Callable[[], Any], uns_key: str, warn_of_input: Callable[[], None]) -> Any:  # noqa: ANN401
+    def run(self, ours: Callable[[], Any], uns_key: str, scanpys: Callable[[], Any]) -> Any:  # noqa: ANN401
         """Run our step, or else hand the call back to scanpy. `tables.py` lists the cases.
 
-        `ours` must change nothing when it fails. `warn_of_input` runs before scanpy's step.
-        If the step writes `uns[uns_key]`, its `params` then say which one ran.
+        `ours` must change nothing when it fails. `scanpys` calls `in_scanpy`, if that suits the
+        input. If the step writes `uns[uns_key]`, its `params` then say which one ran.
         """
         if not (self.insists or isinstance(self.adata, AnnData)):
             return self.in_scanpy()
@@ -120,8 +126,7 @@ class Call:
             result, error = attempt(ours, insist=self.insists)
         backend = {"backend": "scanpy_lag"}
         if self.asks_for_scanpy or error is not None:
-            warn_of_input()
-            result = self.in_scanpy()  # if the call itself is wrong, scanpy's error stands alone
+            result = scanpys()  # if the call itself is wrong, scanpy's error stands alone
             reason = report_fallback(self.table.name, error) if error else self.note_handing_back()
             backend = {"backend": "scanpy", "reason": reason}
 

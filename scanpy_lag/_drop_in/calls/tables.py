@@ -19,7 +19,7 @@ Nothing is handed back if the user insists on our step, by `flavor="lag"`, `meth
 argument in `only_ours`. The user then gets our error instead, so an argument such as `min_mean` is
 refused, and not dropped. `Call.run` in `call.py` applies these rules.
 
-All other wrappers let scanpy compute, and only prepare its input, keep the counts, or warn. Given
+All other wrappers let scanpy compute, and only prepare its input, or keep the counts. Given
 an argument that we cannot read, they do none of that, and give the note of case 2.
 
 In `columns(older, text=...)`, `text` says how scanpy reads a string: as a column's "name", such as
@@ -54,8 +54,8 @@ class Table:
     handed_back_unless: Mapping[str, Collection[object]] = field(default_factory=dict)
     #: scanpy 1.13 warns of these, so we do too where our step runs in the place of scanpy's.
     deprecated: tuple[str, ...] = ()
-    #: scanpy lacks these, so any value but None insists on our step.
-    only_ours: tuple[str, ...] = ()
+    #: scanpy lacks these, so any value but the default, which is listed, insists on our step.
+    only_ours: Mapping[str, object] = field(default_factory=dict)
     #: The argument whose value "lag" insists on our step.
     method_argument: str | None = None
     #: Whether scanpy passes its variable keywords on to a library, so that we can ignore them.
@@ -96,13 +96,13 @@ HIGHLY_VARIABLE_GENES = Table(
     },
     ignored=("check_values",),
     handed_back_unless={
-        "flavor": NO_EXCEPTION,  # apart from "lag": see method_argument
+        "flavor": (None,),  # and "lag": see method_argument
         "min_mean": NO_EXCEPTION,
         "max_mean": NO_EXCEPTION,
         "min_disp": NO_EXCEPTION,
-        "max_disp": NO_EXCEPTION,
-        "span": NO_EXCEPTION,
-        "n_bins": NO_EXCEPTION,
+        "max_disp": (float("inf"),),
+        "span": (0.3,),
+        "n_bins": (20,),
     },
     deprecated=("layer", "inplace", "batch_key"),
     method_argument="flavor",
@@ -124,7 +124,7 @@ PCA = Table(
     ignored=("svd_solver", "chunked", "chunk_size", "return_info"),
     handed_back_unless={"obsm": (None,), "zero_center": (True, None)},
     deprecated=("layer", "mask_var", "key_added", "copy"),
-    only_ours=("batch_key", "reference", "correct", "lag_key"),
+    only_ours={"batch_key": None, "reference": None, "correct": True, "lag_key": "lag"},
 )
 RANK_GENES_GROUPS = Table(
     "tl.rank_genes_groups",
@@ -144,10 +144,10 @@ RANK_GENES_GROUPS = Table(
     handed_back_unless={
         "method": (None,),
         "tie_correct": (False,),
-        "mean_in_log_space": (False,),
+        "mean_in_log_space": (False, None),
     },
     deprecated=("layer", "use_raw", "mask_var", "copy"),
-    only_ours=("sample_key", "covariates"),
+    only_ours={"sample_key": None, "covariates": None},
     method_argument="method",
 )
 
@@ -200,6 +200,29 @@ COMBAT = Table(
         "covariates": columns("covariates", text="by preset"),
     },
     formerly_positional=("covariates", "inplace"),
+)
+RECIPE_ZHENG17 = Table(
+    "pp.recipe_zheng17",
+    _KEPT_COUNTS,
+    obeyed=("copy",),
+    ignored=("n_top_genes", "log", "plot"),
+    formerly_positional=("n_top_genes", "log", "plot", "copy"),
+)
+RECIPE_SEURAT = Table(
+    "pp.recipe_seurat",
+    _KEPT_COUNTS,
+    obeyed=("copy",),
+    ignored=("log", "plot"),
+    formerly_positional=("log", "plot", "copy"),
+)
+RECIPE_WEINREB17 = Table(
+    "pp.recipe_weinreb17",
+    _KEPT_COUNTS,
+    obeyed=("copy",),
+    ignored=("log", "mean_threshold", "cv_threshold", "n_pcs", "svd_solver", "random_state", "rng"),
+    formerly_positional=(
+        "log", "mean_threshold", "cv_threshold", "n_pcs", "svd_solver", "random_state", "copy",
+    ),
 )
 
 # scanpy works on our PCA, or on a graph of it.
@@ -304,25 +327,25 @@ HARMONY = Table(
     ),
 )
 
-# scanpy's function would go wrong on our dense values, so we correct it or warn.
+# scanpy's function would go wrong on latent logs, so it gets the counts or is refused.
 
-_WARNING = "a warning if it is wrong on this package's values"
+_RIGHT_ON_LATENT_LOGS = "a check that it is not given latent logs"
 
 FILTER_CELLS = Table(
     "pp.filter_cells",
-    _WARNING,
+    _RIGHT_ON_LATENT_LOGS,
     ignored=("min_counts", "min_genes", "max_counts", "max_genes", "inplace", "out", "copy"),
     formerly_positional=("min_counts", "min_genes", "max_counts", "max_genes", "inplace", "copy"),
 )
 FILTER_GENES = Table(
     "pp.filter_genes",
-    _WARNING,
+    _RIGHT_ON_LATENT_LOGS,
     ignored=("min_counts", "min_cells", "max_counts", "max_cells", "inplace", "out", "copy"),
     formerly_positional=("min_counts", "min_cells", "max_counts", "max_cells", "inplace", "copy"),
 )
 CALCULATE_QC_METRICS = Table(
     "pp.calculate_qc_metrics",
-    _WARNING,
+    _RIGHT_ON_LATENT_LOGS,
     obeyed=("layer", "use_raw"),
     newer={"use": newer_names.layer_or_obsm},
     ignored=(
@@ -331,7 +354,7 @@ CALCULATE_QC_METRICS = Table(
 )
 FILTER_RANK_GENES_GROUPS = Table(
     "tl.filter_rank_genes_groups",
-    _WARNING,
+    _RIGHT_ON_LATENT_LOGS,
     obeyed=("key", "use_raw"),
     newer={"use": newer_names.layer_not_raw},
     ignored=(
@@ -345,12 +368,12 @@ FILTER_RANK_GENES_GROUPS = Table(
 )
 SCORE_GENES = Table(
     "tl.score_genes",
-    _WARNING,
-    obeyed=("layer", "use_raw"),
+    _RIGHT_ON_LATENT_LOGS,
+    obeyed=("layer", "use_raw", "copy"),
     newer={"use": newer_names.layer_not_raw},
     ignored=(
         "gene_list", "ctrl_as_ref", "ctrl_size", "gene_pool", "n_bins", "score_name", "out",
-        "random_state", "rng", "copy",
+        "random_state", "rng",
     ),
     formerly_positional=(
         "ctrl_size", "gene_pool", "n_bins", "score_name", "random_state", "copy", "use_raw",
@@ -358,7 +381,7 @@ SCORE_GENES = Table(
 )
 SCORE_GENES_CELL_CYCLE = Table(
     "tl.score_genes_cell_cycle",
-    _WARNING,
+    _RIGHT_ON_LATENT_LOGS,
     # scanpy passes its variable keywords on to score_genes.
     obeyed=SCORE_GENES.obeyed,
     newer=SCORE_GENES.newer,

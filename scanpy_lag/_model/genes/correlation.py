@@ -54,7 +54,7 @@ class _ProductSums(NamedTuple):
 
 
 def latent_correlation(counts: Block, depth: Floats) -> Correlations:
-    """Correlate all pairs of genes. Every depth must be positive."""
+    """Correlate all pairs of genes. Depths must be positive, and may have several columns."""
     n_cells, n_genes = counts.shape
     sums = _product_sums(counts, np.log(depth))
     variance = sums.x_y.diagonal()
@@ -87,7 +87,8 @@ def _sampling_error(r: Floats, sums: _ProductSums, variance: Floats, scale: Floa
 
 def _product_sums(counts: Block, log_depth: Floats) -> _ProductSums:
     """Regress each gene's h on a polynomial in log depth, and sum products of the residuals."""
-    basis = linalg.orth(polynomial.polyvander(log_depth - log_depth.mean(), _DEPTH_DEGREE), 1e-6)
+    powers = polynomial.polyvander(log_depth - log_depth.mean(axis=0), _DEPTH_DEGREE)
+    basis = linalg.orth(powers.reshape(len(powers), -1), 1e-6)
     values, noise = (with_data(counts, each) for each in _halves(counts.data))
     trend, sums = basis.T @ values, np.zeros((4, counts.shape[1], counts.shape[1]))
     for rows in spans(len(basis), max(1, _TILE_ENTRIES // counts.shape[1])):

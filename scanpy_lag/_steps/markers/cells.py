@@ -17,10 +17,22 @@ from .comparisons import Comparisons, Outcome
 
 def compare_cells(model: Model, plan: Comparisons) -> tuple[dict[str, Outcome], Floats]:
     """Give each tested group's outcome, and how many cells of every group detect each gene."""
+    kinds = model.counts.kinds
+    _require_two_cells(plan, model.counts.depth > 0)
+    outcomes, detected = zip(*(_compare(model.select(each), plan) for each in kinds), strict=True)
+    order = np.argsort(np.concatenate(kinds))
+    joined = {
+        name: Outcome(*np.hstack([of_kind[name] for of_kind in outcomes])[:, order])
+        for name in plan.tested
+    }
+    return joined, np.hstack(detected)[:, order]
+
+
+def _compare(model: Model, plan: Comparisons) -> tuple[dict[str, Outcome], Floats]:
+    """Test the features of one kind, which share their depths."""
     counts, n_groups, group = model.counts, plan.n_groups, np.maximum(plan.group, 0)
     # An offset of 0 leaves out the cells that are in no group.
     offset = np.where(plan.group >= 0, counts.depth / model.target_sum, 0)
-    _require_two_cells(plan, offset > 0)
     data = Observations(counts.matrix, offset, quantum=counts.quantum)
     prior = _prior_under_the_null(model, data, has_all_cells=bool(plan.group.min() >= 0))
     sums = markers.group_sums(data, group, n_groups, prior)

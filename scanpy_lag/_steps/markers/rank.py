@@ -108,13 +108,12 @@ def rank_groups(
             model, fit_fields = renew_stored_fit(adata, stored, model)
         result = _TestResult(*compare_cells(model.select(genes), plan), {"method": "lag"})
 
-    layer_was_removed = layer_for_plots in fit_fields.get("layers", {})
     params = {
         "groupby": groupby,
         "reference": "rest" if plan.reference is None else plan.reference,
         **result.params,
         "use_raw": use_raw,
-        "layer": None if layer_was_removed else layer_for_plots,
+        "layer": layer_for_plots,
         "corr_method": corr_method,
     }
     names = pd.Index(model.counts.gene_names)[genes]

@@ -1,4 +1,4 @@
-"""As in test_advice.py, for the import's warnings on our dense values."""
+"""Given latent logs, scanpy's functions get the counts, or are refused with a remedy that works."""
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import scanpy
 import scanpy_lag as sl
 import scanpy_lag.scanpy as sc
 from tests import data
+from tests.checks import close, refused, untouched
 from tests.counts.advice import Advice, advice, each_of, fold_changes, scores
 
 GENES = [f"gene{j}" for j in range(20)]
@@ -28,14 +29,6 @@ def counts(adata):
     return scanpy.AnnData(adata.layers["counts"].copy(), adata.obs[["label"]], adata.var[[]])
 
 
-def logged(adata):
-    """Put the counts back into X, and log-normalise them with the import."""
-    adata.X = adata.layers["counts"].copy()
-    sc.pp.normalize_total(adata, target_sum=1e4)
-    sc.pp.log1p(adata)
-    return adata
-
-
 def n_detected(adata, **options):
     table = sc.pp.calculate_qc_metrics(adata, percent_top=None, **options)[0]
     return table["n_genes_by_counts"]
@@ -51,13 +44,13 @@ def components(adata, n_comps=3, **options):
     return adata.obsm["X_pca"]
 
 
-def score(adata, module=sc):
-    module.tl.score_genes(adata, GENES)
+def score(adata, module=sc, **options):
+    module.tl.score_genes(adata, GENES, **options)
     return adata.obs["score"]
 
 
-def phases(adata, module=sc):
-    module.tl.score_genes_cell_cycle(adata, s_genes=GENES[:10], g2m_genes=GENES[10:])
+def phases(adata, module=sc, **options):
+    module.tl.score_genes_cell_cycle(adata, s_genes=GENES[:10], g2m_genes=GENES[10:], **options)
     return adata.obs[["S_score", "G2M_score"]]
 
 
@@ -75,16 +68,10 @@ def detected_in_half(adata):
     return ((of_type > 0).mean(axis=0) > 0.501).astype(int)
 
 
-WARNINGS = {
-    "quality metrics": Advice(
-        n_detected,
-        "Call it on the counts",
-        lambda a: n_detected(a, layer="counts"),
-        lambda a: a.layers["counts"].getnnz(axis=1),
-    ),
+REFUSALS = {
     "variable genes": Advice(
         lambda a: selected(a, flavor="seurat"),
-        "Give n_top_genes, and omit flavor",
+        "Omit flavor",
         selected,
         lambda a: selected(counts(a), sl, rank_by="shared"),
     ),
@@ -94,39 +81,69 @@ WARNINGS = {
         components,
         lambda a: scores(counts(a)),
     ),
-    "a named test": Advice(
-        lambda a: fold_changes(a, module=sc, method="t-test"),
-        "Omit method",
-        lambda a: fold_changes(a, module=sc),
-        lambda a: fold_changes(counts(a)),
-    ),
-    "a named test of the layer": Advice(
-        lambda a: fold_changes(a, module=sc, layer="lag", method="t-test"),
-        "Omit method",
-        lambda a: fold_changes(a, module=sc, layer="lag"),
-        lambda a: fold_changes(counts(a)),
-    ),
-    "filtered markers": Advice(
-        kept_markers, "with pts=True", lambda a: kept_markers(a, pts=True), detected_in_half
-    ),
-    "scores": Advice(
-        score,
-        "Score the log-normalised counts",
-        lambda a: score(logged(a)),
-        lambda a: score(data.log_normalised(counts(a)), scanpy),
-    ),
-    "phases": Advice(
-        phases,
-        "Score the log-normalised counts",
-        lambda a: phases(logged(a)),
-        lambda a: phases(data.log_normalised(counts(a)), scanpy),
-    ),
 }
 
 
-@each_of(WARNINGS)
+@each_of(REFUSALS)
 def test_following_the_advice(dense, case):
     case.check(dense)
+
+
+def placed(dense, place):
+    """Give an object with the latent logs in this place, and the arguments that name it."""
+    adata = dense.copy()
+    if place == "layer":
+        adata.X = adata.layers["counts"].copy()
+        return adata, {"layer": "lag"}
+    if place == "raw":
+        adata.raw = adata.copy()
+        return adata[:, 50:].copy(), {"use_raw": True}
+    return adata, {}
+
+
+def wilcoxon(adata, module=sc, **options):
+    return fold_changes(adata, module=module, method="wilcoxon", **options)
+
+
+@pytest.mark.parametrize("place", ["layer", "X", "raw"])
+@pytest.mark.parametrize("step", [wilcoxon, score, phases])
+def test_tests_and_scores_read_the_log_normalised_counts(dense, step, place):
+    adata, options = placed(dense, place)
+    close(step(adata, **options), step(data.log_normalised(counts(dense)), scanpy))
+    close(adata.layers["lag"], dense[:, adata.var_names].layers["lag"], 0)
+
+
+@pytest.mark.parametrize("place", ["layer", "X"])
+def test_quality_metrics_read_the_counts(dense, place):
+    adata, options = placed(dense, place)
+    sc.pp.calculate_qc_metrics(adata, percent_top=None, inplace=True, **options)
+    close(adata.obs["n_genes_by_counts"], dense.layers["counts"].getnnz(axis=1), 0)
+    close(adata.var["total_counts"], data.row_sums(dense.layers["counts"].T), 0)
+    close(n_detected(dense, **options), dense.layers["counts"].getnnz(axis=1), 0)
+
+
+def test_markers_are_filtered_by_their_counts(dense):
+    close(kept_markers(dense.copy()), detected_in_half(dense), 0)
+
+
+def test_a_copy_keeps_its_latent_logs(dense):
+    with untouched(dense):
+        scored = sc.tl.score_genes(dense, GENES, copy=True)
+    close(scored.X, dense.X, 0)
+    close(scored.obs["score"], score(dense.copy()), 0)
+
+
+def test_scores_read_the_layer_with_factors_but_phases_do_not(adata):
+    logged = data.log_normalised(adata)
+    sl.pp.latent_log(adata, n_factors=3)
+    close(score(adata, layer="lag"), score(adata.copy(), scanpy, layer="lag"), 0)
+    close(phases(adata, layer="lag"), phases(logged, scanpy))
+
+
+def test_scores_are_refused_if_the_counts_would_lack_a_correction(adata):
+    sl.pp.latent_log(adata, covariates="label", remove_covariates=True)
+    with refused(adata, "lack the correction"):
+        score(adata, layer="lag")
 
 
 def test_factors_lessen_the_dependence_of_scanpys_pca_on_depth():
