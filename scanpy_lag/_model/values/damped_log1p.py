@@ -20,7 +20,7 @@ import numpy as np
 
 from ..kernels.jit import kernel
 from ..kernels.special import first_omega, refined_omega
-from ..types import Floats
+from ..types import Floats, Ints
 from .posterior import mode
 
 #: The damping of rows that add up to 10,000, which is the commonest `target_sum`.
@@ -37,6 +37,8 @@ _NO_DAMPING = 1e-9
 _SERIES_BELOW = 1e-5
 #: The kernel works on this many entries at a time, which fit in the CPU's first cache.
 _BATCH = 512
+#: Multiplying by this spreads a cell's few distinct values over the slots of a table.
+_SPREAD = 9973.0
 
 
 def damping_for(totals: Floats) -> float:
@@ -75,7 +77,9 @@ class DampedLog1p:
         """Write the values of a vector of `inputs` to the vector `out`."""
         inputs = np.require(inputs, self.dtype, ["C_CONTIGUOUS", "WRITEABLE"])
         if self.damping:
-            _solve(inputs, self.damping, np.empty(_BATCH), np.empty(_BATCH), out)
+            _solve(
+                inputs, self.damping, np.empty((3, _BATCH)), np.empty((2, _BATCH), np.uint32), out
+            )
         else:
             np.log1p(inputs, out=out)
         if self.base is not None:
@@ -83,22 +87,42 @@ class DampedLog1p:
 
 
 @kernel
-def _solve(inputs: Floats, b: float, right_side: Floats, v: Floats, out: Floats) -> None:
-    """Solve x = expm1(y) + b y for each input. `right_side` and `v` are work space.
+def _solve(inputs: Floats, b: float, floats: Floats, indices: Ints, out: Floats) -> None:
+    """Solve x = expm1(y) + b y for each input. `floats` and `indices` are work space.
 
     With v = y - log b, the equation is exp(v) + v = (x + 1) / b - log b.
     """
     log_b, per_b, slope = np.log(b), 1.0 / b, 1.0 / (1.0 + b)
+    x, right_side, v, which = floats[0], floats[1], floats[2], indices[0]
     for start in range(0, inputs.size, _BATCH):
-        stop = min(start + _BATCH, inputs.size)
-        x, result = inputs[start:stop], out[start:stop]
-        for i in range(x.size):
+        batch, result = inputs[start : start + _BATCH], out[start : start + _BATCH]
+        n_distinct = _find_distinct(batch, indices[1], x, which)
+        for i in range(n_distinct):
             right_side[i] = (x[i] + 1.0) * per_b - log_b
             v[i] = first_omega(right_side[i])
         for _ in range(2):  # after one step, close inputs could still come out in the wrong order
-            for i in range(x.size):
+            for i in range(n_distinct):
                 v[i] = refined_omega(right_side[i], v[i])
-        for i in range(x.size):
+        for i in range(n_distinct):
             linear = x[i] * slope
             series = linear * (1.0 - 0.5 * linear * slope)  # this is exactly 0 for an input of 0
-            result[i] = series if linear < _SERIES_BELOW else v[i] + log_b
+            v[i] = series if linear < _SERIES_BELOW else v[i] + log_b
+        for i in range(batch.size):
+            result[i] = v[which[i]]
+
+
+@kernel
+def _find_distinct(values: Floats, table: Ints, distinct: Floats, which: Ints) -> int:
+    """List the values without most repeats, so that values = distinct[which]. Give their number.
+
+    Most of a cell's values stand for a count of 1 or 2, so few need to be solved for.
+    """
+    table[:] = 0
+    distinct[0], n_distinct = values[0], 1
+    for i in range(values.size):
+        slot = np.uint64(np.int64(values[i] * _SPREAD)) % np.uint64(_BATCH)
+        if distinct[table[slot]] != values[i]:
+            distinct[n_distinct], table[slot] = values[i], n_distinct
+            n_distinct += 1
+        which[i] = table[slot]
+    return n_distinct
