@@ -10,6 +10,7 @@ from anndata import AnnData
 from scipy.linalg import orthogonal_procrustes
 
 from .._input.covariates import as_names
+from .._input.levels import check_levels
 from .._input.newer_names import preset_key
 from .._input.source import obs_column
 from .._model.types import Floats
@@ -32,6 +33,8 @@ def integrate(call: Call, basis: str, run_harmony: Callable[[AnnData], Floats | 
         return call.in_scanpy()  # which raises the error
     given, keys = np.asarray(adata.obsm[basis]), as_names(call.obeyed["key"])
     columns = {name: obs_column(adata.obs, name, "key").array for name in keys}
+    for name, labels in columns.items():
+        check_levels(name, len(labels.unique()), adata.n_obs)
     without_batches, error = attempt(lambda: pca_without_batches(adata, keys, basis))
     scores = without_batches if error is None else given
     start = AnnData(obs=pd.DataFrame(columns, adata.obs_names), obsm={basis: scores})

@@ -5,6 +5,7 @@ import pandas as pd
 import scanpy as sc
 
 from .._input.covariates import read_labels
+from .._input.levels import check_levels
 from .._input.source import Source
 from .._model.types import Floats
 from .._steps.variable_genes import check_selection, select_variable_genes
@@ -38,6 +39,11 @@ def _flavor(call: Call) -> str | None:
 
 
 def _scanpys(call: Call) -> Any:  # noqa: ANN401
+    batch_key = call.obeyed.get("batch_key")
+    if batch_key is not None and batch_key in getattr(call.adata, "obs", ()):
+        # With a batch for each cell, scanpy would fail or run for hours.
+        batches = read_labels(call.adata.obs, batch_key, "batch_key")
+        check_levels(batch_key, len(batches.categories), len(batches))
     values = find_dense_values(call.adata, layer=call.obeyed.get("layer"))
     uses_cut_offs = call.obeyed.get("n_top_genes") is None
     if values is not None and (uses_cut_offs or not values.has_factors):

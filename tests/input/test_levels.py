@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import scanpy_lag as sl
+import scanpy_lag.scanpy as sc
 from scanpy_lag._input.levels import MAX_LEVELS, check_levels
 from tests import data
 from tests.checks import refused
@@ -13,6 +14,7 @@ from tests.checks import refused
 STEPS = {
     "variable genes": partial(sl.pp.highly_variable_genes, batch_key="barcode"),
     "shared variance": partial(sl.pp.highly_variable_genes, batch_key="barcode", rank_by="shared"),
+    "the import": partial(sc.pp.highly_variable_genes, batch_key="barcode"),
     "pca": partial(sl.pp.pca, batch_key="barcode"),
     "batches": partial(sl.pp.latent_log, batch_key="barcode"),
     "covariate": partial(sl.pp.latent_log, covariates="barcode"),
@@ -32,6 +34,12 @@ def test_a_query_with_a_level_for_every_cell_is_refused_unless_it_is_one_cell(ba
         sl.pp.pca(batched, reference=corrected, batch_key="barcode")
     with pytest.warns(UserWarning, match="left uncorrected"):
         sl.pp.pca(batched[:1].copy(), reference=corrected, batch_key="barcode")
+
+
+def test_harmony_refuses_a_level_for_every_cell(adata):
+    adata.obs["barcode"], adata.obsm["X_pca"] = adata.obs_names, np.eye(adata.n_obs, 5)
+    with refused(adata, '"barcode".* levels for'):
+        sc.external.pp.harmony_integrate(adata, "barcode")
 
 
 def test_the_limit():

@@ -163,3 +163,10 @@ def test_a_narrow_batch_that_needs_no_shift_draws_no_warning():
     adata = a_stage_as_a_batch(position, np.arange(600) >= 500)
     sl.pp.pca(adata, 5, batch_key="batch")
     assert np.std(np.asarray(adata.varm["pca_batch_effects"])) < 0.1
+
+
+def test_a_batch_of_two_odd_cells_draws_no_warning():
+    position = np.append(np.linspace(0, 1, 300), [2, 2])
+    adata = a_stage_as_a_batch(position, position > 1)
+    sl.pp.pca(adata, 5, batch_key="batch")
+    assert adata.varm["pca_batch_effects"].shape == (N_GENES, 2)

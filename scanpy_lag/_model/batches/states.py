@@ -36,6 +36,7 @@ _MIN_COVERAGE = 0.25
 _HARMLESS_SHIFT, _SAMPLING_ERROR = 0.02, 3.0
 # It is also a usual batch effect up to this many times the largest among the wide batches.
 _USUAL_SHIFT = 2.0
+_MIN_SORTED_CELLS = 10  # fewer cells look narrow by chance, and get effects near 0 in any case
 
 
 def align(scores: Floats, batch: Ints, rng: np.random.Generator) -> Floats:
@@ -96,7 +97,8 @@ def sorted_batches(scores: Floats, shifts: Floats, batch: Ints) -> Mask:
     squared_shift = ((shifts - usual_shift) ** 2).sum(axis=1)
     harmless = (_HARMLESS_SHIFT + _SAMPLING_ERROR / np.maximum(sizes, 1)) * scores.var(axis=0).sum()
     largest_trusted = squared_shift[~is_narrow].max()
-    return is_narrow & (sizes > 0) & (squared_shift > harmless + _USUAL_SHIFT * largest_trusted)
+    is_far = squared_shift > harmless + _USUAL_SHIFT * largest_trusted
+    return is_narrow & is_far & (sizes >= _MIN_SORTED_CELLS)
 
 
 def _coverage(aligned: Floats, batch: Ints, sizes: Ints) -> Floats:
