@@ -18,6 +18,7 @@ from tests import data
 from tests.benchmarks.common import show, start
 
 LEAST_COUNTS = 15  # as in `compare_conditions`
+FIRST_SEED = 100  # the test was tuned on the draws of the seeds below 20
 
 
 # The data. Each function gives counts with obs["donor"].
@@ -114,7 +115,7 @@ def partly_paired(source, rng):
     return adata
 
 
-def screen(source, rng, n_cells, n_lanes=3, n_guides=4):
+def screen(source, rng, n_cells, n_lanes=3, n_guides=2):
     """Give a few cells to each guide and the others to the controls, spread over all lanes."""
     adata = source()
     adata = adata[rng.permutation(adata.n_obs)].copy()
@@ -268,11 +269,12 @@ if __name__ == "__main__":
         genes=(3000, "the most genes in a draw"),
         tests=(["ours", "edgeR"] if find_spec("edgepython") else ["ours"], "which to run"),
     )
+    seeds = range(FIRST_SEED, FIRST_SEED + options.draws)
     tests = {"ours": ours, "edgeR": edger}
     for title, designs in DESIGNS.items():
         rows = {}
         for name, design in designs.items():
-            draws = [draw(design, seed, options.genes) for seed in range(options.draws)]
+            draws = [draw(design, seed, options.genes) for seed in seeds]
             results = {each: false_discoveries(tests[each], draws) for each in options.tests}
             rows[name] = pd.DataFrame(results).unstack()
         show(f"{title}: comparisons with false discoveries", pd.DataFrame(rows).T.round(1))

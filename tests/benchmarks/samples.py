@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+import time
+import tracemalloc
 from functools import partial
 from importlib.util import find_spec
 
@@ -332,6 +334,42 @@ def speed():
     show("Seconds on the monocytes", pd.Series(times).round(3))
 
 
+def study_with_levels(kind, n_levels, n_genes=500):
+    """Simulate a study that has ten times the cells for ten times the levels."""
+    per_level = 4 if kind in ("runs of unpaired samples", "sites of pairs") else 2
+    library = np.repeat(np.arange(per_level * n_levels), 5)
+    adata = data.simulate(library.size, np.geomspace(0.3, 8, n_genes), 0.5)
+    adata.obs["side"] = np.where(library % 2, "a", "b")
+    adata.obs["donor"] = library if "samples" in kind else library // 2
+    if kind not in ("samples", "pairs"):
+        adata.obs["level"] = pd.Categorical(library // per_level)
+    return adata
+
+
+def growth():
+    """Ten times the levels may take twelve times the CPU time and memory."""
+
+    def cost(adata):
+        covariates = ["level"] if "level" in adata.obs else None
+        options = {"reference": "b", "sample_key": "donor", "covariates": covariates, "n_jobs": 1}
+        begin = time.process_time()
+        sl.tl.compare_conditions(adata, "side", **options)
+        cpu_seconds = time.process_time() - begin
+        tracemalloc.start()
+        sl.tl.compare_conditions(adata, "side", **options)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return pd.Series({"CPU time": cpu_seconds, "memory": peak})
+
+    kinds = "samples", "pairs", "runs of unpaired samples", "sites of pairs"
+    cost(study_with_levels("samples", 30))  # compiles the kernels
+    rows = {
+        kind: cost(study_with_levels(kind, 300)) / cost(study_with_levels(kind, 30))
+        for kind in kinds
+    }
+    show("The cost of 300 levels, as a multiple of that of 30", pd.DataFrame(rows).T.round(1))
+
+
 def pseudobulk_pca():
     import edgepython as ep
     from pydeseq2.dds import DeseqDataSet
@@ -369,7 +407,7 @@ def pseudobulk_pca():
 
 
 if __name__ == "__main__":
-    simulations = power, nulls, one_way, two_against_two, runs, wild_samples, intervals
+    simulations = power, nulls, one_way, two_against_two, runs, wild_samples, intervals, growth
     on_real_data = subsets, agreement, speed, whole_study, pseudobulk_pca
     parts = {part.__name__: part for part in (*simulations, *on_real_data)}
     for name in start(__doc__, parts=(list(parts), "which to run")).parts:

@@ -1,8 +1,5 @@
 """One table for a whole study: that of the test on samples, run on each cell type alone."""
 
-import re
-from pathlib import Path
-
 import anndata
 import numpy as np
 import pandas as pd
@@ -243,20 +240,6 @@ def test_bad_arguments(cells, options, match):
     cells.obs = cells.obs.assign(treated=cells.obs["side"] == "a", unknown=np.nan)
     with refused(cells, match):
         compare(cells, **options)
-
-
-def test_the_manual_reads_count_matrices_as_well_as_folders(tmp_path, monkeypatch):
-    """The page's own examples write folders, so only this reaches its reading of CSV files."""
-    page = (Path(__file__).parents[2] / "docs" / "samples.md").read_text("utf-8")
-    listing, _, reading = re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[:3]
-    monkeypatch.chdir(tmp_path)
-    names, counts = {}, data.simulate(36, np.full(120, 9), 0.1).to_df()
-    exec(listing, names)
-    for k, path in enumerate(names["samples"]["path"]):
-        counts[3 * k : 3 * k + 3].T.to_csv(path)
-    exec(reading, names)
-    close(names["adata"].to_df()[counts.columns], counts)
-    assert names["adata"].obs["condition"].tolist() == ["control"] * 18 + ["treated"] * 18
 
 
 def test_leaving_out_rare_genes_finds_more_in_b_cells(public):

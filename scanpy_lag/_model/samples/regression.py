@@ -147,7 +147,7 @@ def regress(
     precision = _precision_of_each_gene(prior_precision, n_genes, design)
     dispersion = np.broadcast_to(dispersion, n_genes)
     if start is None:
-        mean = depth * (design.block_total(counts) + _TINY) / design.block_total(depth)
+        mean: Floats = depth * (design.block_total(counts) + _TINY) / design.block_total(depth)
         coefficients = np.zeros(precision.shape[:2])
     else:
         mean, coefficients = start.mean.copy(), start.coefficients.copy()
