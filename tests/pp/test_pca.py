@@ -110,12 +110,13 @@ def test_projecting_the_reference_gives_its_scores(adata, tmp_path, correct, cov
     close(query.varm["PCs"][::-1], adata.varm["PCs"])
 
 
-def test_shallow_partial_queries_land_on_their_type():
+@pytest.mark.parametrize(("correct", "depth"), [(True, 0.1), (False, 1)])
+def test_partial_queries_land_on_their_type(correct, depth):
     adata = data.simulate_types(900, 1000, median_depth=3000)
     reference = adata[:600].copy()
-    query = data.thin(adata[600:], 0.1, np.random.default_rng(0))
+    query = data.thin(adata[600:], depth, np.random.default_rng(0))
     sl.pp.latent_log(reference)
-    sl.pp.pca(reference, 3)
+    sl.pp.pca(reference, 3, correct=correct)
     sl.pp.latent_log(query, prior=reference)
     query = query[:, :700].copy()
     with pytest.warns(UserWarning, match="lacks 300"):
@@ -124,7 +125,7 @@ def test_shallow_partial_queries_land_on_their_type():
         each.obsm.to_df().groupby(each.obs["label"], observed=True).mean()
         for each in (query, reference)
     )
-    assert np.linalg.norm(ours - theirs) < 0.3 * np.linalg.norm(theirs)
+    assert np.linalg.norm(ours - theirs) < (0.3 if correct else 0.15) * np.linalg.norm(theirs)
 
 
 @pytest.mark.parametrize(

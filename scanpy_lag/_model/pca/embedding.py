@@ -154,6 +154,10 @@ def embed(data: Observations, logs: LatentLogs, embedding: Embedding) -> Floats:
     """Give the scores of any cells, from their counts of the embedding's genes."""
     blocks = WideBlocks(data, _matrix(data, logs, embedding.depth), keep=False)
     scores = _uncentred_scores(data, blocks, embedding.loadings, embedding.depth)
+    if embedding.depth is None:
+        # If some genes are missing, G = V' V is not 1, and the scores would shrink toward 0.
+        gain = embedding.loadings.T @ embedding.loadings + _RIDGE * np.eye(scores.shape[1])
+        scores = scores @ (np.linalg.inv(gain) * (1 + _RIDGE)).astype(scores.dtype)
     return _finish(scores, embedding.centre, embedding.weight)
 
 
