@@ -29,6 +29,9 @@ from .repeated_pca import pca_without_corrections
 #: The wider graph has this many times the neighbours. With only twice as many, the joined graph
 #: left out cells that scanpy's reaches in three of the 21 public data sets that we tried.
 _WIDER = 4
+#: Groups count as pieces if no edge between them has the first weight, and all together less than
+#: the second. Across so faint a link, scanpy's pseudotime is finite but in no order.
+_FIRM_EDGE, _FIRM_LINK = 0.1, 0.5
 #: `diffmap` keeps the joined graph in obsp for `dpt`, and the map's fingerprint in uns.
 _JOINED = "lag_joined"
 #: Where scanpy's `dpt` looks for a diffusion map.
@@ -81,7 +84,13 @@ def _is_in_pieces(call: Call) -> bool:
         return False
     graph = find_graph(call.adata, call.obeyed)
     weights = connectivities_of(call.adata, graph) if graph else None
-    return sparse.issparse(weights) and connected_components(weights)[0] > 1
+    if weights is None or not sparse.issparse(weights):
+        return False
+    # Merge the cells that firm edges connect, and add up the weights between the merged groups.
+    n_groups, group = connected_components(weights >= _FIRM_EDGE)
+    edges = weights.tocoo()
+    links = sparse.csr_matrix((edges.data, (group[edges.row], group[edges.col])), (n_groups,) * 2)
+    return connected_components(links >= _FIRM_LINK)[0] > 1
 
 
 def _is_map_of_the_joined_graph(adata: AnnData, map_key: str) -> bool:

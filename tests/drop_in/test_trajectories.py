@@ -78,6 +78,16 @@ def test_after_regressing_and_scaling(time_points):
     assert_in_order(time_points)
 
 
+def test_pieces_that_hang_by_a_thread_are_joined_too(time_points):
+    scanpy.pp.neighbors(time_points)
+    weights = time_points.obsp["connectivities"].tolil()
+    weights[0, 40::40] = weights[40::40, 0] = 0.01
+    time_points.obsp["connectivities"] = weights.tocsr()
+    assert connected_components(weights)[0] == 1
+    pseudotime(time_points)
+    assert_in_order(time_points)
+
+
 def test_dpt_alone(time_points):
     for _ in range(2):  # the first call computes the diffusion map, and the second finds it
         sc.tl.dpt(time_points)
