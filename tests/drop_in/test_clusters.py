@@ -25,7 +25,7 @@ def graphed(logged):
 
 def by_the_formula(adata):
     weights = adata.obsp["connectivities"].toarray()
-    return sparse.csr_matrix(weights * (weights @ weights) + 0.2 * weights)
+    return sparse.csr_matrix(weights * (weights @ weights + 0.25 * weights))
 
 
 def through(module, adata):
