@@ -146,8 +146,10 @@ def regress(
     n_genes = counts.shape[1]
     precision = _precision_of_each_gene(prior_precision, n_genes, design)
     dispersion = np.broadcast_to(dispersion, n_genes)
+    mean: Floats
+    coefficients: Floats
     if start is None:
-        mean: Floats = depth * (design.block_total(counts) + _TINY) / design.block_total(depth)
+        mean = depth * (design.block_total(counts) + _TINY) / design.block_total(depth)
         coefficients = np.zeros(precision.shape[:2])
     else:
         mean, coefficients = start.mean.copy(), start.coefficients.copy()
