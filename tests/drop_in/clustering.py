@@ -1,16 +1,16 @@
 """What the tests of clustering share."""
 
-import scanpy
+from unittest import mock
 
 import scanpy_lag.scanpy as sc
+from scanpy_lag._drop_in import clusters
 
 QUICK = {"flavor": "igraph", "n_iterations": 2}
 
 
 def is_reweighted(adata, **options):
-    """Tell whether the import's Leiden works on other weights than scanpy's."""
-    found = []
-    for module in (scanpy, sc):
-        module.tl.leiden(adata, **QUICK, **options)
-        found.append(adata.uns["leiden"]["modularity"])
-    return found[0] != found[1]
+    """Tell whether the import's Leiden weights the edges by shared neighbours."""
+    weigh = clusters.weigh_by_shared_neighbours
+    with mock.patch.object(clusters, weigh.__name__, wraps=weigh) as spy:
+        sc.tl.leiden(adata, **QUICK, **options)
+    return spy.called
