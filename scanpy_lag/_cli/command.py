@@ -128,6 +128,8 @@ def _transform(adata: AnnData, depth_key: str | None, options: argparse.Namespac
     lazy = _BYTES_PER_VALUE_WITH_MARGIN * adata.n_obs * adata.n_vars > available_memory()
     start = time.perf_counter()
     _add_latent_logs(adata, depth_key, options, lazy=lazy)
+    if "lag_reads_per_molecule" in adata.obs.columns:
+        print("The counts are reads without UMIs, so their molecules were modelled")
     print(f"latent_log took {time.perf_counter() - start:.1f} s")
     n_top_genes = min(_MAX_VARIABLE_GENES, max(1, adata.n_vars // 3))
     pp.highly_variable_genes(adata, n_top_genes=n_top_genes)

@@ -5,9 +5,10 @@ with the `kind` of the matrix, or None if it does not apply. docs/input.md has t
 
 So a matrix is known to be logged by its values, and never by `uns["log1p"]`, which outlives them.
 Either its rows are the logs of counts that the object keeps (`verify/rows.py`), or undoing a log
-gives whole counts (`recover/from_values.py`). Both scanpy's log1p and our damped one are tried. The
-`kind` is then "logged", as it is for the latent logs in the layer of `latent_log`. If no counts are
-found, `objections.py` goes by the look of the values, but only to word its refusal.
+gives counts that are whole, or those of the stored fit (`recover/from_values.py`). Both scanpy's
+log1p and our damped one are tried. The `kind` is then "logged", as it is for the latent logs in the
+layer of `latent_log`. If no counts are found, `objections.py` goes by the look of the values, but
+only to word its refusal.
 
 Every case gets the `search`. Its `summary` describes the matrix, by a few numbers for each row and
 a sample of whole rows; they are `plausible` if all values are finite and not negative. Its `stored`

@@ -127,15 +127,15 @@ def say_which_counts(counts: Counts, stored: Stored) -> None:
     record = stored.records.get(counts.fit_key)
     if holder.name != source.name:
         logging.info(f"Took the counts from {holder.name}.")
-    if not (record and record.made_by_latent_log and counts.differ_from_stored_fit):
+    if not (source.is_x and counts.differ_from_stored_fit):
         return
-    if source.is_x and _is_fit_of_another_layer(counts, stored):
+    if record and record.made_by_latent_log and _is_fit_of_another_layer(counts, stored):
         warn(
             f"This step reads {source.name}, but latent_log fitted "
             f'adata.layers["{record.layer}"], which has other counts. To work on those, pass '
             f'layer="{record.layer}".'
         )
-    elif source.is_x and counts.fit_key in stored.layers:
+    elif counts.fit_key in stored.layers:
         warn(
             f'The counts have changed since adata.layers["{counts.fit_key}"] was computed. This '
             "step reads the new ones. Run sl.pp.latent_log again to renew the layer."

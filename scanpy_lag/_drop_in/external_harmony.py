@@ -45,6 +45,7 @@ def _scanpys_own(
     from anndata.acc import A
 
     batch = [A.obs[name] for name in as_names(key)]
+    options = {"rng": 0} | options  # harmonypy, whose place it takes, is seeded too
     return sc.pp.harmony_integrate(start, batch, use=A.obsm[basis], out=True, **options)
 
 

@@ -32,7 +32,7 @@ class DenseValues(NamedTuple):
     #: The counts behind them, or None if those cannot be found.
     counts: Counts | None
     has_factors: bool
-    #: Whether batches or covariates were removed from them, which the counts still have.
+    #: Whether they were corrected, by us or since, for something that the counts still have.
     are_corrected: bool
 
     def refusal(self, problem: str, remedy: str) -> RefusalError:
@@ -64,7 +64,9 @@ def _find(stored: Stored, layer: str | None, *, use_raw: bool) -> DenseValues | 
         counts, _ = attempt(lambda: counts_for_step(stored, layer))
         record = stored.records.get(layer)
         has_factors = counts and counts.stored_cells and counts.stored_cells.factors is not None
-        return DenseValues(source.name, counts, bool(has_factors), bool(record and record.corrects))
+        was_changed = counts and (counts.kind == "changed" or counts.removed.columns)
+        are_corrected = bool(was_changed or (record and record.corrects))
+        return DenseValues(source.name, counts, bool(has_factors), are_corrected)
     dense = [
         each.key for each in possible_writers(MatrixSummary(source, None), stored) if each.is_dense
     ]

@@ -50,8 +50,8 @@ def _scanpys(call: Call) -> Any:  # noqa: ANN401
     values = find_dense_values(call.adata, layer=call.obeyed.get("layer")) if reads_genes else None
     if values is not None and not values.has_factors:
         remedy = (
-            "Omit zero_center and keep the counts, to get this package's PCA, or call latent_log "
-            "with n_factors=30."
+            "Omit zero_center and layer, to get this package's PCA of the counts, or call "
+            "latent_log with n_factors=30."
         )
         problem = "scanpy's PCA separates cells by depth"
         raise values.refusal(problem, remedy)

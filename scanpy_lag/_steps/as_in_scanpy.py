@@ -2,9 +2,10 @@
 
 It differs from the model of a step of `sl` in three ways, so that a notebook means what it meant:
 
-1. It refuses counts that do not reproduce the matrix, and scanpy's own step then runs.
+1. It refuses counts that do not reproduce the matrix or are all 0 or 1. scanpy's step then runs.
 2. If the user has logged without normalising, all cells get the same depth.
-3. The prior is fitted anew to a subset of cells, even after `latent_log`.
+3. The prior is fitted anew to a subset of cells, even after `latent_log`, unless the user passed
+   it as `prior`.
 
 The last two do not apply if the user names the layer of `latent_log`, which scanpy would see as is.
 """

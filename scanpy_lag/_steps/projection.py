@@ -8,16 +8,13 @@ import pandas as pd
 from .._fit.model import Model
 from .._fit.pca_space import numeric_columns
 from .._fit.query_batches import with_batches_of
-from .._messages import MissingKeyError, RefusalError, listing, warn
+from .._messages import MissingKeyError, listing, warn
 from .._model.kernels.parallel import one_blas_thread
 from .._model.pca.embedding import embed
 from .._model.types import Floats, Ints
 from .._store.batch_effects import BatchEffects
 from .._store.fit_record import FitOptions
 from .._store.pca_record import PcaSpace, ScoreRegression
-
-#: A query is refused if the genes that it lacks have over this share of the squared loadings.
-_MAX_MISSING = 0.5
 
 
 class Projection(NamedTuple):
@@ -36,7 +33,10 @@ def project(query: Model, space: PcaSpace, batch_key: str | None = None) -> Proj
     rows = space.prior.locate(query.counts.gene_names, query.counts.matrix.shape[1])
     genes = np.flatnonzero(rows >= 0)
     if genes.size < n_known:
-        _check_missing_genes(space, rows[genes])
+        warn(
+            f"adata lacks {n_known - genes.size} of the {n_known} genes of the reference's PCA. "
+            "It is projected without them, and its scores are scaled to make up for that."
+        )
     prior, embedding = space.prior.select(rows[genes]), space.embedding.select(rows[genes])
     options = FitOptions(space.value_options, covariates=prior.covariates)
     model = Model(query.counts.select(genes), options, query.obs)
@@ -47,20 +47,6 @@ def project(query: Model, space: PcaSpace, batch_key: str | None = None) -> Proj
     if space.regression is not None:
         _subtract_regression(scores, space.regression, query.obs)
     return Projection(genes, embedding.loadings, scores, model.batches)
-
-
-def _check_missing_genes(space: PcaSpace, present: Ints) -> None:
-    """A missing gene counts as average in every cell, which draws all cells toward the centre."""
-    weight = (space.embedding.loadings**2).sum(axis=1)
-    share = 1 - weight[present].sum() / weight.sum()
-    lacks = (
-        f"adata lacks {weight.size - present.size} of the {weight.size} genes of the reference's "
-        f"PCA, which have {share:.0%} of its loadings."
-    )
-    if share > _MAX_MISSING:
-        msg = f"{lacks} Run the reference's PCA again, with the shared genes as mask_var."
-        raise RefusalError(msg)
-    warn(f"{lacks} It is projected without them.")
 
 
 def _subtract_regression(scores: Floats, regression: ScoreRegression, obs: pd.DataFrame) -> None:

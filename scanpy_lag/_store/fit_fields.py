@@ -5,8 +5,9 @@ Each field is named by the fit's key and a suffix, as `var["lag_mu"]` is. To add
 1. Give it a place. The keys of the dictionaries below are the suffixes, without their underscore.
    - For each cell: in `CellFields`, `read_cell_fields`, and `_cell_columns` (or `fit_changes`, if
      it is a matrix for obsm).
-   - For each gene: in `NamedPrior`, `read_prior`, and `_gene_columns` or `_gene_matrices`. Add it
-     to `prior_table.py` if a saved prior needs it. `Parameters` is only for what the kernels fit.
+   - For each gene: in `NamedPrior` (with a default), `read_prior`, and `_gene_columns` or
+     `_gene_matrices`. Add it to `prior_table.py` if a saved prior needs it. `Parameters` is only
+     for what the kernels fit.
 2. Give it its value in `fields_of` (`_fit/fields.py`). Write None where it does not apply. That
    stores nothing, and deletes the last fit's field.
 3. Add its suffix, with the underscore, to `_SUFFIXES` in `ownership.py`, which finds the field

@@ -169,11 +169,12 @@ def test_the_latent_layer_is_verified_too(fitted):
     sc.pp.pca(regressed, 4, layer="lag")
     assert regressed.uns["pca"]["params"]["removed"] == ["depth"]
     fitted.layers["lag"] = fitted.layers["lag"] ** 2 / 10
-    with pytest.warns(UserWarning, match="separates cells by depth"):
-        by_scanpy = sc.pp.pca(fitted, 4, layer="lag", copy=True)
-    assert by_scanpy.uns["pca"]["params"]["backend"] == "scanpy"
-    with pytest.warns(UserWarning, match="not what latent_log wrote"):
+    with pytest.raises(ValueError, match="separates cells by depth"):
+        sc.pp.pca(fitted, 4, layer="lag")
+    with pytest.raises(ValueError, match=r"corrected, imputed or replaced.*omit layer"):
         sl.pp.pca(fitted, 4, layer="lag")
+    with pytest.raises(ValueError, match="lack the correction"):
+        sc.tl.score_genes(fitted, ["gene1", "gene2"], layer="lag")
 
 
 @pytest.mark.filterwarnings("ignore:Did not read zarr as consolidated")

@@ -108,6 +108,21 @@ def test_later_steps(adata, antibodies, both, options):
     )
 
 
+def test_the_test_across_samples_takes_one_kind_at_a_time(adata, antibodies):
+    adata.obs["donor"] = np.resize(list("abcdef"), adata.n_obs)
+    adata.obs["side"] = np.where(adata.obs["donor"] < "d", "x", "y")
+    is_shallow = (adata.obs["side"] == "y").to_numpy()
+    antibodies = data.thin(antibodies, np.where(is_shallow, 0.3, 1), np.random.default_rng(0))
+    both, options = joined(adata, antibodies), {"reference": "x", "sample_key": "donor"}
+    with pytest.warns(UserWarning, match="left out 20 antibodies"):
+        table = sl.tl.compare_conditions(both, "side", **options)
+    pd.testing.assert_frame_equal(table, sl.tl.compare_conditions(adata, "side", **options))
+    is_antibody = both.var_names.isin(antibodies.var_names)
+    table = sl.tl.compare_conditions(both, "side", mask_var=is_antibody, **options)
+    assert len(table) == 20
+    assert abs(table["logfoldchanges"].median()) < 0.1
+
+
 def test_a_gene_and_an_antibody_do_not_correlate_through_their_depths(adata, antibodies):
     """The antibodies' library is as deep as the genes' is, and yet varies on its own."""
     antibodies.X = sparse.csr_matrix(antibodies.X.multiply(1 + adata.obs[["depth"]].values // 300))

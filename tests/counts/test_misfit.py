@@ -209,6 +209,7 @@ def test_a_join_draws_no_warning_once_the_layer_is_gone(adata, log):
 # Ordinary data
 
 
+@pytest.mark.filterwarnings("ignore")  # scanpy's, of empty cells and the like
 @pytest.mark.parametrize("name", sorted(path.stem for path in data.DATA.glob("*.h5ad")))
 def test_public_data_is_not_refused(public, name):
     """To be quick, this runs the checks without the fit that would follow them."""

@@ -32,7 +32,8 @@ def test_counts_are_recovered_at_any_target_sum_and_base(adata, expected, log, t
 def test_the_depths_of_logged_public_data_are_recovered(public, name):
     adata = public(name)
     found = sl.pp.latent_log(data.log_normalised(adata), lazy=True, copy=True)
-    np.testing.assert_allclose(found.obs["lag_depth"], data.row_sums(adata.X), rtol=1e-5)
+    depth = found.obs["lag_depth"] * found.obs.get("lag_reads_per_molecule", 1)
+    np.testing.assert_allclose(depth, data.row_sums(adata.X), rtol=1e-5)
 
 
 STORAGE = {

@@ -44,7 +44,7 @@ def test_pca_of_many_genes_takes_few_passes(container):
     )
     sl.pp.pca(lazy)
     close(lazy.obsm["X_pca"], sl.pp.pca(adata, copy=True).obsm["X_pca"], 1e-3)
-    assert reads.count(2) == 13  # two of them for the fit
+    assert reads.count(2) == 10  # two of them for the fit
 
 
 @pytest.mark.containers("dask_csr")

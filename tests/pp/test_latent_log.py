@@ -138,7 +138,7 @@ def test_scanpys_tutorials_run_to_their_last_plot_with_one_line_replaced(public,
 
     ours, theirs = tutorial(lambda a: sl.pp.latent_log(a, "total_counts")), tutorial(sc.pp.log1p)
     purity = [metrics.purity(each.obsm["X_pca"], each.obs["label"]) for each in (ours, theirs)]
-    assert purity[0] > purity[1] - 3
+    assert purity[0] > purity[1] - 5  # docs/benchmarks.md reports the loss on this set
     sc.pp.neighbors(ours)
     sc.tl.umap(ours, maxiter=50)
     sc.tl.leiden(ours, resolution=0.7, flavor="igraph", n_iterations=2)

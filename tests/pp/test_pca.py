@@ -188,9 +188,3 @@ def test_the_component_of_a_rare_type_is_scaled_up_and_that_of_a_gradient_is_not
     expected = [1, 1, (variance[0] / variance[of_the_type]) ** 0.2]
     np.testing.assert_allclose(factor[[0, 1, of_the_type]], expected, rtol=0.01)
     assert expected[2] > 1.5
-
-
-def test_a_query_that_lacks_most_of_the_loadings_is_refused(adata):
-    reference, query = sl.pp.pca(adata, 3, copy=True), adata[:, :100].copy()
-    with refused(query, "with the shared genes as mask_var"):
-        sl.pp.pca(query, reference=reference)

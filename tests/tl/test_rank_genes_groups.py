@@ -166,9 +166,9 @@ def test_the_bounded_tail_is_that_of_random_groups(size):
     assert np.abs(z[1]) < stats.norm.isf(1e-3) - 0.15
 
 
-def test_plots_are_not_sent_to_a_layer_that_was_removed(adata):
+def test_plots_are_not_sent_to_a_layer_of_other_counts(adata):
     sl.pp.latent_log(adata)
     adata.X = data.thin(adata, 0.5, np.random.default_rng(0)).X
-    with pytest.warns(UserWarning, match="was removed"):
+    with pytest.warns(UserWarning, match="counts have changed"):
         sl.tl.rank_genes_groups(adata, "label")
     assert adata.uns["rank_genes_groups"]["params"]["layer"] is None

@@ -84,6 +84,7 @@ def library_sizes_of_the_stored_fit(
 ) -> Floats | None:
     """Genes were dropped from raw counts after a fit, whose depths still count all genes.
 
+    They also serve for an X that was changed since the fit, and so no longer shows its divisors.
     Depths that are equal for all cells are no library sizes. After `anndata.concat`, the fit's
     number of genes is unknown. Then the sampled entries must show that the counts are the same, or
     each depth must reach its cell's total.
@@ -109,7 +110,7 @@ def row_sums(counts: Counts, of_fit: Floats | None, search: Search) -> Floats | 
     return counts.totals
 
 
-#: Where depths come from. The first source that applies wins.
+#: Where depths come from. The first source that applies wins. `latent_log` skips the first one.
 DEPTH_SOURCES: tuple[DepthSource, ...] = (
     depth_key_of_the_stored_fit,
     depths_of_latent_logs,

@@ -1,7 +1,7 @@
 """Verify, row by row, that a matrix is some counts after normalising and perhaps `log1p`.
 
-That is so if value = log1p(count / divisor), with one divisor for each row. One value of each row
-gives the divisor, and other values test it.
+That is so if value = log1p(count / divisor), or our damped log of it, with one divisor for each
+row. One value of each row gives the divisor, and other values test it.
 """
 
 from collections.abc import Sequence

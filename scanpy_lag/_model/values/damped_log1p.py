@@ -30,7 +30,7 @@ USUAL_DAMPING, _USUAL_TOTAL = 8.0, 1e4
 _POWER_BELOW = 0.75
 #: Above it, this is the smallest power with which samples that were normalised to their own median
 #: depths differ no more than after log1p. A larger one separates the cell types of deep data worse.
-_POWER_ABOVE = 0.5
+_POWER_ABOVE = 0.6
 #: With so small a damping, the function is log1p.
 _NO_DAMPING = 1e-9
 #: Below this value the closed form loses digits, and two terms of its series are exact enough.

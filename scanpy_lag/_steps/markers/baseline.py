@@ -19,7 +19,7 @@ from ..._counts.for_step import counts_for_step
 from ..._counts.summary import row_sums
 from ..._fit.reuse import model_of
 from ..._input.source import column
-from ..._messages import RefusalError
+from ..._messages import RefusalError, warn
 from ..._model.types import Floats, Ints
 from ..._store.stored import Stored
 from ..as_in_scanpy import require_certain
@@ -111,9 +111,26 @@ BASELINES: tuple[Callable[[Counts, Stored], Baseline | None], ...] = (
 )
 
 
-def choose_baseline(counts: Counts, stored: Stored) -> Baseline:
+def features_of_one_kind(counts: Counts, genes: Ints) -> Ints:
+    """Keep the genes among these positions, or if there are none, the first other kind."""
+    kept = genes[counts.select(genes).kinds[0]]
+    if kept.size < genes.size:
+        warn(
+            f"The test across samples left out {genes.size - kept.size:,} antibodies or other "
+            "features that have depths of their own. To test those, choose them with mask_var."
+        )
+    return kept
+
+
+def choose_baseline(counts: Counts, stored: Stored, genes: Ints) -> Baseline:
+    """Give the baseline for the kind of feature that `genes` are, with only that kind's counts."""
     baselines = (case(counts, stored) for case in BASELINES)
-    return next(baseline for baseline in baselines if baseline is not None)
+    tested, positions, source = next(baseline for baseline in baselines if baseline is not None)
+    number, kind = next((k, x) for k, x in enumerate(tested.kinds) if positions[genes[0]] in x)
+    if tested.other_kinds:
+        tested, positions = tested.select(kind), pd.Index(kind).get_indexer(positions)
+    # A panel of antibodies has too few that do not change, so its own sums are its baseline.
+    return Baseline(tested, positions, source if number == 0 else "library_sizes")
 
 
 def _has_same_counts(raw: Counts, positions: Ints, counts: Counts) -> bool:
@@ -138,7 +155,9 @@ def _sizes_of_whole_libraries(counts: Counts, stored: Stored) -> Floats | None:
     obs["total_counts"]. The step has not chosen those if it had no cause to think that genes were
     dropped, or if the user normalised again since.
     """
-    totals, noted = counts.molecule_totals, list(stored.depth_columns)
+    of_others = sum(kind.depth for kind in counts.other_kinds)
+    totals = counts.molecule_totals - of_others
+    noted = [sizes - of_others for sizes in stored.depth_columns]
     if counts.stored_cells is not None:
         noted.insert(0, counts.stored_cells.library_size)
     if (reads_per_molecule := counts.matrix.scaling.amplification) is not None:

@@ -13,7 +13,7 @@ from ..._input.source import obs_column
 from ..._messages import RefusalError, WrongTypeError, listing, warn
 from ..._model.types import Ints
 from ..._store.stored import Stored
-from .baseline import choose_baseline
+from .baseline import choose_baseline, features_of_one_kind
 from .comparisons import Comparisons, choose_comparisons
 from .design import DesignError
 from .discounted import log_discounted, samples_per_gene
@@ -75,7 +75,9 @@ def table_of_study(
     counts: Counts, stored: Stored, labels: StudyLabels, genes: Ints
 ) -> pd.DataFrame:
     """Test each condition in each cell type, and report the genes at the positions `genes`."""
-    baseline, type_names = choose_baseline(counts, stored), list(labels.cell_types.categories)
+    genes = features_of_one_kind(counts, genes)
+    baseline = choose_baseline(counts, stored, genes)
+    type_names = list(labels.cell_types.categories)
     cell_type = labels.cell_types.codes.astype(np.int64)
     study = Study.read(
         baseline.counts, stored.obs, labels.plan, labels.sample_key, labels.covariates, cell_type

@@ -21,7 +21,7 @@ from ..._model.types import Floats, Ints
 from ..._store.commit import Changes, commit, merged
 from ..._store.ownership import require_free
 from ..._store.stored import Stored
-from .baseline import choose_baseline
+from .baseline import choose_baseline, features_of_one_kind
 from .cells import compare_cells
 from .comparisons import Comparisons, Outcome, choose_comparisons
 from .design import DesignError
@@ -99,6 +99,7 @@ def rank_groups(
 
     fit_fields: Changes = {}
     if _replicates_are_samples(model.counts, plan, sample_key):
+        genes = features_of_one_kind(model.counts, genes)
         result = _test_samples(model.counts, stored, plan, genes, sample_key, as_names(covariates))
     elif as_names(covariates):
         msg = "The test on cells takes no covariates. Name the samples with sample_key."
@@ -108,6 +109,8 @@ def rank_groups(
             model, fit_fields = renew_stored_fit(adata, stored, model)
         result = _TestResult(*compare_cells(model.select(genes), plan), {"method": "lag"})
 
+    if layer_for_plots == model.counts.fit_key and model.counts.differ_from_stored_fit:
+        layer_for_plots = None  # that layer is of other counts than were tested
     params = {
         "groupby": groupby,
         "reference": "rest" if plan.reference is None else plan.reference,
@@ -141,7 +144,7 @@ def _test_samples(
     covariates: list[str],
 ) -> _TestResult:
     """Test all genes, since composition and variances are learned from all, and report `genes`."""
-    baseline = choose_baseline(counts, stored)
+    baseline = choose_baseline(counts, stored, genes)
     study = Study.read(baseline.counts, stored.obs, plan, sample_key, covariates)
     try:
         comparisons = [study.set_up(name) for name in plan.tested]
