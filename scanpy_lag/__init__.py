@@ -6,7 +6,7 @@ from ._prior import Prior
 from ._settings import settings
 from ._store.migrations.pickles import install_aliases as _install_aliases
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = ["Prior", "datasets", "fit_prior", "lag", "nlag", "pl", "pp", "settings", "tl"]
 
 _install_aliases()

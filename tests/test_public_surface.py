@@ -1,7 +1,8 @@
 """A program written for a release keeps working: no name, argument or flag goes or changes.
 
-fixtures/write_surface.py wrote the surfaces of releases 0.3 and 0.5. Never edit those files; write
-another for each new release. New names, optional arguments and optional flags pass these tests.
+fixtures/write_surface.py wrote the surfaces of releases 0.3, 0.5 and 0.6. Never edit those files;
+write another for each new release. New names, optional arguments and optional flags pass these
+tests.
 """
 
 import inspect

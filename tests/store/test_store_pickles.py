@@ -1,4 +1,4 @@
-"""Pickles that releases 0.1 to 0.5 wrote, and those that we write now.
+"""Pickles that releases 0.1 to 0.6 wrote, and those that we write now.
 
 fixtures/write_pickles.py wrote the zip files. Each `format*.pickle` is the prior of the h5ad file
 of the same name.
@@ -27,7 +27,7 @@ from tests.fixtures.write_pickles import FITS, cells, computed
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RELEASES = {
     release: zipfile.Path(FIXTURES / f"pickles_{release}.zip")
-    for release in ("0.1", "0.2", "0.3", "0.4", "0.5")
+    for release in ("0.1", "0.2", "0.3", "0.4", "0.5", "0.6")
 }
 
 

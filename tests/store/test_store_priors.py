@@ -218,6 +218,16 @@ def test_later_formats_still_open(version, options):
     close(sl.pp.pca(stored, reference=stored, copy=True).obsm["X_pca"], stored.obsm["X_pca"], 1e-3)
 
 
+def test_the_replaced_line_of_release_0_6_still_opens():
+    stored = anndata.read_h5ad(FIXTURES / "logged_0.6.h5ad")
+    again = sl.pp.latent_log(stored, prior=stored, copy=True)
+    close(again.X, stored.X, 0)
+    close(again.layers["lag"], stored.layers["lag"])
+    close(sl.pp.pca(stored, reference=stored, copy=True).obsm["X_pca"], stored.obsm["X_pca"], 1e-3)
+    genes = sl.pp.latent_log(stored[:, :20], copy=True)
+    close(genes.obs["lag_depth"], stored.obsm["true_counts"][:, :20].sum(axis=1), 0)
+
+
 def test_steps_use_the_fit_of_format_1():
     stored = anndata.read_h5ad(FIXTURES / "format1.h5ad")
     again = sl.pp.pca(stored, 2, copy=True)
