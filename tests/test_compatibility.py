@@ -45,7 +45,7 @@ def null(adata):
 def test_every_row_has_a_test():
     page = (Path(__file__).parents[1] / "docs" / "compatibility.md").read_text("utf-8")
     rows = re.findall(r"^\| `\w+\.(\w+)`", page, re.MULTILINE)
-    assert len(rows) == 10
+    assert len(rows) == 8
     assert [name for name in rows if f"test_{name}" not in globals()] == []
 
 

@@ -1,10 +1,11 @@
-"""scanpy's gene scores on each kind of values, in resting blood cells."""
+"""scanpy's gene scores in resting blood cells and Moran's I in a tissue."""
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import scanpy as sc
+from sklearn.neighbors import kneighbors_graph
 
 import scanpy_lag as sl
 from tests import data
@@ -53,8 +54,28 @@ def scored(counts, transform):
     }
 
 
+def most_spatial_genes(counts, transform):
+    """Give the 500 genes with the highest Moran's I among each spot's six nearest neighbours."""
+    transform(adata := counts.copy())
+    graph = kneighbors_graph(adata.obsm["spatial"], 6)
+    morans_i = sc.metrics.morans_i(graph, data.dense(adata.X).T)
+    return pd.Series(morans_i, adata.var_names).nlargest(500).index
+
+
+def spatial():
+    counts = labelled("spatial_mob", np.random.default_rng(0))
+    detected = pd.Series(100 * counts.X.getnnz(axis=0) / counts.n_obs, counts.var_names)
+    genes = {name: most_spatial_genes(counts, transform) for name, transform in VALUES.items()}
+    rows = {
+        name: {"shared": top.isin(genes["log1p"]).sum(), "spots, %": detected[top].median()}
+        for name, top in genes.items()
+    }
+    show("The 500 most spatial genes of spatial_mob", pd.DataFrame(rows).T.round())
+
+
 if __name__ == "__main__":
     start(__doc__)
     counts = labelled("pbmc3k", np.random.default_rng(0))
     rows = {name: scored(counts, transform) for name, transform in VALUES.items()}
     show("Gene scores in pbmc3k", pd.DataFrame(rows).T.round(2))
+    spatial()

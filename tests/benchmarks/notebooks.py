@@ -32,11 +32,11 @@ LEIDEN = {"flavor": "igraph", "n_iterations": 2}
 @dataclass(frozen=True)
 class Way:
     sc: ModuleType
-    sparse_log1p: bool = False
+    replaces_the_line: bool = False
     follows_notes: bool = False
 
     def log1p(self, adata):
-        if self.sparse_log1p:
+        if self.replaces_the_line:
             sl.pp.log1p(adata)
         else:
             self.sc.pp.log1p(adata)
@@ -52,7 +52,7 @@ class Way:
 
 WAYS = {
     "scanpy": Way(scanpy),
-    "sparse log1p": Way(scanpy, sparse_log1p=True),
+    "the replaced line": Way(scanpy, replaces_the_line=True),
     "import": Way(drop_in),
     "import, notes followed": Way(drop_in, follows_notes=True),
 }
