@@ -74,7 +74,7 @@ def logged(adata, target_sum=1e4, log=sl.pp.log1p, **options):
     return adata
 
 
-@pytest.mark.parametrize(("target_sum", "damping"), [(625, 1), (1e4, 8), (1e6, 80)])
+@pytest.mark.parametrize(("target_sum", "damping"), [(625, 1), (1e4, 8), (1e6, 127)])
 def test_values_solve_the_equation_of_the_manual(adata, target_sum, damping, log):
     given = data.dense(logged(adata, target_sum, lambda _: None).X)
     result = logged(adata, target_sum, base=2)
