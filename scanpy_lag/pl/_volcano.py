@@ -92,8 +92,8 @@ def _split_table(
     table: pd.DataFrame, groups: str | Sequence[str] | None
 ) -> list[tuple[str, pd.DataFrame]]:
     """Give the title and the rows of each panel."""
-    labels = table.reindex(columns=["group", "condition"]).astype(object).fillna("").astype(str)
-    group, condition = labels.to_numpy().T
+    labels = table.reindex(columns=["group", "condition"])
+    group, condition = np.where(labels.isna(), "", labels.astype(str)).T
     known = list(pd.unique(group))
     chosen = known if groups is None else find_levels(groups, known, 'table["group"]', "groups")
     if not chosen:
