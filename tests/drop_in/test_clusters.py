@@ -146,7 +146,7 @@ def test_through_harmony(logged):
         ({"partition_kwargs": {"resolution_parameter": 3}, "resolution": 2}, 2),
     ],
 )
-def test_the_resolution_that_louvain_gets(graphed, monkeypatch, options, asked):
+def test_the_resolution_that_louvain_gets(graphed, monkeypatch, tmp_path, options, asked):
     """The package `louvain` is no longer kept up, so igraph's Louvain stands in for it."""
     resolutions = []
 
@@ -158,6 +158,9 @@ def test_the_resolution_that_louvain_gets(graphed, monkeypatch, options, asked):
 
     louvain = SimpleNamespace(find_partition=find_partition, RBConfigurationVertexPartition=None)
     monkeypatch.setitem(sys.modules, "louvain", louvain)
+    (metadata := tmp_path / "louvain-0.8.2.dist-info").mkdir()  # scanpy 1.12 asks for its version
+    (metadata / "METADATA").write_text("Name: louvain\nVersion: 0.8.2\n")
+    monkeypatch.syspath_prepend(tmp_path)
     sc.tl.louvain(graphed, **options)
     assert resolutions == [equivalent_resolution(asked)]
     assert graphed.uns["louvain"]["params"]["resolution"] == options.get("resolution")
