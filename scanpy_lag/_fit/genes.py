@@ -64,8 +64,7 @@ def _fit_one_kind(data: Observations, options: FitOptions) -> Parameters:
     method = options.method or "marginal"
     if not data.offset.any():
         msg = (
-            "Every depth is 0, so there is nothing to learn a prior from. Pass counts, or a prior. "
-            "If a kind of feature such as guides has no counts at all, drop it."
+            "Every depth is 0, so there is nothing to learn a prior from. Pass counts, or a prior."
         )
         raise RefusalError(msg)
     if method == "icm" and data.pattern is not None:

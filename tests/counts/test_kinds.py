@@ -64,6 +64,19 @@ def test_the_worms_gene_adt_1_is_no_antibody(adata, expected):
     close(layer(adata), expected)
 
 
+@pytest.mark.parametrize(("n_features", "factor"), [(1, 1), (20, 0)], ids=["lone", "empty"])
+def test_a_kind_without_sums_of_its_own_gets_the_genes(adata, antibodies, n_features, factor):
+    antibodies.X = factor * antibodies.X
+    both = joined(adata, antibodies[:, :n_features])
+    close(layer(both), sl.pp.latent_log(both.X, data.row_sums(adata.X)))
+
+
+def test_a_group_without_any_antibodies_has_no_marker_among_them(adata, antibodies):
+    keep = np.where(adata.obs["label"] == "type0", 0, 1)
+    both = joined(adata, data.thin(antibodies, keep, np.random.default_rng(0)))
+    close(fold_changes(both)[antibodies.var_names], 0, 0)
+
+
 def test_two_kinds_without_genes(antibodies):
     antibodies.var["feature_types"] = ["Antibody Capture"] * 12 + ["Multiplexing Capture"] * 8
     alone = [sl.pp.latent_log(antibodies.X[:, part]) for part in (slice(12), slice(12, 20))]

@@ -53,6 +53,8 @@ def with_depths_by_kind(counts: Counts, search: Search) -> Counts:
         largest, *others = sorted(others, key=lambda kind: -kind.features.sum())
         is_given_for_these = counts.depth_given and counts.n_genes_in_depth == largest.features.size
         depth = counts.depth if is_given_for_these or not (others or from_before) else largest.depth
+    # A lone feature, or a kind without counts, has no sums to be measured against but the genes'.
+    others = [kind for kind in others if kind.features.sum() > 1 and kind.depth.any()]
     if others:
         logging.info(
             f"{counts.source.name} has features of several kinds ({', '.join(kinds)}). Each kind "

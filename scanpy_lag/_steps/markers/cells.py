@@ -41,6 +41,8 @@ def _compare(model: Model, plan: Comparisons) -> tuple[dict[str, Outcome], Float
 
     def compare(name: str) -> Outcome:
         inside, outside = plan.sides(name)
+        if not (exposure[inside].any() and exposure[outside].any()):  # as for cells without guides
+            return Outcome(*np.zeros((2, totals.shape[1])))
         pair = (totals[inside].sum(axis=0), totals[outside].sum(axis=0))
         score = markers.score(sums[:, inside].sum(axis=1), sums[:, outside].sum(axis=1))
         change = markers.log2_fold_change(pair, (exposure[inside].sum(), exposure[outside].sum()))
