@@ -76,11 +76,11 @@ class Counts:
 
     #: Each cell's library size, or what takes its place: see `depths/sources.py`.
     depth: Floats
-    #: The features to which those depths do not apply. See `kinds` below.
+    #: The features to which `depth` does not apply. See `feature_kinds` below.
     other_kinds: tuple[OtherKind, ...] = ()
-    #: Whether they are a `depth_key` of the user's, from this call or an earlier one.
+    #: Whether `depth` is a `depth_key` of the user's, from this call or an earlier one.
     depth_given: bool = False
-    #: How many genes the object had when they were taken; 0 if that is not known.
+    #: How many genes the object had when the depths were taken; 0 if that is not known.
     n_genes_in_depth: int = 0
     #: For reads without UMIs: each gene's mean share, from which the molecules were estimated.
     read_profile: Floats | None = None
@@ -104,7 +104,7 @@ class Counts:
         return self.kind in ("scaled counts", "scaled logs")
 
     @property
-    def kinds(self) -> list[Ints]:
+    def feature_kinds(self) -> list[Ints]:
         """The positions of each kind of feature, the genes first. Most data have only genes.
 
         `select` of one kind gives counts whose `depth` is that kind's.
@@ -115,9 +115,19 @@ class Counts:
         return [np.flatnonzero(each) for each in (is_gene, *(k.features for k in self.other_kinds))]
 
     @property
+    def depth_by_kind(self) -> Floats:
+        """The depths as cells × kinds, in the order of `feature_kinds`."""
+        return np.column_stack([self.depth, *(kind.depth for kind in self.other_kinds)])
+
+    @property
+    def depth_of_other_kinds(self) -> Floats | Literal[0]:
+        """Each cell's counts of antibodies and the like, which is 0 if there are only genes."""
+        return sum(kind.depth for kind in self.other_kinds)
+
+    @property
     def rows_among_genes(self) -> Ints:
         """Each feature's position among the genes, or -1 if it is of another kind."""
-        return pd.Index(self.kinds[0]).get_indexer(np.arange(self.matrix.shape[1]))
+        return pd.Index(self.feature_kinds[0]).get_indexer(np.arange(self.matrix.shape[1]))
 
     @property
     def as_sequenced(self) -> BlockMatrix:
@@ -162,7 +172,10 @@ class Counts:
         )
 
     def select(self, genes: Ints) -> Self:
-        """Keep the genes at these positions. The depths stay those of all genes."""
+        """Keep the features at these positions, without summing the depths anew.
+
+        If none of them is a gene, `depth` becomes that of the first kind that is left.
+        """
         others = [kind._replace(features=kind.features[genes]) for kind in self.other_kinds]
         others = [kind for kind in others if kind.features.any()]
         has_no_genes = bool(others) and sum(kind.features.sum() for kind in others) == genes.size

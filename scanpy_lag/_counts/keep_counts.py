@@ -41,15 +41,18 @@ def keep_counts(
     expected = cache(lambda: row_checksums(counts.as_sequenced))
 
     def has_room(layers: Mapping[str, Matrix], name: str) -> bool:
-        if name not in layers or (layers is in_memory and name == _layer_with_raw(counts)):
+        if name not in layers or (
+            layers is in_memory and name == _layer_of_unnormalised_counts(counts)
+        ):
             return True
         return _holds(layers[name], counts, expected)
 
-    overwritten, notes = source.layer if in_place else None, note_other_kinds(counts, stored)
+    notes = note_other_kinds(counts, stored)
+    overwritten_layer = source.layer if in_place else None
     name = next(
         name
         for name in _possible_names(counts, preferred)
-        if name != overwritten and all(has_room(layers, name) for layers in holders)
+        if name != overwritten_layer and all(has_room(layers, name) for layers in holders)
     )
     if all(name in layers for layers in holders):
         needs_copy = in_place and _share_memory(in_memory[name], source.matrix)
@@ -72,7 +75,7 @@ def note_other_kinds(counts: Counts, stored: Stored) -> Changes:
     """Note the counts of antibodies and the like, before the user drops some or all of them."""
     if not counts.other_kinds or stored.notes.other_counts is not None:
         return {}
-    return {"obs": {OTHER_COUNTS: sum(kind.depth for kind in counts.other_kinds)}}
+    return {"obs": {OTHER_COUNTS: counts.depth_of_other_kinds}}
 
 
 def keep_counts_in_obsm(counts: Counts, obsm: Mapping[str, Matrix], key: str) -> Changes:
@@ -99,13 +102,13 @@ def _holds(other: Matrix, counts: Counts, checksums: Callable[[], Floats]) -> bo
     return np.allclose(row_checksums(matrix), checksums(), rtol=1e-6, atol=0)
 
 
-def _layer_with_raw(counts: Counts) -> str | None:
+def _layer_of_unnormalised_counts(counts: Counts) -> str | None:
     """Name the layer in which the counts were found, if it holds them unnormalised."""
     return counts.holder.source.layer if counts.matrix.scaling.factor is None else None
 
 
 def _possible_names(counts: Counts, preferred: str) -> Iterator[str]:
-    if layer := _layer_with_raw(counts):
+    if layer := _layer_of_unnormalised_counts(counts):
         yield layer
     if counts.estimate is None:  # a guess must not pass for the user's raw counts
         yield preferred

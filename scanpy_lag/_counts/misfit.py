@@ -21,9 +21,9 @@ def refuse_misfit(counts: Counts, values: str = "auto", depth_name: str | None =
     `values` is the argument of `latent_log`, by which the user vouches for the counts.
     `depth_name` is the column that the same call names as `depth_key`.
     """
-    totals = counts.totals - sum(kind.depth for kind in counts.other_kinds)
+    totals = counts.totals - counts.depth_of_other_kinds
     if counts.other_kinds:
-        counts = counts.select(counts.kinds[0])
+        counts = counts.select(counts.feature_kinds[0])
     name, sample, rows = counts.source.name, counts.sample(), counts.holder.sample.rows
     depths = f"The depths ({depth_name or _origin_of_depths(counts)})"
 
@@ -79,8 +79,10 @@ def _come_in_pairs(sample: Block) -> bool:
 def warn_of_dominant_features(counts: Counts) -> None:
     """The rates are shares of the row sums, which the user may not expect if a few set those."""
     uses_row_sums = not counts.depth_given and np.array_equal(counts.depth, counts.totals)
+    if not (uses_row_sums and is_flat(counts.divisor, counts.totals)):
+        return
     sample = counts.sample()
-    if not (uses_row_sums and is_flat(counts.divisor, counts.totals) and sample.nnz):
+    if not sample.nnz:
         return
     share = sample.sum(axis=0) / sample.sum()
     top = np.argsort(-share)[: 1 if share.max() > _ONE_DOMINATES else 3]

@@ -111,9 +111,9 @@ def run_on_counts(call: Call, values: DenseValues, *, logged: bool) -> Any:  # n
 
 def _normalise_and_log(matrix: sparse.csr_matrix, counts: Counts) -> None:
     """Divide each entry in place by the library size of its cell and kind of feature."""
-    depths = np.column_stack([counts.depth, *(kind.depth for kind in counts.other_kinds)])
+    depths = counts.depth_by_kind
     kind = np.zeros(matrix.shape[1], np.int8)
-    for number, features in enumerate(counts.kinds):
+    for number, features in enumerate(counts.feature_kinds):
         kind[features] = number
     cell = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     matrix.data[:] = np.log1p(matrix.data / depths[cell, kind[matrix.indices]] * _TARGET_SUM)

@@ -66,7 +66,7 @@ def with_batches(model: Model, key: str) -> Model:
         msg = f'"{key}" is both a covariate and batch_key. Name it as one of them.'
         raise RefusalError(msg)
     options = replace(model.options, method="marginal")
-    effects = _measure_batches(model.select(model.counts.kinds[0]), key)
+    effects = _measure_batches(model.select(model.counts.feature_kinds[0]), key)
     if model.counts.other_kinds:
         effects = effects.select(model.counts.rows_among_genes)
         warn(

@@ -57,7 +57,7 @@ def _require_room_for(n_factors: int, n_cells: int, n_genes: int) -> None:
 
 def fit_factors(model: Model, n_factors: int | None) -> Model:
     """Use the factors of a reused prior, or else fit `n_factors`. None adds no factors."""
-    genes, *other_kinds = model.counts.kinds
+    genes, *other_kinds = model.counts.feature_kinds
     if model.prior.factors is not None:
         cell_factors = _cell_factors(
             model.select(genes), model.prior.factors.embedding.select(genes)

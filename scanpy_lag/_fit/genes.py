@@ -55,7 +55,7 @@ def reuse_prior(model: Model, reused: NamedPrior) -> Model:
 
 def _fit_parameters(model: Model, options: FitOptions) -> Parameters:
     """Fit each kind of feature with its own depths."""
-    kinds = model.counts.kinds
+    kinds = model.counts.feature_kinds
     parts = [_fit_one_kind(model.select(features).observations, options) for features in kinds]
     return Parameters.concatenate(parts)[np.argsort(np.concatenate(kinds))]
 

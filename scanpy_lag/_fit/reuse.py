@@ -48,7 +48,7 @@ def model_of(counts: Counts, stored: Stored, *, refit_subsets: bool = False) -> 
     say_which_counts(counts, stored)
     _warn_of_joined_layers(stored)
     is_unchanged = _has_fitted_counts_and_depths(counts, stored)
-    if not is_unchanged:  # or the call that made the fit has checked them
+    if not is_unchanged:  # Unchanged counts were checked when they were fitted.
         refuse_misfit(counts)
     is_of_these_cells = is_unchanged and _has_fitted_cells_and_genes(counts, stored, prior)
 
@@ -59,27 +59,32 @@ def model_of(counts: Counts, stored: Stored, *, refit_subsets: bool = False) -> 
         counts = molecules_if_amplified(counts)
 
     if record is None or prior is None:
-        case, is_reused = "no_usable_prior", False
-    elif _prior_was_passed_by_the_user(stored):
+        _log_decision(stored, "no_usable_prior", is_reused=False)
+        return _model_to_refit(counts, stored)
+
+    has_more_cells_than_fitted = 0 < record.n_cells < counts.depth.size
+    if _prior_was_passed_by_the_user(stored):
         case, is_reused = "prior_was_passed_by_the_user", True
     elif not is_unchanged:
         case, is_reused = "counts_or_depths_changed", False
     elif is_of_these_cells:
         case, is_reused = "same_cells_and_genes", True
-    elif record.made_by_latent_log and not (
-        refit_subsets or 0 < record.n_cells < counts.depth.size
-    ):
+    elif record.made_by_latent_log and not refit_subsets and not has_more_cells_than_fitted:
         case, is_reused = "subset_after_latent_log", True
     else:
         case, is_reused = "other_cells_or_genes", False
-    decision = "reuse" if is_reused else "refit"
-    logging.debug(f"scanpy_lag: the prior of {stored.key!r}: {case}, so {decision}")
+    _log_decision(stored, case, is_reused=is_reused)
 
-    if not is_reused or record is None or prior is None:
+    if not is_reused:
         return _model_to_refit(counts, stored)
     of_other_cells = case != "same_cells_and_genes"
     model = Model(counts, record.options, stored.obs, prior_is_of_other_cells=of_other_cells)
     return reuse_prior(with_batches_of(prior, model), prior)
+
+
+def _log_decision(stored: Stored, case: str, *, is_reused: bool) -> None:
+    decision = "reuse" if is_reused else "refit"
+    logging.debug(f"scanpy_lag: the prior of {stored.key!r}: {case}, so {decision}")
 
 
 def _warn_of_joined_layers(stored: Stored) -> None:

@@ -55,7 +55,7 @@ def _kind_by_kind(model: Model, compute: Callable[[Model, Floats], Matrix]) -> M
     `compute` also gets each cell's total count in the features that it is given.
     """
     values: Any = compute(model, model.counts.molecule_totals)
-    for features in model.counts.kinds[1:]:
+    for features in model.counts.feature_kinds[1:]:
         part = model.select(features)
         values[:, features] = compute(part, row_sums(part.counts.matrix))
     return values

@@ -74,7 +74,9 @@ def pca_fields(
 
     require_unchanged(model.counts, stored, follows_corrections=True)
     mask_name, genes = read_mask(adata, mask_var)
-    genes = genes[model.counts.select(genes).kinds[0]]  # antibodies and the like have other depths
+    genes = genes[
+        model.counts.select(genes).feature_kinds[0]
+    ]  # antibodies and the like have other depths
     n_comps = count_components(n_comps, min(model.counts.depth.size, genes.size))
     removed = model.counts.removed.columns
     fit_fields: Changes = {}

@@ -75,7 +75,7 @@ def select_variable_genes(
     if batch_key is not None:
         batches = learn_covariate(model.obs, batch_key, "batch_key", as_labels=True)
     model, fit_fields = renew_stored_fit(adata, stored, model) if inplace else (model, {})
-    of_genes = model.select(model.counts.kinds[0])
+    of_genes = model.select(model.counts.feature_kinds[0])
     if rank_by == "shared":
         variation = _shared_variation(of_genes, batches, n_top_genes)
         if scanpy_columns is None:  # so σ² is reported, also of the genes that were no candidates

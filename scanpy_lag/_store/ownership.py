@@ -104,9 +104,9 @@ def fields_of_fit(record: FitRecord) -> set[Field]:
 def _traces_of_fit(adata: AnnData, key: str) -> set[Field]:
     """Give all that a fit may have written, if a join has left its fields but no record."""
     entry = adata.uns.get(key)
-    has_part_of_record = isinstance(entry, Mapping) and {"format_version", "whole_counts"} & {
-        *entry
-    }
+    has_part_of_record = isinstance(entry, Mapping) and (
+        "format_version" in entry or "whole_counts" in entry
+    )
     has_traces = (
         f"{key}_spot_check" in adata.obs.columns
         or f"{key}_mu_bias" in adata.var.columns

@@ -77,7 +77,7 @@ def gene_correlation(
         8 * _TABLES * len(names) ** 2, f"Correlating {len(names):,} genes", "Name fewer."
     )
     counts = counts.select(positions)
-    depths = np.column_stack([counts.depth, *(kind.depth for kind in counts.other_kinds)])
+    depths = counts.depth_by_kind
     seen = depths.all(axis=1)
     tables = latent_correlation(counts.matrix.to_csr()[seen], depths[seen])
     correlation, se = (pd.DataFrame(table, names, names) for table in tables)

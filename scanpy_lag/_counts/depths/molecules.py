@@ -56,7 +56,7 @@ def molecules_if_amplified(counts: Counts, prior: NamedPrior | None = None) -> C
     """Switch to molecules if the counts look like reads, or if an earlier fit did so."""
     if _estimate_from_more_genes(counts) is None:
         if not looks_amplified(
-            counts.sample(genes=counts.kinds[0] if counts.other_kinds else None)
+            counts.sample(genes=counts.feature_kinds[0] if counts.other_kinds else None)
         ):
             return counts
         logging.info(

@@ -114,8 +114,9 @@ def _belongs_to_rare_cells(
         return np.exp(np.minimum(factors[cells] @ by_factor, _MAX_LOG_RATE))
 
     total = sum(rates(cells).sum(axis=0) for cells in spans(len(factors), _CELLS_AT_ONCE))
-    in_rare_cells = rates(is_rare).sum(axis=0)
-    unseen = rates(is_rare).sum(axis=0, where=counts[is_rare].toarray() == 0)
+    rare_rates = rates(is_rare)
+    in_rare_cells = rare_rates.sum(axis=0)
+    unseen = rare_rates.sum(axis=0, where=counts[is_rare].toarray() == 0)
     n_detected = np.bincount(counts.indices, minlength=len(loadings))
     return (
         (in_rare_cells > _MAX_RARE_SHARE * total)

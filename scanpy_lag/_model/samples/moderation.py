@@ -72,10 +72,8 @@ class GeneDispersions:
         log_variance = _on_grid(np.log(variance), self.grid)
         posterior = np.exp(self.log_posterior)
         typical = (posterior * log_variance).sum(axis=1, keepdims=True)
-        relative_precision, width = (
-            np.exp((typical - log_variance) / 2),
-            np.full(len(typical), Z_95),
-        )
+        relative_precision = np.exp((typical - log_variance) / 2)
+        width = np.full(len(typical), Z_95)
         for _ in range(_NEWTON_STEPS):  # on the log of the tail, against the log of the width
             z = width[:, None] * relative_precision
             tail = (posterior * special.ndtr(-z)).sum(axis=1)

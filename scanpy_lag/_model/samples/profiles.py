@@ -85,9 +85,8 @@ def _switches(pseudobulks: Pseudobulks, side: Floats) -> tuple[Floats, Mask]:
     shortfall = np.maximum(1 - counts / expected, 0)
     mean_count = counts / sides.sum(axis=1, keepdims=True)
     evidence = shortfall**2 / (1 + (mean_count / _SMALL_MEAN) ** 2)
-    return np.interp(evidence.max(axis=0), _SWITCH_RANGE, (0, 1)), side[:, None] == evidence.argmax(
-        axis=0
-    )
+    is_on_lower_side = side[:, None] == evidence.argmax(axis=0)
+    return np.interp(evidence.max(axis=0), _SWITCH_RANGE, (0, 1)), is_on_lower_side
 
 
 def _profile(pseudobulks: Pseudobulks, design: BlockDesign) -> FullProfile:

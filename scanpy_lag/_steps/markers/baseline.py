@@ -113,7 +113,7 @@ BASELINES: tuple[Callable[[Counts, Stored], Baseline | None], ...] = (
 
 def features_of_one_kind(counts: Counts, genes: Ints) -> Ints:
     """Keep the genes among these positions, or if there are none, the first other kind."""
-    kept = genes[counts.select(genes).kinds[0]]
+    kept = genes[counts.select(genes).feature_kinds[0]]
     if kept.size < genes.size:
         warn(
             f"The test across samples left out {genes.size - kept.size:,} antibodies or other "
@@ -126,7 +126,9 @@ def choose_baseline(counts: Counts, stored: Stored, genes: Ints) -> Baseline:
     """Give the baseline for the kind of feature that `genes` are, with only that kind's counts."""
     baselines = (case(counts, stored) for case in BASELINES)
     tested, positions, source = next(baseline for baseline in baselines if baseline is not None)
-    number, kind = next((k, x) for k, x in enumerate(tested.kinds) if positions[genes[0]] in x)
+    number, kind = next(
+        (k, x) for k, x in enumerate(tested.feature_kinds) if positions[genes[0]] in x
+    )
     if tested.other_kinds:
         tested, positions = tested.select(kind), pd.Index(kind).get_indexer(positions)
     # A panel of antibodies has too few that do not change, so its own sums are its baseline.
@@ -155,7 +157,7 @@ def _sizes_of_whole_libraries(counts: Counts, stored: Stored) -> Floats | None:
     obs["total_counts"]. The step has not chosen those if it had no cause to think that genes were
     dropped, or if the user normalised again since.
     """
-    of_others = sum(kind.depth for kind in counts.other_kinds)
+    of_others = counts.depth_of_other_kinds
     totals = counts.molecule_totals - of_others
     noted = [sizes - of_others for sizes in stored.depth_columns]
     if counts.stored_cells is not None:

@@ -17,7 +17,7 @@ from .comparisons import Comparisons, Outcome
 
 def compare_cells(model: Model, plan: Comparisons) -> tuple[dict[str, Outcome], Floats]:
     """Give each tested group's outcome, and how many cells of every group detect each gene."""
-    kinds = model.counts.kinds
+    kinds = model.counts.feature_kinds
     _require_two_cells(plan, model.counts.depth > 0)
     outcomes, detected = zip(*(_compare(model.select(each), plan) for each in kinds), strict=True)
     order = np.argsort(np.concatenate(kinds))
